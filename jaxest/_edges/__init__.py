@@ -1,0 +1,1 @@
+"""Files, PEtab, reports, plots and the command line."""

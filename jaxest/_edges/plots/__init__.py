@@ -1,0 +1,1 @@
+"""The plot of each result. Importing this package registers them."""

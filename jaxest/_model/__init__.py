@@ -1,0 +1,1 @@
+"""The model base classes, and parameter naming."""

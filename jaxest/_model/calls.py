@@ -1,0 +1,171 @@
+"""Calls into the user's model. Each returns one array, and turns a slip into a clear error."""
+
+import functools
+import sysconfig
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._errors import InputError, listing, unknown_name
+from .base import Curve, Model
+from .parameters import Layout, entry_names
+
+_NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
+_HINTS: tuple[tuple[type[Exception], str], ...] = (
+    (
+        jax.errors.TracerBoolConversionError,
+        "A Python `if`, `while`, `min`, `max`, `and` or `or` cannot depend on the state, the time "
+        "or a parameter. Use `jnp.where(condition, a, b)`, `jnp.minimum` or `jnp.maximum`.",
+    ),
+    (
+        jax.errors.TracerIntegerConversionError,
+        "Every numeric field is a parameter and arrives as a float array. Declare a count or an "
+        "index as `n: int = eqx.field(static=True)`.",
+    ),
+    (
+        jax.errors.TracerArrayConversionError,
+        f"NumPy cannot act on the state, the time or a parameter. {_NUMPY}",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        f"The state, the time and parameters cannot be turned into Python numbers. {_NUMPY} "
+        "Declare a field that sets a size as `eqx.field(static=True)`.",
+    ),
+)
+_LIBRARY_FOLDERS = (
+    str(Path(__file__).parent),
+    str(Path(jax.__file__).parent),
+    str(Path(np.__file__).parent),
+    sysconfig.get_paths()["stdlib"] + "/contextlib",
+)
+
+
+def state_names(model: Any) -> tuple[str, ...]:
+    """The names of the states; none for a `Curve`."""
+    if isinstance(model, Curve):
+        return ()
+    names = getattr(model, "states", None)
+    listed = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+    if not names or not listed:
+        raise InputError(
+            f"{type(model).__name__}.states must be a tuple of names, such as "
+            f'`states = ("S", "I")` or `states = ("x",)`; got {names!r}.'
+        )
+    if len(set(names)) < len(names):
+        raise InputError(f"{type(model).__name__}.states repeats a name: {listing(names)}.")
+    return tuple(names)
+
+
+def initial_state(model: Any) -> Array:
+    if isinstance(model, Curve):
+        return jnp.zeros(0)
+    return state_vector(model, "initial_state", model.initial_state)
+
+
+def vector_field(model: Any, t: Array, y: Array) -> Array:
+    return state_vector(model, "vector_field", model.vector_field, t, y)
+
+
+def step(model: Any, n: Array, y: Array) -> Array:
+    return state_vector(model, "step", model.step, n, y)
+
+
+def observe(model: Any, t: Array, y: Array) -> Array:
+    """The outputs as a vector, in the order of `output_names`."""
+    return jnp.concatenate([value.ravel() for value in _outputs(model, t, y).values()])
+
+
+@functools.lru_cache(maxsize=256)
+def output_names(layout: Layout) -> tuple[str, ...]:
+    """The names of the outputs, in the order that `observe` gives them."""
+    names: list[str] = []
+
+    def collect(arrays: tuple[Array, ...], t: Array) -> None:
+        model = layout.build(arrays)
+        outputs = _outputs(model, t, jnp.full(len(state_names(model)), t))
+        for name, value in outputs.items():
+            names.extend(entry_names(name, value.shape))
+        for name in increment_names(model):
+            if name not in names:
+                raise unknown_name("output for the increment", name, names)
+
+    arrays = tuple(np.zeros(field.shape) for field in layout.fields)
+    jax.eval_shape(collect, arrays, np.zeros(()))
+    return tuple(names)
+
+
+def increment_names(model: Model) -> tuple[str, ...]:
+    names = model.increments
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def state_vector(model: Any, label: str, function: Callable[..., Any], *args: Any) -> Array:
+    """Call a user function that returns one value for each state."""
+    names = state_names(model)
+    returned = guarded(model, label, function, *args)
+    where = f"{type(model).__name__}.{label}"
+    if isinstance(returned, Mapping):
+        if set(returned) != set(names):
+            raise InputError(
+                f"{where} returned values for {listing(returned)}; the states are {listing(names)}."
+            )
+        returned = [returned[name] for name in names]
+    pieces = returned if isinstance(returned, tuple | list) else [returned]
+    vector = jnp.concatenate([jnp.zeros(0), *(_floats(where, piece).ravel() for piece in pieces)])
+    if vector.size != len(names):
+        source = " (by default the field `y0`)" if label == "initial_state" else ""
+        raise InputError(
+            f"{where}{source} gave {vector.size} values, but there are {len(names)} states: "
+            f"{listing(names)}. Return one value for each state, in that order."
+        )
+    return vector
+
+
+def guarded(model: Any, label: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call user code. If it cannot be traced, say on which line and what to write instead."""
+    try:
+        return function(*args)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error
+        hint = next((text for kind, text in _HINTS if isinstance(cause, kind)), None)
+        reason = hint or f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"{type(model).__name__}.{label} cannot be evaluated{_user_line(error)}\n{reason}"
+        ) from error
+
+
+def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
+    args = (t,) if isinstance(model, Curve) else (t, y)
+    outputs = guarded(model, "observe", model.observe, *args)
+    where = f"{type(model).__name__}.observe"
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise InputError(
+            f'{where} must return a dict of outputs, such as {{"total": a + b}}; got '
+            f"{type(outputs).__name__}."
+        )
+    return {str(name): _floats(where, value) for name, value in outputs.items()}
+
+
+def _floats(where: str, value: Any) -> Array:
+    if value is None:
+        raise InputError(f"{where} returned None. Is a `return` missing?")
+    try:
+        return jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{where} must return numbers: {error}") from error
+
+
+def _user_line(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_FOLDERS)]
+    if not own:
+        return "."
+    return f", at {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}"

@@ -1,0 +1,77 @@
+"""Time-varying inputs given as a table."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._errors import InputError, unknown_name
+
+_INTERPOLATIONS = ("linear", "previous")
+
+
+class Input(eqx.Module):
+    """A function of time, read from a table. Keep it in a field of the model and call it.
+
+    Between rows it is `"linear"`, or holds the `"previous"` value; beyond the table it holds the
+    nearest value. The solver stops at every row, so no pulse is stepped over.
+    """
+
+    times: Any
+    values: Any
+    interpolation: str = eqx.field(static=True)
+
+    def __init__(
+        self, times: Any, values: Any, *, interpolation: Literal["linear", "previous"] = "linear"
+    ):
+        if interpolation not in _INTERPOLATIONS:
+            raise unknown_name("interpolation", interpolation, _INTERPOLATIONS)
+        self.times = _column("times", times)
+        self.values = _column("values", values)
+        self.interpolation = interpolation
+        if self.times.shape != self.values.shape:
+            raise InputError(
+                f"An Input needs one value for each time; got {self.times.size} times and "
+                f"{self.values.size} values."
+            )
+        if isinstance(self.times, np.ndarray) and np.any(np.diff(self.times) <= 0):
+            row = int(np.argmax(np.diff(self.times) <= 0)) + 1
+            raise InputError(
+                f"The times of an Input must increase, but times[{row}] = {self.times[row]:g} "
+                f"follows {self.times[row - 1]:g}. For steps, use interpolation='previous'."
+            )
+
+    def __call__(self, t: ArrayLike) -> Array:
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        method = "compare_all" if times.size <= 64 else "scan"
+        row = jnp.maximum(jnp.searchsorted(times, t, side="right", method=method) - 1, 0)
+        if self.interpolation == "previous":
+            return values[row]
+        following = jnp.minimum(row + 1, times.size - 1)
+        width = times[following] - times[row]
+        inside = (width > 0) & (t >= times[0])
+        share = jnp.where(inside, (t - times[row]) / jnp.where(inside, width, 1), 0)
+        return values[row] + share * (values[following] - values[row])
+
+
+def inputs_of(model: Any) -> list[Input]:
+    """Every `Input` that a model holds, at any depth."""
+    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
+    return [leaf for leaf in leaves if isinstance(leaf, Input)]
+
+
+def _column(name: str, entries: Any) -> Any:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entries))
+    try:
+        column = (jnp if traced else np).asarray(entries, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {name} of an Input must be numbers: {error}") from None
+    if column.ndim != 1 or column.size == 0:
+        raise InputError(f"The {name} of an Input must be a non-empty list of numbers.")
+    if not traced and not np.all(np.isfinite(column)):
+        row = int(np.argmin(np.isfinite(column)))
+        raise InputError(f"Input {name}[{row}] is {column[row]}. Drop that row or fill it in.")
+    return column

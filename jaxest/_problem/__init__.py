@@ -1,0 +1,1 @@
+"""Data, noise, scales and priors, reduced to one internal form."""

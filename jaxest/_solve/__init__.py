@@ -1,0 +1,1 @@
+"""Trajectories and their derivatives. The only package that calls diffrax."""
