@@ -1,14 +1,23 @@
 """Fit dynamical models to data."""
 
 from . import _config  # noqa: F401  (first: its settings must precede any JAX computation)
+from ._algebraic import *  # noqa: F403
+from ._analyse.information import *  # noqa: F403
+from ._analyse.uncertainty import *  # noqa: F403
+from ._edges import plots, reports  # noqa: F401  (they register each result's report and plot)
+from ._edges.petab import *  # noqa: F403
+from ._edges.storage import *  # noqa: F403
+from ._edges.tables import *  # noqa: F403
 from ._errors import FitError, InputError, SolveError
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
+from ._problem.data import Data
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Curve",
+    "Data",
     "Dose",
     "Event",
     "FitError",

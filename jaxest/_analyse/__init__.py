@@ -1,0 +1,1 @@
+"""Information, design, uncertainty and equilibria."""

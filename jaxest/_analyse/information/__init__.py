@@ -1,0 +1,1 @@
+"""What data can determine, and when to measure."""

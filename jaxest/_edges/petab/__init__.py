@@ -1,0 +1,1 @@
+"""Reads PEtab problems with SBML models."""

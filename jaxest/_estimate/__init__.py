@@ -1,0 +1,1 @@
+"""One bounded trust-region loop under all the fitting methods."""

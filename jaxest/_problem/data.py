@@ -1,0 +1,168 @@
+"""Measurements: a table with one row for each time, and one column for each quantity."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError, listing, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Data:
+    """Measured values at given times. NaN is missing; times may repeat and come in any order.
+
+    Args:
+        times: The time of each row.
+        values: A column of numbers for each output, and for each condition.
+        experiment: A label for each row. Rows with one label belong to one trajectory.
+        errors: For some columns, the known standard deviation of each value.
+        censored: For some columns, -1 where the true value lies below the given one, +1 where it
+            lies above, and 0 elsewhere.
+        optional: Columns that a problem may leave unused. Any other unused column is an error.
+        time_name: What plots call the time.
+        row_numbers: The number that messages give each row, such as its line in a file.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        values: Mapping[str, Any],
+        *,
+        experiment: Any = None,
+        errors: Mapping[str, Any] | None = None,
+        censored: Mapping[str, Any] | None = None,
+        optional: Iterable[str] = (),
+        time_name: str = "time",
+        row_numbers: Any = None,
+    ):
+        self.times = _numbers("times", times, None)
+        count = self.times.size
+        if not hasattr(values, "items") or not len(values):
+            raise InputError(
+                'The values must be a dict of columns by output name, such as {"x": [1.0, 2.0]}; '
+                f"got {type(values).__name__}."
+            )
+        self.values = {str(name): _numbers(name, column, count) for name, column in values.items()}
+        self.experiment = None if experiment is None else _labels(experiment, count)
+        self.errors = self._beside_values("errors", errors)
+        self.censored = self._beside_values("censored", censored)
+        self.optional = frozenset(optional)
+        self.time_name = time_name
+        self.row_numbers = None if row_numbers is None else np.asarray(row_numbers, dtype=int)
+        self._check()
+
+    def __len__(self) -> int:
+        return self.times.size
+
+    def __repr__(self) -> str:
+        labels = self.experiments
+        groups = f", {len(labels)} experiments" if len(labels) > 1 else ""
+        return (
+            f"Data({len(self)} rows of {listing(self.values)}, {self.time_name} "
+            f"{self.times.min():g} to {self.times.max():g}{groups})"
+        )
+
+    @property
+    def experiments(self) -> list[str]:
+        """The experiments' labels, in order of first appearance."""
+        return [""] if self.experiment is None else list(dict.fromkeys(self.experiment.tolist()))
+
+    def row_name(self, row: int) -> str:
+        """How a message refers to a row."""
+        number = row if self.row_numbers is None else self.row_numbers[row]
+        return f"row {number} ({self.time_name} {self.times[row]:.10g})"
+
+    def select(self, rows: Any) -> "Data":
+        """The rows picked by a mask or by indices, or those of the experiment with this label."""
+        if isinstance(rows, str):
+            if rows not in self.experiments:
+                raise unknown_name("experiment", rows, self.experiments)
+            rows = slice(None) if self.experiment is None else self.experiment == rows
+        return Data(
+            self.times[rows],
+            {name: column[rows] for name, column in self.values.items()},
+            experiment=None if self.experiment is None else self.experiment[rows],
+            errors={name: column[rows] for name, column in self.errors.items()},
+            censored={name: column[rows] for name, column in self.censored.items()},
+            optional=self.optional,
+            time_name=self.time_name,
+            row_numbers=None if self.row_numbers is None else self.row_numbers[rows],
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The table in wide form."""
+        import pandas as pd
+
+        labels = {} if self.experiment is None else {"experiment": self.experiment}
+        errors = {f"{name}_error": column for name, column in self.errors.items()}
+        censored = {f"{name}_censored": column for name, column in self.censored.items()}
+        return pd.DataFrame({self.time_name: self.times} | labels | self.values | errors | censored)
+
+    def _beside_values(self, label: str, given: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f'{label} must be a dict by column name, such as {{"x": [...]}}.')
+        columns = {}
+        for name, column in (given or {}).items():
+            if name not in self.values:
+                raise unknown_name(f"column, named in {label},", name, self.values)
+            column = np.full(len(self), column) if np.ndim(column) == 0 else column
+            columns[name] = _numbers(f"{label}[{name!r}]", column, len(self))
+        return columns
+
+    def _check(self) -> None:
+        def require(good: np.ndarray, column: np.ndarray, what: str, advice: str) -> None:
+            if not good.all():
+                row = int(np.argmin(good))
+                raise InputError(f"{what} is {column[row]:g} in {self.row_name(row)}. {advice}")
+
+        # An infinite time stands for the steady state.
+        require(self.times > -np.inf, self.times, "The time", "Every row needs a time.")
+        for name, column in self.values.items():
+            require(~np.isinf(column), column, repr(name), "Use NaN for a missing value.")
+        for name, column in self.errors.items():
+            good = ((column > 0) & np.isfinite(column)) | np.isnan(self.values[name])
+            require(good, column, f"The error of {name!r}", "A known error must be positive.")
+        for name, column in self.censored.items():
+            good = np.isin(column, (-1, 0, 1))
+            require(good, column, f"The censoring of {name!r}", "Use -1 (below), 0 or 1 (above).")
+
+
+def _numbers(name: object, entries: Any, count: int | None) -> np.ndarray:
+    if getattr(getattr(entries, "dtype", None), "kind", None) in ("M", "m"):
+        raise InputError(
+            f"{name!r} holds dates or durations. Turn them into numbers in the model's unit of "
+            "time, or let `jx.read_data` do it."
+        )
+    try:
+        masked = isinstance(entries, np.ma.MaskedArray)
+        column = np.array(entries.astype(float).filled(np.nan) if masked else entries, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name!r} must hold numbers, with NaN for missing: {error}") from None
+    if column.ndim != 1 or column.size == 0:
+        raise InputError(f"{name!r} must be one non-empty column; its shape is {column.shape}.")
+    if count is not None and column.size != count:
+        raise InputError(
+            f"{name!r} has {column.size} values for {count} times. Use NaN for a missing value."
+        )
+    column.flags.writeable = False
+    return column
+
+
+def _labels(entries: Any, count: int) -> np.ndarray:
+    labels = np.asarray(entries, dtype=object)
+    if labels.shape not in ((), (count,)):
+        raise InputError(f"experiment has {labels.size} labels for {count} times.")
+    labels = np.broadcast_to(labels, count)
+    for row, label in enumerate(labels):
+        if label is None or (isinstance(label, float) and np.isnan(label)):
+            raise InputError(f"Row {row} has no experiment label.")
+    return np.array([experiment_label(label) for label in labels])
+
+
+def experiment_label(label: object) -> str:
+    """Labels are text, and 1, 1.0 and '1' are the same one."""
+    whole = isinstance(label, float) and label.is_integer()
+    return str(int(label)) if whole else str(label)  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,1 @@
+"""Maps a pure function over many inputs. It knows nothing about fitting."""
