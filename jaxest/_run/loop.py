@@ -1,0 +1,97 @@
+"""The CPU program: items one after another, in one loop that XLA makes into a native kernel."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .stages import Stages, compile_interruptibly, placeholders, size_in_bytes, stacked, zeros
+
+_MOST_ROWS = 2048
+_BUFFER_BYTES = 2**18
+_SMALL_BYTES = 2**16
+
+
+class Loop:
+    """Works through a buffer of items until it is empty, or a budget of iterations is spent.
+
+    An item that the budget cuts off is taken up again by the next call, so calls are short
+    however many iterations an item takes.
+    """
+
+    def __init__(self, stages: Stages, device: Any) -> None:
+        self.sharding = jax.sharding.SingleDeviceSharding(device)
+        row_bytes = size_in_bytes(stages.item + stages.results)
+        self.rows = max(1, min(_MOST_ROWS, _BUFFER_BYTES // max(row_bytes, 1)))
+        self.no_state = jax.device_put(placeholders(stages.state), self.sharding)
+        self.first_budget = 1
+        program = functools.partial(run_items, stages, self.rows)
+        lowered = jax.jit(program, in_shardings=self.sharding).lower(
+            stages.shared,
+            stacked(stages.item, self.rows),
+            stages.state,
+            jax.ShapeDtypeStruct((3,), np.int32),
+        )
+        self.compiled = compile_interruptibly(lowered)
+
+    def place(self, shared: list) -> list:
+        """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""
+        return [
+            leaf
+            if not isinstance(leaf, jax.Array) and leaf.nbytes < _SMALL_BYTES
+            else jax.device_put(leaf, self.sharding)
+            for leaf in shared
+        ]
+
+    def __call__(
+        self, shared: list, items: list[np.ndarray], state: list | None, budget: int
+    ) -> tuple[int, list[np.ndarray], list | None, int]:
+        """Run `items`, the first of them from `state` if there is one.
+
+        Returns how many finished, their results, the state of the next if it was begun, and the
+        number of iterations.
+        """
+        control = np.array([len(items[0]), state is not None, budget], np.int32)
+        buffers = [np.empty((self.rows, *leaf.shape[1:]), leaf.dtype) for leaf in items]
+        for buffer, leaf in zip(buffers, items):
+            buffer[: len(leaf)] = leaf
+        report, results, state = self.compiled(
+            shared, buffers, self.no_state if state is None else state, control
+        )
+        done, begun, steps = np.asarray(report.block_until_ready()).tolist()
+        return done, [np.asarray(leaf)[:done] for leaf in results], state if begun else None, steps
+
+
+def run_items(stages: Stages, rows: int, shared: list, items: list, state: list, control):
+    count, begun, budget = control
+
+    def unfinished(carry):
+        _, finished, steps = carry
+        return ~finished & (steps < budget)
+
+    def advance(carry):
+        state = stages.advance(shared, carry[0])
+        return state, stages.finished(shared, state), carry[2] + 1
+
+    def items_left(carry):
+        done, _, steps, _, _ = carry
+        return (done < count) & (steps < budget)
+
+    def run_item(carry):
+        done, begun, steps, state, results = carry
+        item = [lax.dynamic_index_in_dim(leaf, done, keepdims=False) for leaf in items]
+        state = lax.cond(begun, lambda: state, lambda: stages.start(shared, item))
+        first = (state, stages.finished(shared, state), steps + ~begun)
+        state, finished, steps = lax.while_loop(unfinished, advance, first)
+        row = lax.cond(
+            finished, lambda: stages.result(shared, state), lambda: zeros(stages.results)
+        )
+        results = [lax.dynamic_update_index_in_dim(*pair, done, 0) for pair in zip(results, row)]
+        return done + finished, ~finished, steps, state, results
+
+    first = (np.int32(0), begun > 0, np.int32(0), state, zeros(stacked(stages.results, rows)))
+    done, begun, steps, state, results = lax.while_loop(items_left, run_item, first)
+    return jnp.stack([done, begun.astype(np.int32), steps]), results, state

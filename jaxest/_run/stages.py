@@ -1,0 +1,149 @@
+"""A task's four methods, traced once, as functions of flat lists of arrays."""
+
+import collections
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from .task import Task
+
+T = TypeVar("T")
+Shapes = list[jax.ShapeDtypeStruct]
+
+HEARTBEAT = 0.1
+"""The longest that the calling thread waits, in seconds, before it looks at other things."""
+
+_MOST_CACHED = 128
+_cache: collections.OrderedDict[Hashable, "Stages"] = collections.OrderedDict()
+_cache_lock = threading.RLock()
+
+
+class Stages:
+    """Everything about a task that does not depend on the values of its arrays."""
+
+    def __init__(self, task: Task, item: Any) -> None:
+        leaves, structure = jax.tree.flatten(task)
+        slots = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+        self.shared: Shapes = [_shape_of(leaves[i]) for i in slots]
+
+        def trace(method: Callable[[Task, Any], Any], argument: Any) -> tuple[Callable, Any]:
+            def call(shared: list, argument: Any) -> Any:
+                given = dict(zip(slots, shared))
+                filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+                return jax.tree.map(_strong, method(structure.unflatten(filled), argument))
+
+            jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(self.shared, argument)
+            return functools.partial(_replay, jaxpr), shapes
+
+        self.start, state = trace(lambda task, item: task.start(item), item)
+        self.advance, advanced = trace(lambda task, state: task.advance(state), state)
+        self._finished, _ = trace(lambda task, state: task.finished(state), state)
+        self.result, result = trace(lambda task, state: task.result(state), state)
+        _require_same_state(task, state, advanced)
+        self.item: Shapes = jax.tree.leaves(item)
+        self.state: Shapes = jax.tree.leaves(state)
+        self.results: Shapes = jax.tree.leaves(result)
+        self.result_structure = jax.tree.structure(result)
+        self._programs: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
+
+    def finished(self, shared: Sequence, state: Sequence) -> jax.Array:
+        return self._finished(shared, state)[0].astype(bool).reshape(())
+
+    def program(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The program kept under `key`. Only the first thread that asks for it builds it."""
+        with self._lock:
+            if key not in self._programs:
+                self._programs[key] = build()
+            return self._programs[key]
+
+
+def stages_of(task: Task, item: Any) -> tuple[Stages, list]:
+    """The traced task, and its shared arrays. `item` is a pytree of shapes."""
+    leaves, structure = jax.tree.flatten(task)
+    rows, item_structure = jax.tree.flatten(item)
+    shared, signature = [], []
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            shared.append(leaf)
+            signature.append((leaf.shape, leaf.dtype))
+        else:
+            signature.append((type(leaf), leaf))  # The type tells 1 from 1.0 and True.
+    key = (structure, tuple(signature), item_structure, tuple(rows), jax.config.jax_enable_x64)  # pyright: ignore
+    with _cache_lock:
+        stages = _cache.pop(key, None) or Stages(task, item)
+        _cache[key] = stages
+        if len(_cache) > _MOST_CACHED:
+            _cache.popitem(last=False)
+    return stages, shared
+
+
+def compile_interruptibly(lowered: Any) -> Any:
+    """Compile on another thread, since native code on this one would hold back Ctrl-C."""
+    pool = ThreadPoolExecutor(1, "jaxest-compile")
+    future = pool.submit(lowered.compile)
+    pool.shutdown(wait=False)
+    while not wait([future], HEARTBEAT).done:
+        pass
+    return future.result()
+
+
+def size_in_bytes(shapes: Shapes) -> int:
+    return sum(math.prod(shape.shape) * shape.dtype.itemsize for shape in shapes)
+
+
+def stacked(shapes: Shapes, rows: int) -> Shapes:
+    return [jax.ShapeDtypeStruct((rows, *shape.shape), shape.dtype) for shape in shapes]
+
+
+def zeros(shapes: Shapes) -> list[jax.Array]:
+    return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+
+
+def placeholders(shapes: Shapes) -> list:
+    """Arguments whose values are never read, made without compiling anything."""
+    return [
+        jnp.zeros(shape.shape, shape.dtype)
+        if jax.dtypes.issubdtype(shape.dtype, jax.dtypes.extended)
+        else np.zeros(shape.shape, shape.dtype)
+        for shape in shapes
+    ]
+
+
+def _replay(jaxpr: Any, shared: Sequence, arrays: Sequence) -> list[jax.Array]:
+    values = jaxpr_as_fun(jaxpr)(*shared, *arrays)  # Constants come back as Python numbers.
+    return [jnp.asarray(value, aval.dtype) for value, aval in zip(values, jaxpr.out_avals)]
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(array.shape, dtype)
+
+
+def _strong(value: Any) -> jax.Array:
+    """Fix the type of a Python number, which would otherwise change on the first iteration."""
+    array = jnp.asarray(value)
+    return (
+        jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
+    )
+
+
+def _require_same_state(task: Task, first: Any, second: Any) -> None:
+    def layout(state: Any) -> Any:
+        leaves, structure = jax.tree.flatten(state)
+        return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    if layout(first) != layout(second):
+        raise TypeError(
+            f"{type(task).__name__}.advance must keep the structure, shapes and types of the "
+            f"state. It was given {first} and returned {second}."
+        )

@@ -1,0 +1,59 @@
+"""The work to be done for each item of a batch."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import ArrayLike, PyTree
+
+
+class Task(eqx.Module):
+    """An iteration that is run to its end for every item.
+
+    Array leaves are the data that all items share. Everything else is static, and selects the
+    compiled program. The state is a pytree of arrays whose shapes and types never change.
+    """
+
+    @abc.abstractmethod
+    def start(self, item: Any, /) -> Any:
+        """The first state, from one row of the items."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any, /) -> Any:
+        """One iteration. It is never given a finished state."""
+
+    @abc.abstractmethod
+    def finished(self, state: Any, /) -> ArrayLike:
+        """Whether to stop. It must become true in the end, also for a state that holds NaN."""
+
+    @abc.abstractmethod
+    def result(self, state: Any, /) -> PyTree:
+        """The arrays to keep from a finished state."""
+
+    def identity(self) -> Any:
+        """What a checkpoint must have in common with this task. By default, all of it.
+
+        Return a dict to leave out what may change between releases without changing the answers.
+        Its keys name the part that differs when a checkpoint is refused.
+        """
+        return self
+
+
+class Apply(Task):
+    """Work with no outer iteration: the result is `function(shared, item)`."""
+
+    function: Callable[[Any, Any], PyTree] = eqx.field(static=True)
+    shared: Any
+
+    def start(self, item: Any, /) -> Any:
+        return item
+
+    def advance(self, state: Any, /) -> Any:
+        return state
+
+    def finished(self, state: Any, /) -> bool:
+        return True
+
+    def result(self, state: Any, /) -> PyTree:
+        return self.function(self.shared, state)
