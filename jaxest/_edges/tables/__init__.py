@@ -1,1 +1,9 @@
-"""Reads tables as people save them."""
+"""Reads tables as people save them.
+
+A source (`text`, `workbook`, `frames`) gives rows of cells; `layout` finds the table among them;
+`numbers` and `times` parse its columns; `long` reshapes it; `read` assembles the `Data`.
+"""
+
+from .read import read_data
+
+__all__ = ["read_data"]

@@ -1,0 +1,219 @@
+"""Finds the table among a file's rows, and accounts for every row that is not part of it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from ..._errors import InputError
+from .headers import choose_time, is_time_header
+from .numbers import holds_numbers, is_missing, is_number
+from .table import Column, Row, Table, fold, notify, to_label
+from .times import UNITS, is_clock, is_date, is_time
+
+SEARCHED_ROWS = 1000
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+$)|//|```")
+_CAPTION = re.compile(r"[^\W\d][\w ]*: +\S")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the user has said about where the table is."""
+
+    time: object
+    headers: Sequence[str] | None
+    skip_rows: frozenset[int]
+
+    def find_header(self, rows: Iterable[Row]) -> tuple[Row, Row] | None:
+        """The header and the first row of data, if some row has a time under a time header."""
+        header, position, previous = None, 0, None
+        for row in islice(self._content(rows), SEARCHED_ROWS):
+            if self.headers is not None:
+                given = Row(row.number - 1, list(self.headers))
+                if self._heads(given, row) and len(row.filled) > 1:
+                    return given, row
+            elif header and is_time(row.at(position)) and not _is_caption(row):
+                return header, row
+            elif is_comment(row):
+                pass
+            elif previous and self._heads(commented := _uncomment(previous, row), row):
+                return commented, row
+            elif (found := self._time_position(row)) is not None:
+                if not (header and _gives_units(row, header, position)):
+                    header, position = row, found
+            previous = row if is_comment(row) else None
+        return None
+
+    def table(self, source: str, rows: list[Row]) -> Table:
+        rows = list(self._content(rows))
+        header = found[0] if (found := self.find_header(rows)) else self._guess(source, rows)
+        above = [row for row in rows if row.number <= header.number and row != header]
+        below = [row for row in rows if row.number > header.number]
+        names = column_names(source, header)
+        position = names.index(choose_time(names, self.time, source))
+        body, passed = _split_body(source, header, position, below)
+        passed += [row for row in above if any(map(is_number, row.cells))]
+        if not body:
+            raise InputError(f"{source} has no rows of data below its header, {header}.")
+        numbers = [row.number for row in body]
+        columns = [
+            Column(source, name, [row.at(index) for row in body], numbers)
+            for index, name in enumerate(names)
+        ]
+        kept = [
+            column
+            for index, column in enumerate(columns)
+            if header.cells[index] != "" or not _is_filler(column)
+        ]
+        _refuse_ragged(source, header, body, columns)
+        if passed:
+            shown = "; ".join(f"row {row.number}, {row}" for row in sorted(passed)[:5])
+            more = f"; and {len(passed) - 5} more" if len(passed) > 5 else ""
+            notify(f"{source}: not read as data: {shown}{more}.")
+        return Table(source, kept, columns[position])
+
+    def _content(self, rows: Iterable[Row]) -> Iterable[Row]:
+        return (row for row in rows if row.number not in self.skip_rows and row.filled)
+
+    def _heads(self, header: Row, row: Row) -> bool:
+        position = self._time_position(header)
+        return position is not None and is_time(row.at(position)) and not is_comment(row)
+
+    def _time_position(self, row: Row) -> int | None:
+        if len(row.filled) < 2 or any(is_date(cell) or is_clock(cell) for cell in row.cells):
+            return None
+        names = [to_label(cell) for cell in row.cells]
+        if self.time is None:
+            found = [name for name in names if is_time_header(name)]
+        else:
+            found = [name for name in names if fold(name) == fold(self.time)]
+        try:
+            return names.index(choose_time(found, self.time, "")) if found else None
+        except InputError:  # It is the header all the same; `table` reports the ambiguity.
+            return names.index(found[0])
+
+    def _guess(self, source: str, rows: list[Row]) -> Row:
+        """The likeliest header when none has times below it, so that the error can be exact."""
+        rows = [row for row in rows[:SEARCHED_ROWS] if len(row.filled) > 1 and not is_comment(row)]
+        if not rows:
+            raise InputError(
+                f"{source} holds no table: expected a row of headers, then rows with a time and "
+                "values. If its cells are divided in an unusual way, pass separator=."
+            )
+        if self.headers is not None:
+            return Row(rows[0].number - 1, list(self.headers))
+        width = Counter(len(row.filled) for row in rows).most_common(1)[0][0]
+        header = next(row for row in rows if len(row.filled) >= width)
+        if all(map(is_time, header.filled)):
+            raise InputError(
+                f"{source}, row {header.number}: expected headers above {header}. Add them, or "
+                "name the columns with headers=['time', ...]."
+            )
+        return header
+
+
+def is_comment(row: Row) -> bool:
+    return _COMMENT.match(str(row.at(0))) is not None
+
+
+def column_names(source: str, header: Row) -> list[str]:
+    names = [to_label(cell) or f"column {n}" for n, cell in enumerate(header.cells, 1)]
+    for name, count in Counter(names).items():
+        if count > 1:
+            first, second, *_ = (n for n, other in enumerate(names, 1) if other == name)
+            raise InputError(
+                f"{source}, row {header.number}: columns {first} and {second} are both named "
+                f"{name!r}. Rename one, or name all the columns with headers=[...]. Replicates go "
+                "in further rows that repeat the time."
+            )
+    return names
+
+
+def _uncomment(comment: Row, below: Row) -> Row:
+    """A header written as a comment, as `numpy.savetxt` does."""
+    cells = [str(comment.cells[0]).lstrip("#/ "), *comment.cells[1:]]
+    cells = cells[1:] if cells[0] == "" and len(cells) > len(below.cells) else cells
+    return Row(comment.number, list(cells) if len(cells) == len(below.cells) else [])
+
+
+def _gives_units(row: Row, header: Row, position: int) -> bool:
+    """Whether a row has a unit, such as 'day', under a header that is none, such as 'time'."""
+    above, below = (fold(each.at(position)) in UNITS for each in (header, row))
+    return below and not above and len(row.cells) == len(header.cells)
+
+
+def _is_caption(row: Row) -> bool:
+    return _CAPTION.match(str(row.at(0))) is not None and len(row.filled) <= 2
+
+
+def _is_filler(column: Column) -> bool:
+    """Whether a column without a header is empty, remarks, or the row count that pandas writes."""
+    first = 1 if column.cells[0] == "1" else 0
+    counts = column.cells == [str(first + n) for n in range(len(column.cells))]
+    return counts or not any(map(is_number, column.cells))
+
+
+def _split_body(
+    source: str, header: Row, position: int, rows: list[Row]
+) -> tuple[list[Row], list[Row]]:
+    """The rows of data, and the other rows that the user should hear of."""
+    timed = [row for row in rows if is_time(row.at(position))]
+    # Where every row starts with '#', it belongs to a label.
+    body = [row for row in timed if not is_comment(row)] or timed
+    numbers = {row.number for row in body}
+    passed = []
+    for row in rows:
+        if row.number in numbers or all(map(is_missing, row.cells)):
+            continue
+        if is_comment(row):
+            passed += [row] if sum(map(is_number, row.cells)) * 2 >= len(header.filled) else []
+        elif _is_note(row, header, inside=bool(body) and body[0] < row < body[-1]):
+            passed.append(row)
+        else:
+            column = Column(source, to_label(header.at(position)), [row.at(position)], [row.number])
+            raise column.error(
+                0,
+                f"is not a time, in the row {row}. Correct it, or leave the row out with "
+                f"skip_rows=[{row.number}].",
+            )
+    return body, passed
+
+
+def _is_note(row: Row, header: Row, inside: bool) -> bool:
+    """Whether a row without a time is prose, units or the header again, and no measurement."""
+    names = [fold(cell) for cell in row.filled]
+    if names == [fold(cell) for cell in header.filled]:
+        return True
+    words = len(re.findall(r"[^\W\d]{2,}", " ".join(names)))
+    misfit = len(row.cells) != len(header.cells)
+    if any(map(is_number, row.cells)):
+        return _is_caption(row) or (misfit and words >= 3)
+    # Text that fills the columns between rows of data may head a different table.
+    sentence = any(name.count(" ") >= 3 for name in names)
+    return not inside or len(names) == 1 or misfit or sentence
+
+
+def _refuse_ragged(source: str, header: Row, body: list[Row], columns: list[Column]) -> None:
+    needed = max(
+        (
+            count
+            for count, column in enumerate(columns, 1)
+            if any(cell != "" for cell in column.cells) and holds_numbers(column)
+        ),
+        default=0,
+    )
+    for row in body:
+        if len(row.cells) < needed:
+            problem = f"ends before column {columns[len(row.cells)].name!r}"
+            advice = "Write NA for each missing value"
+        elif any(cell != "" for cell in row.cells[len(columns) :]):
+            problem = f"goes on past the last column, {columns[-1].name!r}"
+            advice = "Put quotes around a cell that holds the separator (such as a decimal comma)"
+        else:
+            continue
+        raise InputError(
+            f"{source}, row {row.number}: {row} {problem}: it has {len(row.cells)} cells for "
+            f"{len(header.cells)} headers. {advice}, or leave the row out with "
+            f"skip_rows=[{row.number}]."
+        )

@@ -1,0 +1,215 @@
+"""Turns the columns of a table into `Data`."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, listing
+from ..._problem.data import Data
+from .axes import Clock, read_labels
+from .headers import REMARK, is_usual
+from .long import long_columns, separates, wide_rows
+from .numbers import Notation, Values, holds_numbers, is_number
+from .table import Cell, Column, Table, fold, matches, notify, quote, resolve
+from .times import is_time
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the user has said about the columns."""
+
+    experiment: object
+    output: object
+    value: object
+    columns: Mapping[Any, str]
+    errors: Mapping[Any, Any]
+    ignore: list[Cell]
+
+
+def to_data(
+    table: Table, roles: Roles, clock: Clock, decimal: str | None, missing: list[Cell]
+) -> Data:
+    named, free = _named_columns(table, roles)
+    error_columns = {key: table.column(name, "errors") for key, name in roles.errors.items()}
+    free = [column for column in free if column not in error_columns.values()]
+    numeric, texts = _numeric_and_text(free, roles)
+    parsed = [table.time, *numeric, *error_columns.values()]
+    notation = Notation.of(parsed + [named[k] for k in named if k == "value"], decimal, missing)
+    experiments = [""] * len(table.time.cells)
+    if "experiment" in named:
+        experiments = read_labels(named["experiment"], "experiment")
+    times, time_name = clock.read(table, texts, notation, experiments)
+    keys = list(zip(experiments, times.tolist()))
+    long = long_columns(
+        texts, numeric, named.get("output"), named.get("value"), roles.columns, keys
+    )
+
+    wide = [column for column in numeric if not long or column is not long[1]]
+    values = {column.name: _finite(column, notation) for column in wide}
+    targets, outputs = np.arange(len(keys)), []
+    if long:
+        labels = read_labels(long[0], "output")
+        conditions = [np.nan_to_num(each.numbers, nan=np.inf).tolist() for each in values.values()]
+        targets = wide_rows(labels, list(zip(keys, *conditions)))
+        by_output = _by_output(long[0], labels, _finite(long[1], notation), values)
+        values, outputs = by_output | values, list(by_output)
+    if not values:
+        _refuse_no_values(table, texts, notation)
+    _mention_unread([c for c in texts if not long or c is not long[0]], keys)
+
+    names, requested = _output_names(list(values), roles.columns)
+    errors = {}
+    for key, column in error_columns.items():
+        for name in outputs if long and matches(key, [long[1].name]) else [_owner(key, names)]:
+            errors[name] = _known_errors(column, notation, values[name], name)
+
+    first = np.unique(targets, return_index=True)[1]
+
+    def gather(name: str, entries: np.ndarray, empty: float) -> np.ndarray:
+        gathered, present = np.full(first.size, empty), ~np.isnan(values[name].numbers)
+        gathered[targets[present]] = entries[present]
+        return gathered
+
+    return Data(
+        times[first],
+        {names[name]: gather(name, each.numbers, np.nan) for name, each in values.items()},
+        experiment=np.array(experiments)[first] if "experiment" in named else None,
+        errors={names[name]: gather(name, each, np.nan) for name, each in errors.items()},
+        censored={
+            names[name]: gather(name, each.censored, 0.0)
+            for name, each in values.items()
+            if each.censored.any()
+        },
+        optional=[names[name] for name in values if name not in requested],
+        time_name=time_name,
+        row_numbers=np.array(table.time.row_numbers)[first],
+    )
+
+
+def _named_columns(table: Table, roles: Roles) -> tuple[dict[str, Column], list[Column]]:
+    """The columns that have a stated role, and those that are still free."""
+    stated = {"experiment": roles.experiment, "output": roles.output, "value": roles.value}
+    named = {"time": table.time}
+    for role, name in stated.items():
+        if name is not None:
+            column = table.column(name, role)
+            for other in (other for other in named if named[other] is column):
+                raise InputError(f"Column {column.name!r} cannot be both {other}= and {role}=.")
+            named[role] = column
+    taken = [*named.values(), *(table.column(name, "ignore") for name in roles.ignore)]
+    free = [column for column in table.columns if column not in taken]
+    if "experiment" not in named:
+        for column in [column for column in free if fold(column.name) == "experiment"][:1]:
+            named["experiment"] = column
+            free.remove(column)
+    elif _is_requested(named["experiment"], roles):  # A dose may be both label and condition.
+        free.append(named["experiment"])
+    return named, free
+
+
+def _is_requested(column: Column, roles: Roles) -> bool:
+    return any(matches(name, [column.name]) for name in roles.columns)
+
+
+def _numeric_and_text(free: list[Column], roles: Roles) -> tuple[list[Column], list[Column]]:
+    numeric, texts = [], []
+    for column in free:
+        if _is_requested(column, roles):
+            numeric.append(column)
+        elif not is_usual(REMARK, column.name):
+            (numeric if holds_numbers(column) else texts).append(column)
+    return numeric, texts
+
+
+def _finite(column: Column, notation: Notation) -> Values:
+    values = notation.read(column)
+    for index in np.flatnonzero(np.isinf(values.numbers))[:1]:
+        raise column.error(
+            index,
+            "is infinite. Leave it empty if it is missing, or write a value beyond the range of "
+            "the instrument like '>100'.",
+        )
+    return values
+
+
+def _by_output(
+    output: Column, labels: list[str], values: Values, others: Mapping[str, Values]
+) -> dict[str, Values]:
+    split, every = {}, np.array(labels)
+    for label in dict.fromkeys(labels):
+        if label in others:
+            raise output.error(
+                labels.index(label),
+                f"is also the header of a column. Rename one, or pass ignore=[{label!r}].",
+            )
+        own = every == label
+        split[label] = Values(np.where(own, values.numbers, np.nan), own * values.censored)
+    return split
+
+
+def _output_names(found: list[str], columns: Mapping[Any, str]) -> tuple[dict[str, str], set[str]]:
+    """The final name of each column, and which columns were asked for."""
+    renamed = {}
+    for key, new in columns.items():
+        if not matches(key, found) and matches(new, found):
+            raise InputError(
+                f"columns= maps headers to the model's names. Write {{{new!r}: {key!r}}}."
+            )
+        if (old := resolve(key, found, "column of values (given in columns=)")) in renamed:
+            raise InputError(f"columns= names the column {old!r} twice.")
+        renamed[old] = new
+    names = {name: renamed.get(name, name) for name in found}
+    for new in renamed.values():
+        if len(clash := [old for old in names if names[old] == new]) > 1:
+            raise InputError(
+                f"The columns {listing(clash)} would all be named {new!r}. Give each its own name "
+                "in columns=, or leave one out with ignore=."
+            )
+    return names, set(renamed)
+
+
+def _owner(key: object, names: dict[str, str]) -> str:
+    """The column that a key of `errors=` refers to, by its header or by its new name."""
+    by_any_name = {new: old for old, new in names.items()} | {old: old for old in names}
+    return by_any_name[resolve(key, list(by_any_name), "column of values (given in errors=)")]
+
+
+def _known_errors(column: Column, notation: Notation, values: Values, name: str) -> np.ndarray:
+    errors, censored = notation.read(column)
+    usable = (errors > 0) & np.isfinite(errors) & (censored == 0)
+    for index in np.flatnonzero(~usable & ~np.isnan(values.numbers))[:1]:
+        raise column.error(index, f"must be a positive number: the standard deviation of {name!r}.")
+    return errors
+
+
+def _refuse_no_values(table: Table, texts: list[Column], notation: Notation) -> None:
+    for column in texts:
+        if _has_units(column):
+            notation.read(column)
+    unread = f": {listing(column.name for column in texts)} hold only text" if texts else ""
+    raise InputError(f"{table.source} has no column of numbers beside the time{unread}.")
+
+
+def _has_units(column: Column) -> bool:
+    """Whether a column of text looks like numbers with something attached, such as '5 mg'."""
+    cell = next((cell for cell in column.cells if cell != ""), "")
+    number = re.match(r"[-+<>$€£(~]?([\d.,]+)", str(cell))
+    return bool(number and is_number(number[1]) and not is_time(cell)) or "formula" in str(cell)
+
+
+def _mention_unread(texts: list[Column], keys: list[tuple[str, float]]) -> None:
+    for column in texts:
+        if separates(column, keys):
+            advice = (
+                "so rows that differ in it count as replicates. If it tells experiments apart, "
+                f"pass experiment={column.name!r}; if outputs, output={column.name!r}"
+            )
+        elif _has_units(column):
+            example = next(cell for cell in column.cells if cell != "")
+            advice = f"as cells like {quote(example)} are not plain numbers"
+        else:
+            continue
+        notify(f"{column.source}: the text in column {column.name!r} was not read, {advice}.")

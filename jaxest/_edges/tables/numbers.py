@@ -1,0 +1,140 @@
+"""Numbers as people write them: either decimal mark, grouped digits, missing and censored."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .table import Cell, Column, quote
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "—", "."}
+_BOOLEANS = {"false": 0.0, "true": 1.0}
+# Unicode's own normal forms are no use here: they would turn 10² into 102.
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "\u2212\u2010\u2011\u2013\u00a0\u2009\u202f\u2019\u2264\u2265", "----   '<>"
+)
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?P<group>[{grouping} '])\d{{3}}(?:(?P=group)\d{{3}})*)"
+    bare_point = r"|\d+\." if decimal == "." else ""
+    digits = rf"(?:{whole}(?:[{decimal}]\d+)?|[{decimal}]\d+{bare_point})"
+    number = rf"[+-]?(?:{digits}(?:e[+-]?\d+|d[+-]\d+)?|inf|infinity)"
+    return re.compile(rf"(?:(?P<side>[<>])=?\s*)?(?P<number>{number})", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("d", "e", ", '"), ",": str.maketrans("d,", "e.", ". '")}
+
+
+class Values(NamedTuple):
+    numbers: np.ndarray
+    censored: np.ndarray
+
+
+def plain(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(_TO_ASCII)).lower()
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether a cell is a number, perhaps censored, under either decimal mark."""
+    if isinstance(cell, float):
+        return True
+    text = plain(cell)
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and plain(cell) in _MISSING
+
+
+def is_boolean(column: Column) -> bool:
+    return all(str(cell).lower() in _BOOLEANS or is_missing(cell) for cell in column.cells)
+
+
+def holds_numbers(column: Column) -> bool:
+    """False for a column of nothing but text or dates."""
+    return any(map(is_number, column.cells)) or is_boolean(column)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How one table writes its numbers."""
+
+    decimal: str
+    missing: frozenset[str]
+
+    @classmethod
+    def of(cls, columns: list[Column], decimal: str | None, missing: Iterable[Cell]) -> "Notation":
+        marks = frozenset(plain(str(mark)) for mark in missing)
+        return cls(decimal or _decimal_mark(columns), marks)
+
+    def read(self, column: Column) -> Values:
+        values = Values(np.full(len(column.cells), np.nan), np.zeros(len(column.cells)))
+        boolean = is_boolean(column)
+        for index, cell in enumerate(column.cells):
+            if isinstance(cell, float):
+                values.numbers[index] = cell
+            elif (text := plain(cell)) in _MISSING or text in self.missing:
+                continue
+            elif match := _NUMBER[self.decimal].fullmatch(text):
+                values.numbers[index] = float(match["number"].translate(_TO_PYTHON[self.decimal]))
+                values.censored[index] = {"<": -1, None: 0, ">": 1}[match["side"]]
+            elif boolean:
+                values.numbers[index] = _BOOLEANS[text]
+            else:
+                raise self._not_a_number(column, index)
+        codes = [float(mark) for mark in self.missing if re.fullmatch(r"-?\d+\.?\d*", mark)]
+        values.numbers[np.isin(values.numbers, codes) & (values.censored == 0)] = math.nan
+        return values
+
+    def _not_a_number(self, column: Column, index: int) -> Exception:
+        cell = column.cells[index]
+        if is_number(cell):
+            return column.error(index, f"is not a number with decimal={self.decimal!r}.")
+        return column.error(
+            index,
+            f"is not a number. Correct it, or pass missing=[{quote(cell)}] if it marks a missing "
+            f"value, or ignore=[{column.name!r}] to leave the column out. A value below a "
+            "detection limit is written like '<0.05'.",
+        )
+
+
+def _decimal_mark(columns: list[Column]) -> str:
+    """The mark that the cells prove. Digits are taken as grouped only if some cell proves it."""
+    proofs: dict[str, tuple[Column, int]] = {}
+    doubts: dict[str, tuple[Column, int]] = {}
+    grouped = False
+    for column in columns:
+        for index, cell in enumerate(column.cells):
+            if isinstance(cell, float) or not ("," in (text := plain(cell)) or "." in text):
+                continue
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+            if len(marks) == 2:
+                doubts.setdefault("," if "," in text else ".", (column, index))
+            elif marks:
+                proofs.setdefault(marks[0], (column, index))
+                grouped |= _other(marks[0]) in text
+    if len(proofs) == 2:
+        (first, at), (column, index) = proofs.values()
+        raise column.error(
+            index,
+            f"has another decimal mark than {quote(first.cells[at])} in row "
+            f"{first.row_numbers[at]}, column {first.name!r}. Use one mark throughout.",
+        )
+    decimal = next(iter(proofs), ".")
+    if _other(decimal) in doubts and not grouped:
+        column, index = doubts[_other(decimal)]
+        raise column.error(
+            index,
+            "could have a decimal mark or a thousands separator. Say which mark is the decimal "
+            "one, with decimal=',' or decimal='.'.",
+        )
+    return decimal
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."

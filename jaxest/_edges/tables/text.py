@@ -1,0 +1,136 @@
+"""Rows from delimited text, in whatever encoding and with whatever separator it was saved."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+
+from ..._errors import InputError
+from .layout import SEARCHED_ROWS, Layout, is_comment
+from .numbers import is_missing, is_number
+from .table import Cell, Row, notify, to_cell
+
+_ALIGNED = "  "  # Runs of two or more spaces, which let a header or a label hold single ones.
+_SEPARATORS = ("\t", ";", ",", "|", _ALIGNED, " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LINE_END = re.compile(r"\r*\n|\r")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_TRAILING_COMMENT = re.compile(r"(?<=\d) +# [^\t,;|\"]*$")
+
+
+def decode(source: str, content: bytes, encoding: str | None) -> str:
+    chosen = encoding or _marked_encoding(content)
+    try:
+        return content.decode(chosen or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        row = len(_LINE_END.findall(content[: error.start].decode(chosen or "utf-8"))) + 1
+    if chosen is None and not re.search(rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]", content):
+        notify(f"{source} is not UTF-8 (row {row}): read as Windows-1252. encoding= sets another.")
+        return content.decode("cp1252")
+    raise InputError(
+        f"{source}, row {row} is not {chosen or 'UTF-8 or Windows-1252'} text. Expected a CSV, TSV "
+        "or xlsx file; if it is text, pass its encoding, such as encoding='shift_jis'."
+    )
+
+
+def text_rows(source: str, text: str, separator: str | None, layout: Layout) -> list[Row]:
+    if control := _CONTROL.search(text):
+        row = len(_LINE_END.findall(text, 0, control.start())) + 1
+        raise InputError(
+            f"{source}, row {row} holds binary data. Expected a CSV, TSV or xlsx file; if it is "
+            "text, pass its encoding, such as encoding='utf-16-le'."
+        )
+    lines = _LINE_END.split(text.lstrip("\ufeff").rstrip("\x1a"))
+    if hint := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's convention.
+        separator, lines[0] = separator or hint[1], ""
+    for number in layout.skip_rows - {0}:
+        lines[number - 1 : number] = [""]
+    separator = separator or _find_separator(source, lines[:SEARCHED_ROWS], layout)
+    return list(_split(source, lines, separator))
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = content[0:2000:2], content[1:2000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+
+
+def _find_separator(source: str, lines: list[str], layout: Layout) -> str:
+    """The first separator that yields a time header over a row of as many cells."""
+    present = [each for each in _SEPARATORS if any(each in line for line in lines)]
+    ragged = []
+    for separator in present:
+        try:
+            found = layout.find_header(_split(source, lines, separator))
+        except InputError:  # Quotes need not make sense under the wrong separator.
+            continue
+        if found and len(found[0].cells) == len(found[1].cells):
+            return separator
+        ragged += [separator] if found else []
+    filled = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
+    common = [each for each in present if 2 * sum(each in line for line in filled) > len(filled)]
+    return (ragged + common + present + [","])[0]
+
+
+def _split(source: str, lines: list[str], separator: str) -> Iterator[Row]:
+    index = 0
+    while index < len(lines):
+        line, span = lines[index], 1
+        if "#" in line and not line.lstrip().startswith("#"):
+            line = _TRAILING_COMMENT.sub("", line)
+        if separator.isspace() and separator != "\t":
+            cells = _split_spaces(line, separator)
+        elif '"' not in line or is_comment(Row(0, [line.lstrip()])):
+            cells = line.split(separator)
+        else:
+            cells, span = _split_quoted(source, lines, index, separator)
+        yield Row(index + 1, [to_cell(cell) for cell in cells])
+        index += span
+
+
+def _split_spaces(line: str, separator: str) -> list[str]:
+    if separator == " " or '"' in line:
+        return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^ \t]+)', line)]
+    cells = []
+    for cell in re.split(r"[ \t]{2,}|\t", line.strip()):
+        parts = cell.split(" ")  # A wide number may leave only one space before it.
+        cells += parts if all(map(_is_value, parts)) else [cell]
+    return cells
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+def _split_quoted(
+    source: str, lines: list[str], start: int, separator: str
+) -> tuple[list[str], int]:
+    """The cells of a row that may run over several lines, and the number of those lines."""
+
+    def row_lines() -> Iterator[str]:
+        yield lines[start] + "\n"
+        for index in range(start + 1, len(lines)):
+            cells = [to_cell(cell) for cell in lines[index].split(separator)]
+            if sum(map(is_number, cells)) >= 2 and len(cells) > lines[start].count(separator):
+                raise csv.Error(f"a quote is left open, and would swallow row {index + 1}")
+            yield lines[index] + "\n"
+        raise csv.Error("a quote is never closed")
+
+    reader = csv.reader(row_lines(), delimiter=separator, skipinitialspace=True)
+    try:
+        return next(reader), reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{source}, row {start + 1}: {error}. Check its quotes.") from None

@@ -1,0 +1,222 @@
+"""Dates, clock times and durations, turned into numbers in the model's unit of time."""
+
+import datetime
+import re
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..._errors import InputError
+from .numbers import is_number, plain
+from .table import Cell, Column, to_cell
+
+_SECOND = 10**9  # Whole nanoseconds keep differences exact.
+_HOUR = 3600 * _SECOND
+_DAY = 24 * _HOUR
+UNITS = {
+    name: length
+    for names, length in {
+        "ms millisecond milliseconds": _SECOND // 1000,
+        "s sec secs second seconds": _SECOND,
+        "min mins minute minutes": 60 * _SECOND,
+        "h hr hrs hour hours": _HOUR,
+        "d day days": _DAY,
+        "wk week weeks": 7 * _DAY,
+        "yr year years": 365 * _DAY + 6 * _HOUR,
+    }.items()
+    for name in names.split()
+}
+_MONTHS = "january february march april may june july august september october november december"
+_CLOCK = (
+    r"(?P<hour>\d{1,6}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<fraction>\d{1,18}))?"
+    r" ?(?P<half>[ap]m)?"
+)
+_ELAPSED = re.compile(rf"(?:(?P<days>-?\d{{1,9}}) days?,? \+?|(?P<sign>-))?{_CLOCK}")
+_DATE = re.compile(
+    r"(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
+    rf"(?:(?:t|,? +){_CLOCK} ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
+)
+
+
+class _Moment(NamedTuple):
+    kind: Literal["date", "date with a time zone", "clock time", "duration"]
+    nanoseconds: int
+
+
+def is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_DATE.fullmatch(plain(cell))) and not is_number(cell)
+
+
+def is_clock(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_ELAPSED.fullmatch(plain(cell)))
+
+
+def is_time(cell: Cell) -> bool:
+    return is_number(cell) or is_date(cell) or is_clock(cell)
+
+
+def unit_length(unit: object) -> int:
+    if str(unit).lower() not in UNITS:
+        raise InputError(
+            "time_unit must be 'ms', 'second', 'minute', 'hour', 'day', 'week' or 'year'; "
+            f"got {unit!r}."
+        )
+    return UNITS[str(unit).lower()]
+
+
+def elapsed_times(
+    column: Column, experiments: list[str], unit: str | None, origin: object, order: str | None
+) -> np.ndarray:
+    """The time from the origin to each cell."""
+    order = order or _date_order(column)
+    minutes_first = re.search(r"(?<!:)\bmm?:ss?\b", column.name.lower()) is not None
+    moments = []
+    for index, cell in enumerate(column.cells):
+        try:
+            moments.append(_moment(cell, order, minutes_first))
+        except ValueError as error:
+            raise column.error(index, f"is not a valid time: {error}.") from None
+    kinds = {moment.kind for moment in moments}
+    if kinds == {"clock time", "duration"}:
+        moments = [_Moment("duration", moment.nanoseconds) for moment in moments]
+    kind = moments[0].kind
+    for index, moment in enumerate(moments):
+        if moment.kind != kind:
+            raise column.error(index, f"is a {moment.kind}, but the first time is a {kind}.")
+    if unit is None:
+        raise column.error(
+            0,
+            f"is a {kind}. State the model's unit of time, such as time_unit='day' or 'hour'. "
+            "time_origin= sets the moment that becomes time 0.",
+        )
+    instants = [moment.nanoseconds for moment in moments]
+    if kind == "clock time":
+        _refuse_midnight(column, instants, experiments)
+    starts: dict[str, int] = {}
+    for label, instant in zip(experiments, instants):
+        starts[label] = min(instant, starts.get(label, instant))
+    if origin is None:
+        starts = dict.fromkeys(starts, _default_origin(column, kind, instants, starts))
+    elif origin == "first":
+        starts = dict.fromkeys(starts, min(instants))
+    elif origin != "experiment":
+        starts = dict.fromkeys(starts, _given_origin(origin, kind, order))
+    length = unit_length(unit)
+    return np.array([(at - starts[label]) / length for label, at in zip(experiments, instants)])
+
+
+def _default_origin(column: Column, kind: str, instants: list[int], starts: dict[str, int]) -> int:
+    first = min(instants)
+    if kind == "duration":
+        return 0
+    if kind == "clock time" and 0 < first < 6 * _HOUR:  # Few experiments begin in the small hours.
+        raise column.error(
+            instants.index(first),
+            "could be a time of day or the time elapsed. Pass time_origin='first' to make it "
+            "time 0, or time_origin='0:00' to keep it as it is.",
+        )
+    if first != (latest := max(starts.values())):
+        raise column.error(
+            instants.index(latest),
+            "starts its experiment later than another. Pass time_origin='experiment' to count from "
+            "each experiment's own first time, or time_origin='first' to count from the earliest.",
+        )
+    return first
+
+
+def _given_origin(origin: object, kind: str, order: str | None) -> int:
+    try:
+        moment = _moment(to_cell(origin), order, False)
+    except ValueError as error:
+        raise InputError(
+            f"time_origin must be 'first', 'experiment' or a {kind}; got {origin!r}: {error}."
+        ) from None
+    if moment.kind != kind and {moment.kind, kind} != {"clock time", "duration"}:
+        raise InputError(f"time_origin must be a {kind}, as the times are; got {origin!r}.")
+    return moment.nanoseconds
+
+
+def _refuse_midnight(column: Column, instants: list[int], experiments: list[str]) -> None:
+    first: dict[str, int] = {}
+    last: dict[str, int] = {}
+    for index, (label, instant) in enumerate(zip(experiments, instants)):
+        if instant < first.setdefault(label, instant) and last[label] - instant > 12 * _HOUR:
+            raise column.error(
+                index,
+                "seems to be on the next day. Add a column of dates, or count on past midnight "
+                "('24:30'); if it is the same day, sort the rows by time.",
+            )
+        last[label] = instant
+
+
+def _date_order(column: Column) -> str | None:
+    """The order that dates like 03/04/2020 are proved to have, by a day above 12."""
+    for cell in column.cells:
+        match = _DATE.fullmatch(plain(str(cell)))
+        if match and len(match["c"]) == 4 and all(match[part].isdigit() for part in "ab"):
+            if 12 < int(match["a"]) < 32:
+                return "dmy"
+            if int(match["b"]) > 12:
+                return "mdy"
+    return None
+
+
+def _moment(cell: Cell, order: str | None, minutes_first: bool) -> _Moment:
+    text = plain(str(cell))
+    if match := _ELAPSED.fullmatch(text):
+        clock = _clock(match, minutes_first)
+        if match["days"] or match["sign"] or minutes_first or clock >= _DAY:
+            clock = -clock if match["sign"] else clock
+            return _Moment("duration", int(match["days"] or 0) * _DAY + clock)
+        return _Moment("clock time", clock)
+    if not (match := _DATE.fullmatch(text)):
+        raise ValueError("expected a date such as 2020-04-03 or a clock time such as 14:30")
+    instant = _day(match["a"], match["b"], match["c"], order) * _DAY
+    if match["hour"]:
+        if (clock := _clock(match, False)) > _DAY:
+            raise ValueError("a day has 24 hours")
+        instant += clock
+    if not (zone := match["zone"]):
+        return _Moment("date", instant)
+    if zone[0] in "+-":
+        minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
+        instant -= int(f"{zone[0]}{minutes}") * 60 * _SECOND
+    return _Moment("date with a time zone", instant)
+
+
+def _clock(match: re.Match[str], minutes_first: bool) -> int:
+    hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
+    if minute > 59 or second > 59 or (match["half"] and not 1 <= hour <= 12):
+        raise ValueError("its hours, minutes or seconds are out of range")
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    if match["second"] is None and (minutes_first or match["fraction"]):  # 05:30.2 is mm:ss.
+        hour, minute, second = 0, hour, minute
+    fraction = int((match["fraction"] or "").ljust(9, "0")[:9])
+    return hour * _HOUR + (60 * minute + second) * _SECOND + fraction
+
+
+def _day(a: str, b: str, c: str, order: str | None) -> int:
+    if a.isdigit() and len(a) == 4:
+        order = "ymd"
+    elif a.isalpha():
+        order = "mdy"
+    elif (b.isalpha() or a == b) and len(c) == 4:
+        order = "dmy"
+    elif order is None:
+        raise ValueError(
+            "the order of its day, month and year is ambiguous; pass date_order='dmy', 'mdy' or "
+            "'ymd'"
+        )
+    parts = dict(zip(order, (a, b, c)))
+    months = [n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(parts["m"])]
+    if not (months or parts["m"].isdigit()) or not (parts["y"] + parts["d"]).isdigit():
+        raise ValueError("expected a month's number or English name, and numbers beside it")
+    year = int(parts["y"])
+    if len(parts["y"]) <= 2:
+        year += 2000 if year < 69 else 1900
+    try:
+        month = months[0] if months else int(parts["m"])
+        return datetime.date(year, month, int(parts["d"])).toordinal()
+    except ValueError:
+        raise ValueError(f"there is no such date in the order {order!r}") from None
