@@ -12,6 +12,9 @@ from ._errors import FitError, InputError, SolveError
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
 from ._problem.data import Data
+from ._solve.simulate import sensitivities, simulate
+from ._solve.status import Status
+from . import models
 
 __version__ = "0.1.0"
 

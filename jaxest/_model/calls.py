@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, listing, unknown_name
-from .base import Curve, Model
+from .base import Curve, Map, Model
 from .parameters import Layout, entry_names
 
 _NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
@@ -88,7 +88,7 @@ def output_names(layout: Layout) -> tuple[str, ...]:
 
     def collect(arrays: tuple[Array, ...], t: Array) -> None:
         model = layout.build(arrays)
-        outputs = _outputs(model, t, jnp.full(len(state_names(model)), t))
+        outputs = _outputs(model, t, jnp.full(len(state_names(model)), t, float))
         for name, value in outputs.items():
             names.extend(entry_names(name, value.shape))
         for name in increment_names(model):
@@ -143,6 +143,7 @@ def guarded(model: Any, label: str, function: Callable[..., Any], *args: Any) ->
 
 
 def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
+    t = jnp.round(t).astype(int) if isinstance(model, Map) else t
     args = (t,) if isinstance(model, Curve) else (t, y)
     outputs = guarded(model, "observe", model.observe, *args)
     where = f"{type(model).__name__}.observe"

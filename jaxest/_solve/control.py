@@ -1,0 +1,66 @@
+"""Error control for a state and its tangents together, each entry on its own scale."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import InputError
+from .settings import Settings
+from .system import State
+
+_DYNAMIC_RANGE = 1e-6
+"""A state keeps its relative accuracy down to this share of its largest value so far."""
+_UNKNOWN_SIZE = 1e-10
+"""A state that starts at zero is taken to be at least this share of the largest state."""
+_WEAKEST_TANGENT = 1e-4
+"""A tangent keeps its relative accuracy down to this share of its state."""
+_ROUNDING = 1e-17
+_TINY = 1e-140
+
+
+class Scales(NamedTuple):
+    """What the solve has learnt about the size of each entry."""
+
+    peak: State
+    from_zero: Float[Array, " states"]
+    floor: Float[Array, " states"]
+    """The least absolute tolerance. It rises where an undeclared jump cannot be resolved."""
+
+
+def initial_scales(z: State, settings: Settings) -> Scales:
+    atol, states = settings.atol, z.shape[1]
+    if atol is not None and atol.shape not in ((), (states,)):
+        raise InputError(f"atol must be one number, or one for each of the {states} states.")
+    floor = jnp.full(states, _TINY) + (0 if atol is None else atol)
+    return Scales(jnp.abs(z), (z[0] == 0).astype(float), floor)
+
+
+def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> tuple[State, State]:
+    """The tolerance of each entry over a step, and the peaks if that step is kept."""
+    rtol = settings.rtol
+    size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
+    peak = jnp.maximum(scales.peak, size)
+    absolute = scales.floor
+    if settings.atol is None:
+        own = jnp.maximum(_DYNAMIC_RANGE * rtol, _ROUNDING) * peak[0]
+        absolute += own + _UNKNOWN_SIZE * rtol * jnp.max(peak[0]) * scales.from_zero
+    state = (rtol * size[0] + absolute)[None]
+    tangents = rtol * size[1:] + jnp.clip(rtol * peak[1:], _WEAKEST_TANGENT * state, state)
+    return jnp.concatenate([state, tangents]), peak
+
+
+def step_factor(square_error: Array, order: float) -> Array:
+    """How much to grow the step, given the mean square of error over tolerance."""
+    factor = 0.9 * jnp.exp(jnp.log(square_error + _TINY) * (-0.5 / order))
+    return jnp.where(factor > 0.2, jnp.minimum(factor, 10.0), 0.2)  # NaN shrinks it too.
+
+
+def relaxed(scales: Scales, error: State) -> tuple[Scales, Array]:
+    """Scales that admit the error of the shortest possible step, and whether that is harmless.
+
+    It is when the vector field has a bounded jump there, but not at a singularity.
+    """
+    worst = jnp.max(jnp.abs(error), axis=0)
+    harmless = jnp.all(worst <= 1e-10 * jnp.maximum(jnp.max(scales.peak[0]), 1))
+    return scales._replace(floor=jnp.maximum(scales.floor, 1e4 * worst)), harmless

@@ -1,0 +1,222 @@
+"""The verbs `simulate` and `sensitivities`."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._errors import InputError, SolveError
+from .._model import calls
+from .._model.base import Curve, Map, Model
+from .._model.parameters import Layout, as_floats, dissect, flatten, is_traced
+from .integrate import parameter_sizes
+from .outputs import (
+    Trajectory,
+    as_increments,
+    dynamic_slots,
+    increment_mask,
+    slot_directions,
+    trajectory,
+)
+from .results import Sensitivities, Simulation
+from .settings import SENSITIVITY_RTOL, Derivatives, Settings, make_settings
+from .status import Status
+from .system import ModelSystem
+
+
+def simulate(
+    model: Model,
+    ts: Any,
+    *,
+    t0: Any = 0,
+    solver: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+    derivatives: Derivatives = "controlled",
+) -> Simulation:
+    """Solve a model at the times `ts`, which may repeat and come in any order.
+
+    It works under `jit`, `vmap`, `jacfwd`, `grad` and `hessian`. There a failed solve is a status,
+    with NaN for its values; called directly, it raises `SolveError`.
+
+    Args:
+        model: An `ODE`, `Map` or `Curve`.
+        ts: The times, or the step numbers of a map.
+        t0: The time of the initial state.
+        solver: Any diffrax solver. By default one is chosen, and changed if the model is stiff.
+        rtol: The relative tolerance, 1e-8 by default.
+        atol: The absolute tolerance, or one for each state. By default it follows each state's size.
+        max_steps: When to give up, 200,000 by default.
+        derivatives: "controlled" integrates derivatives with the state, under error control.
+            "forward" and "reverse" differentiate the solver's steps, with no such control; "reverse"
+            is the fast way to a gradient with respect to hundreds of parameters.
+    """
+    settings = make_settings(
+        solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
+    )
+    system, ts = _prepare(model, ts, t0)
+    solved, status = _run(system, ts, settings, None)
+    names = calls.output_names(system.layout)
+    return Simulation(ts, solved.states, solved.outputs, status, calls.state_names(model), names)
+
+
+def sensitivities(
+    model: Model,
+    ts: Any,
+    *,
+    wrt: str | Iterable[str] | None = None,
+    t0: Any = 0,
+    solver: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+) -> Sensitivities:
+    """The derivative of each output at each time with respect to each parameter.
+
+    `wrt` names the parameters, initial values included; by default, all of them. `rtol` is 1e-10 by
+    default. The other options are those of `simulate`. It works under `jit` and `vmap`.
+    """
+    rtol = SENSITIVITY_RTOL if rtol is None else rtol
+    settings = make_settings(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
+    system, ts = _prepare(model, ts, t0)
+    layout = system.layout
+    slots = layout.select(wrt)
+    if not slots:
+        raise InputError("There is no parameter to differentiate: name at least one in `wrt`.")
+    solved, status = _run(system, ts, settings, slots)
+    return Sensitivities(
+        times=ts,
+        values=solved.tangents,
+        predictions=solved.outputs,
+        parameter_values=flatten(system.arrays)[np.array(slots)],
+        rtol=settings.rtol,
+        status=status,
+        parameters=tuple(layout.names[slot] for slot in slots),
+        outputs=calls.output_names(layout),
+    )
+
+
+def check_times(kind: type[Model], ts: np.ndarray, t0: float) -> None:
+    """Refuse times at which a model of this kind has no value."""
+    if np.isnan(ts).any() or not np.isfinite(t0):
+        raise InputError("The times and t0 must be numbers, but one is NaN.")
+    if np.isinf(ts).any():
+        raise InputError("The times must be finite.")
+    if not issubclass(kind, Curve) and ts.min() < t0:
+        raise InputError(
+            f"Time {ts.min():.12g} lies before t0 = {t0:.12g}, the time of the initial state. "
+            "Pass an earlier t0, or leave that time out."
+        )
+    steps = np.append(ts, t0)
+    if issubclass(kind, Map) and (fractional := steps[np.abs(steps - np.round(steps)) > 1e-9]).size:
+        raise InputError(f"A Map has values at whole steps only; got time {fractional[0]:.12g}.")
+
+
+def failure_message(status: int, reached: float) -> str:
+    return f"The solve stopped at t = {reached:.10g}: {Status(status).explanation}"
+
+
+def _prepare(model: Model, ts: Any, t0: Any) -> tuple[ModelSystem, Any]:
+    layout, arrays = dissect(model)
+    try:
+        ts, t0 = as_floats(ts), as_floats(t0)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The times and t0 must be numbers: {error}") from None
+    if ts.ndim > 1 or ts.size == 0 or t0.ndim:
+        raise InputError(
+            f"ts must be a non-empty list of times, and t0 one time; their shapes are {ts.shape} "
+            f"and {t0.shape}."
+        )
+    if not is_traced((ts, t0)):
+        check_times(layout.kind, ts.ravel(), float(t0))
+    return ModelSystem(layout, arrays, t0), ts.ravel()
+
+
+def _run(
+    system: ModelSystem, ts: Any, settings: Settings, slots: tuple[int, ...] | None
+) -> tuple[Trajectory, Any]:
+    """Solve, and outside a JAX transform turn a failure into an exception."""
+    ordered = not is_traced(ts) and bool(np.all(np.diff(ts) >= 0))
+    if _under_transform((system, ts, settings)):
+        solved = _trajectory(system, ts, settings, slots, ordered)
+        return solved, solved.outcome.status
+    hasty = dataclasses.replace(settings, stiff_fallback=False)
+    solved = _trajectory(system, ts, hasty, slots, ordered)
+    if int(solved.outcome.status) == Status.STIFF and settings.solver is None:
+        solved = _trajectory(system, ts, settings, slots, ordered)
+    if int(solved.outcome.status) != Status.SUCCESS:
+        raise SolveError(failure_message(int(solved.outcome.status), float(solved.outcome.reached)))
+    return solved, Status.SUCCESS
+
+
+def _under_transform(inputs: Any) -> bool:
+    # Under `jit`, even an operation on constants yields a tracer.
+    return is_traced(inputs) or is_traced(jax.device_put(0))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _trajectory(
+    system: ModelSystem, ts: Array, settings: Settings, slots: Any, ordered: bool
+) -> Trajectory:
+    layout = system.layout
+    valid = _valid_times(layout.kind, ts, system.t0)
+    order = None if ordered else jnp.argsort(ts)
+    times = jnp.where(valid, ts if ordered else ts[order], system.t0)
+    lead = int(increment_mask(layout).any())  # Increments need the outputs at t0 too.
+    times = jnp.concatenate([system.t0[None], times]) if lead else times
+    solved = _solved(system, times, settings, slots)
+    previous = jnp.maximum(jnp.searchsorted(times, times) - 1, 0)
+
+    def finish(values: Array, cumulative: bool = True) -> Array:
+        values = (as_increments(layout, values, previous) if cumulative else values)[lead:]
+        return (
+            values * jnp.where(valid, 1, jnp.nan)
+            if ordered
+            else (values[jnp.argsort(order)] * jnp.where(valid, 1, jnp.nan))
+        )
+
+    outputs = finish(solved.outputs)
+    tangents = None if slots is None else finish(solved.tangents).swapaxes(1, 2)
+    outcome = solved.outcome._replace(
+        status=jnp.where(valid, solved.outcome.status, Status.INVALID_TIMES)
+    )
+    for values, fault in (
+        (outputs, Status.OUTPUT_NOT_FINITE),
+        (tangents, Status.DERIVATIVE_NOT_FINITE),
+    ):
+        if values is not None:
+            broken = ~jnp.isfinite(values).reshape(ts.size, -1).all(axis=1)
+            news = broken.any() & (outcome.status == Status.SUCCESS)
+            when = jax.lax.stop_gradient(jnp.min(jnp.where(broken, ts, jnp.inf)))
+            outcome = outcome._replace(
+                status=jnp.where(news, fault, outcome.status),
+                reached=jnp.where(news, when, outcome.reached),
+            )
+    return Trajectory(finish(solved.states, cumulative=False), outputs, tangents, outcome)
+
+
+def _solved(system: ModelSystem, times: Array, settings: Settings, slots: Any) -> Trajectory:
+    """The trajectory, with a tangent for each slot."""
+    if slots is None:
+        return trajectory(system, times, settings)
+    layout = system.layout
+    dynamic = np.isin(slots, list(dynamic_slots(layout)))
+    order = np.argsort(~dynamic, kind="stable")
+    sizes = parameter_sizes(flatten(system.arrays)[np.array(slots)])
+    directions = slot_directions(layout, slots, jnp.diag(sizes)[order])
+    solved = trajectory(system, times, settings, directions, int(dynamic.sum()))
+    tangents = solved.tangents if dynamic.all() else solved.tangents[:, np.argsort(order)]
+    return solved._replace(tangents=tangents / sizes[None, :, None])
+
+
+def _valid_times(kind: type[Model], ts: Array, t0: Array) -> Array:
+    valid = jnp.isfinite(ts) & ((ts >= t0) | issubclass(kind, Curve))
+    if issubclass(kind, Map):
+        valid &= jnp.abs(ts - jnp.round(ts)) <= 1e-9
+    return valid.all()

@@ -1,0 +1,54 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Zero is success. Under a JAX transform a status is an integer array that compares to these."""
+
+    SUCCESS = 0
+    TOO_MANY_STEPS = 1
+    STIFF = 2
+    BLOW_UP = 3
+    NOT_FINITE = 4
+    DERIVATIVE_NOT_FINITE = 5
+    OUTPUT_NOT_FINITE = 6
+    INVALID_TIMES = 7
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+    @property
+    def explanation(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.SUCCESS: "the solve succeeded.",
+    Status.TOO_MANY_STEPS: (
+        "it ran out of steps, and did not look stiff. Raise `max_steps`, loosen `rtol`, or look "
+        "for fast oscillations or a switch that chatters."
+    ),
+    Status.STIFF: (
+        "the equations looked stiff, so that an explicit solver needs tiny steps. Leave `solver` "
+        "out to have a stiff one chosen."
+    ),
+    Status.BLOW_UP: (
+        "the step size shrank to nothing, and the equations did not look stiff. The solution "
+        "probably grows without bound or meets a singularity there."
+    ),
+    Status.NOT_FINITE: (
+        "the model gave NaN or infinity. Look for an overflow, a division by zero, or a log, root "
+        "or power of a negative number."
+    ),
+    Status.DERIVATIVE_NOT_FINITE: (
+        "the model's derivative is not finite, though its value is. The usual cause is `sqrt(x)`, "
+        "or `x ** n` with n < 1, while x rests at 0: add a tiny constant to x."
+    ),
+    Status.OUTPUT_NOT_FINITE: (
+        "`observe` gave NaN or infinity. Look for a division by zero, or a log or root of a "
+        "negative number."
+    ),
+    Status.INVALID_TIMES: "a requested time is NaN, lies before t0, or is not a step of the map.",
+}
