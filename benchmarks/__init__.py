@@ -1,0 +1,1 @@
+"""jaxest measured beside other tools. Run `python -m benchmarks --help` from a clone."""
