@@ -39,9 +39,10 @@ class Layout:
                 pass
             elif previous and self._heads(commented := _uncomment(previous, row), row):
                 return commented, row
-            elif (found := self._time_position(row)) is not None:
-                if not (header and _gives_units(row, header, position)):
-                    header, position = row, found
+            elif (found := self._time_position(row)) is not None and not (
+                header and _gives_units(row, header, position)
+            ):
+                header, position = row, found
             previous = row if is_comment(row) else None
         return None
 

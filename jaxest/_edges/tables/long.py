@@ -39,6 +39,7 @@ def long_columns(
         ]
     outputs = outputs or (texts if certain else [])
     # A column that is constant in each experiment is a condition.
+    numeric = [column for column in numeric if not is_usual(GROUP, column.name)]
     values = values or [column for column in numeric if _varies(column, keys)] or numeric
     if not certain:
         asked_for = any(matches(name, [column.name for column in values]) for name in requested)

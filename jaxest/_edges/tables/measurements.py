@@ -60,7 +60,11 @@ def to_data(
         _refuse_no_values(table, texts, notation)
     _mention_unread([c for c in texts if not long or c is not long[0]], keys)
 
-    names, requested = _output_names(list(values), roles.columns)
+    renaming = dict(roles.columns)
+    for key in roles.columns:
+        if matches(key, [table.time.name]) and not matches(key, values):
+            time_name = renaming.pop(key)
+    names, requested = _output_names(list(values), renaming)
     errors = {}
     for key, column in error_columns.items():
         for name in outputs if long and matches(key, [long[1].name]) else [_owner(key, names)]:

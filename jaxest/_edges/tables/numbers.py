@@ -27,6 +27,7 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_SIMPLE = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")  # Most cells; quick to check.
 _TO_PYTHON = {".": str.maketrans("d", "e", ", '"), ",": str.maketrans("d,", "e.", ". '")}
 
 
@@ -41,7 +42,7 @@ def plain(cell: str) -> str:
 
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number, perhaps censored, under either decimal mark."""
-    if isinstance(cell, float):
+    if not isinstance(cell, str) or _SIMPLE.fullmatch(cell):
         return True
     text = plain(cell)
     return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
@@ -74,10 +75,10 @@ class Notation:
 
     def read(self, column: Column) -> Values:
         values = Values(np.full(len(column.cells), np.nan), np.zeros(len(column.cells)))
-        boolean = is_boolean(column)
+        boolean, point = is_boolean(column), self.decimal == "."
         for index, cell in enumerate(column.cells):
-            if isinstance(cell, float):
-                values.numbers[index] = cell
+            if not isinstance(cell, str) or (point and _SIMPLE.fullmatch(cell)):
+                values.numbers[index] = float(cell)
             elif (text := plain(cell)) in _MISSING or text in self.missing:
                 continue
             elif match := _NUMBER[self.decimal].fullmatch(text):
@@ -87,7 +88,7 @@ class Notation:
                 values.numbers[index] = _BOOLEANS[text]
             else:
                 raise self._not_a_number(column, index)
-        codes = [float(mark) for mark in self.missing if re.fullmatch(r"-?\d+\.?\d*", mark)]
+        codes = [float(mark) for mark in self.missing if _SIMPLE.fullmatch(mark)]
         values.numbers[np.isin(values.numbers, codes) & (values.censored == 0)] = math.nan
         return values
 
@@ -110,7 +111,9 @@ def _decimal_mark(columns: list[Column]) -> str:
     grouped = False
     for column in columns:
         for index, cell in enumerate(column.cells):
-            if isinstance(cell, float) or not ("," in (text := plain(cell)) or "." in text):
+            if not isinstance(cell, str) or ("." in proofs and _SIMPLE.fullmatch(cell)):
+                continue
+            if not ("," in (text := plain(cell)) or "." in text):
                 continue
             marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
             if len(marks) == 2:

@@ -19,6 +19,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
 _LINE_END = re.compile(r"\r*\n|\r")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _TRAILING_COMMENT = re.compile(r"(?<=\d) +# [^\t,;|\"]*$")
@@ -32,9 +35,11 @@ def decode(source: str, content: bytes, encoding: str | None) -> str:
         raise InputError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         row = len(_LINE_END.findall(content[: error.start].decode(chosen or "utf-8"))) + 1
-    if chosen is None and not re.search(rb"[\x00-\x08\x81\x8d\x8f\x90\x9d]", content):
+    # Byte by byte, since a file that was edited on two systems holds both encodings.
+    text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+    if chosen is None and not re.search("[\0\ufffd]", text):
         notify(f"{source} is not UTF-8 (row {row}): read as Windows-1252. encoding= sets another.")
-        return content.decode("cp1252")
+        return text
     raise InputError(
         f"{source}, row {row} is not {chosen or 'UTF-8 or Windows-1252'} text. Expected a CSV, TSV "
         "or xlsx file; if it is text, pass its encoding, such as encoding='shift_jis'."
@@ -121,16 +126,17 @@ def _split_quoted(
     """The cells of a row that may run over several lines, and the number of those lines."""
 
     def row_lines() -> Iterator[str]:
-        yield lines[start] + "\n"
-        for index in range(start + 1, len(lines)):
-            cells = [to_cell(cell) for cell in lines[index].split(separator)]
-            if sum(map(is_number, cells)) >= 2 and len(cells) > lines[start].count(separator):
-                raise csv.Error(f"a quote is left open, and would swallow row {index + 1}")
-            yield lines[index] + "\n"
+        yield from (lines[index] + "\n" for index in range(start, len(lines)))
         raise csv.Error("a quote is never closed")
 
     reader = csv.reader(row_lines(), delimiter=separator, skipinitialspace=True)
     try:
-        return next(reader), reader.line_num
+        cells = next(reader)
+        # Two stray quotes, such as ditto marks, make valid CSV that hides a row in a cell.
+        for cell in (cell for cell in cells if "\n" in cell and separator in cell):
+            parts = cell.replace("\n", separator).split(separator)
+            if sum(is_number(part.strip()) for part in parts) >= 2:
+                raise csv.Error(f"a quote is left open, and would swallow row {start + 2}")
     except csv.Error as error:
         raise InputError(f"{source}, row {start + 1}: {error}. Check its quotes.") from None
+    return cells, reader.line_num

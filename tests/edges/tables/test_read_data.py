@@ -186,6 +186,16 @@ def test_a_units_row_is_not_taken_for_the_header():
     assert_table(read("time,x\nday,mg\n0,1\n"), [0], {"x": [1]})
 
 
+def test_a_label_may_span_lines_and_encodings():
+    content = b'id,t,x\n"\xe9\nb",0,1\n"\xc3\xa9\nb",1,2'
+    data = read(content, experiment="id")
+    assert (data.experiments, data.row_numbers.tolist()) == (["é\nb"], [2, 4])
+
+
+def test_columns_may_rename_the_time():
+    assert read(CLEAN, columns={"DAY": "t"}).time_name == "t"
+
+
 def test_labels_may_start_with_a_hash():
     assert read("id,t,x\n#1,0,1\n#2,0,2", experiment="id").experiments == ["#1", "#2"]
 
@@ -216,6 +226,11 @@ def test_long_tables_keep_replicates_conditions_errors_and_censoring():
     assert_array_equal(data.errors["y"], [0.3, np.nan, 0.4])
     assert_array_equal(data.censored["y"], [-1, 0, 0])
     assert data.experiment.tolist() == ["a", "a", "b"]
+
+
+def test_a_replicate_number_is_not_the_value_of_a_long_table():
+    data = read("t,replicate,species,n\n0,1,x,5\n0,2,y,6\n0,2,x,7")
+    assert_table(data, [0, 0], {"x": [5, 7], "y": [np.nan, 6], "replicate": [1, 2]})
 
 
 def test_asking_for_the_value_column_keeps_a_table_wide():

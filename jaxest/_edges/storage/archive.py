@@ -1,0 +1,132 @@
+"""The result file: a zip archive of one JSON manifest and its .npy arrays."""
+
+import datetime
+import io
+import json
+import platform
+import sys
+import zipfile
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+
+from ..._errors import InputError
+from ..._result import Result, write
+from . import migrations
+from .atomic import as_path, replacing
+from .classes import Incompatible
+from .spreadsheet import write_csv
+from .values import Decoder, Encoder
+
+_FORMAT, _MANIFEST = "jaxest result", "manifest.json"
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy", "pandas")
+
+
+@write.register
+def _save(result: Result, path: str | PathLike[str]) -> None:
+    path = as_path(path)
+    if path.suffix.lower() == ".csv":
+        return write_csv(result.to_frame(), path)
+    encoder, name = Encoder(), type(result).__name__
+    try:
+        tree = encoder.encode(result, name)
+    except RecursionError:
+        raise InputError(f"Cannot save this {name}: it contains itself.") from None
+    manifest = {"format": _FORMAT, "version": migrations.VERSION} | _provenance() | {"result": tree}
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for name, array in encoder.arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(path: str | PathLike[str], *, problem: Any = None) -> Any:
+    """Read a result that its `save` method wrote. The file holds no code, and none is run.
+
+    Args:
+        path: The file.
+        problem: The problem that the result came from. Numbers, tables and reports do not need it;
+            whatever solves the model again does, such as `jx.profile`.
+    """
+    path = as_path(path)
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        hint = " To resume a checkpoint, repeat the call that made it." if path.is_dir() else ""
+        raise InputError(f"Cannot read {path}: {error.strerror}.{hint}") from error
+    with file:
+        result = _read(path, file)
+    if problem is None:
+        return result
+    if not hasattr(result, "reattach"):
+        raise InputError(f"{path} holds a {type(result).__name__}, which takes no problem=.")
+    return result.reattach(problem)
+
+
+def _provenance() -> dict[str, Any]:
+    versions = {"jaxest": sys.modules["jaxest"].__version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        versions[name] = next((each.version for each in metadata.distributions(name=name)), None)
+    return {
+        "saved": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": versions,
+        "platform": f"{platform.system()} {platform.machine()}",
+        "x64": bool(jax.dtypes.canonicalize_dtype(float) == np.float64),
+    }
+
+
+def _read(path: Path, file: BinaryIO) -> Any:
+    if not b"PK".startswith(file.read(2)):
+        raise _foreign(path)
+    manifest: Any = None
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if _MANIFEST in archive.namelist():
+                manifest = json.loads(archive.read(_MANIFEST))
+            if isinstance(manifest, dict) and manifest.get("format") == _FORMAT:
+                return _decode(archive, manifest)
+    except Incompatible as error:
+        raise InputError(
+            f"{path} was saved by jaxest {_saved_by(manifest)}, and this is jaxest "
+            f"{sys.modules['jaxest'].__version__}, which cannot read it: {error}. Upgrade jaxest."
+        ) from None
+    except Exception as error:  # Damage shows up as any of a dozen kinds of error.
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy it again, or restore it from a backup."
+        ) from error
+    raise _foreign(path)
+
+
+def _decode(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Any:
+    def read_array(name: str) -> np.ndarray:
+        # Reading the member to its end is what verifies its checksum.
+        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+    version = manifest["version"]
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its format version is {version!r}")
+    if version > migrations.VERSION:
+        raise Incompatible(f"its format version, {version}, is newer than {migrations.VERSION}")
+    result = Decoder(read_array).decode(migrations.migrate(manifest["result"], version))
+    if not isinstance(result, Result):
+        raise ValueError("it holds no result")
+    return result
+
+
+def _saved_by(manifest: Any) -> str:
+    versions = manifest.get("versions")
+    return str(versions.get("jaxest")) if isinstance(versions, dict) else "of unknown version"
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not a jaxest result file. jx.load reads what result.save('name.jaxest') "
+        "writes; for a table of measurements, use jx.read_data."
+    )
