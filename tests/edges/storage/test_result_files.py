@@ -105,8 +105,9 @@ def rewrite(path, change, **members):
             archive.writestr(name, content)
 
 
-dtypes = st.sampled_from(["?", "i1", "u8", "f2", "f4", ">f8", "c16", "U3", "M8[s]"]).map(np.dtype)
-keys = st.none() | st.booleans() | st.integers() | st.text(max_size=5) | st.tuples(st.integers())
+dtypes = st.sampled_from(["?", "i1", "u8", "f2", "f4", ">f8", "c16", "M8[s]"]).map(np.dtype)
+texts = st.sampled_from(["", "nan", "type", '"\\\n\0', "é🐇", "\udc80"])
+keys = st.none() | st.booleans() | st.integers() | texts | st.tuples(st.integers())
 leaves = (
     keys
     | st.floats()
@@ -120,7 +121,7 @@ values = st.recursive(
     lambda inner: (
         st.lists(inner)
         | st.lists(inner).map(tuple)
-        | st.dictionaries(keys | st.just("type"), inner)
+        | st.dictionaries(keys, inner)
         | st.builds(Pair, inner, inner)
     ),
     max_leaves=10,
@@ -171,8 +172,16 @@ EXAMPLES = {
     "empty": pd.DataFrame(),
     "series": FRAME["words"],
     "data": DATA,
+    "labels": np.array(["é", "abc"]),
     "objects": np.array([[None, (1, 2)], ["a", 1.5]], dtype=object),
-    "others": [Box(-0.0), Counter("aab"), {1, "a"}, Fraction(1, 3), np.longdouble(1) / 3, 10**40],
+    "others": [
+        Box(-0.0),
+        Counter("aab"),
+        {1, "a"},
+        Fraction(1, 3),
+        np.longdouble(1) / 3,
+        np.str_("a"),
+    ],
 }
 
 

@@ -27,7 +27,10 @@ def test_formulas_become_text_in_cells_headers_and_the_index(text, exported):
     assert exported(frame) == [["'" + text] * 2 + ["x"], ["'" + text] * 2 + ["-1.5"]]
 
 
-@given(text=st.text('ab=-é ,;"\n\r', min_size=1), number=st.floats(allow_nan=False))
+texts = st.lists(st.sampled_from('ab=-é ,;"\n\r'), min_size=1).map("".join)
+
+
+@given(text=texts, number=st.floats(allow_nan=False))
 def test_text_and_numbers_survive(text, number, exported):
     _, (cell, digits) = exported(pd.DataFrame({"name": [text], "value": [number]}))
     assert cell in (text, "'" + text) and not cell.lstrip().startswith(("=", "-"))

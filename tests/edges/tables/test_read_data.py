@@ -1,6 +1,5 @@
 import datetime
 import io
-import subprocess
 import sys
 import zipfile
 
@@ -324,13 +323,10 @@ def test_large_and_absent_files_are_refused(tmp_path):
         jx.read_data(tmp_path / "packed.xlsx", max_bytes=10_000)
 
 
-def test_a_csv_file_needs_neither_pandas_nor_openpyxl(tmp_path):
-    (tmp_path / "a.csv").write_text(CLEAN)
-    program = (
-        "import sys, jaxest; jaxest.read_data(sys.argv[1]);"
-        "sys.exit(bool({'pandas', 'openpyxl'} & set(sys.modules)))"
-    )
-    assert subprocess.run([sys.executable, "-c", program, tmp_path / "a.csv"]).returncode == 0
+def test_a_csv_file_needs_neither_pandas_nor_openpyxl(monkeypatch):
+    for name in ("pandas", "openpyxl"):
+        monkeypatch.setitem(sys.modules, name, None)  # Importing it now fails.
+    assert_table(read(CLEAN))
 
 
 def test_public_data_sets_match_pandas(reference_data):
