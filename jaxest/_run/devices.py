@@ -13,7 +13,7 @@ from .job import Deliver, Executor, Job, Pace
 from .lanes import FRESH, IDLE, RUNNING, Lanes
 from .stages import Stages, compile_interruptibly, placeholders, size_in_bytes
 
-_ACCELERATOR_LANES = 2048
+ACCELERATOR_LANES = 2048
 _CPU_LANES = 16
 _UNKNOWN_MEMORY = 2**31
 
@@ -79,7 +79,7 @@ def _compile(stages: Stages, devices: tuple, width: int | None) -> tuple[Lanes, 
     chosen = width is not None
     room = min((d.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for d in devices) // 2
     if width is None:
-        usual = _CPU_LANES if devices[0].platform == "cpu" else _ACCELERATOR_LANES
+        usual = _CPU_LANES if devices[0].platform == "cpu" else ACCELERATOR_LANES
         lane_bytes = 2 * size_in_bytes(stages.item + stages.state + stages.results)
         width = max(1, min(usual, room // max(lane_bytes, 1)))
     while True:

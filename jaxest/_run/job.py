@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError
-from .stages import stages_of
+from .stages import forget_traces, stages_of
 from .task import Task
 
 SLICE_SECONDS = 0.05
@@ -27,15 +27,14 @@ class Job:
         leaves, self.item_structure = jax.tree.flatten(items)
         self.task = task
         self.items = [_on_host(leaf) for leaf in leaves]
-        lengths = {leaf.shape[:1] for leaf in self.items}
-        if len(lengths) != 1 or lengths == {()}:
-            raise InputError(
-                "The items of a batch must be arrays with one leading axis in common; got shapes "
-                f"{[leaf.shape for leaf in self.items]}."
-            )
-        self.size = len(self.items[0])
+        self.size = count_items(self.items)
         row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.items]
-        self.stages, self.shared = stages_of(task, self.item_structure.unflatten(row))
+        self._row = self.item_structure.unflatten(row)
+        self.stages, self.shared = stages_of(task, self._row)
+
+    def retrace(self) -> None:
+        forget_traces()
+        self.stages, self.shared = stages_of(self.task, self._row)
 
     def empty_results(self, rows: int) -> list[np.ndarray]:
         return [np.zeros((rows, *leaf.shape), leaf.dtype) for leaf in self.stages.results]
@@ -61,6 +60,16 @@ class Pace:
     def record(self, steps: int, seconds: float) -> None:
         fitting = int(SLICE_SECONDS * max(steps, 1) / max(seconds, 1e-6))
         self.steps = max(1, min(fitting, max(self.steps, 16 * steps), 2**30))
+
+
+def count_items(items: Any) -> int:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(items)]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
+        raise InputError(
+            "The items of a batch must be arrays with one leading axis in common; got shapes "
+            f"{shapes}."
+        )
+    return shapes[0][0]
 
 
 def _on_host(leaf: Any) -> np.ndarray:

@@ -35,6 +35,8 @@ class Stages:
         slots = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
         self.shared: Shapes = [_shape_of(leaves[i]) for i in slots]
 
+        self.jaxprs: list = []
+
         def trace(method: Callable[[Task, Any], Any], argument: Any) -> tuple[Callable, Any]:
             def call(shared: list, argument: Any) -> Any:
                 given = dict(zip(slots, shared))
@@ -42,6 +44,7 @@ class Stages:
                 return jax.tree.map(_strong, method(structure.unflatten(filled), argument))
 
             jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(self.shared, argument)
+            self.jaxprs.append(jaxpr)
             return functools.partial(_replay, jaxpr), shapes
 
         self.start, state = trace(lambda task, item: task.start(item), item)
@@ -85,6 +88,13 @@ def stages_of(task: Task, item: Any) -> tuple[Stages, list]:
         if len(_cache) > _MOST_CACHED:
             _cache.popitem(last=False)
     return stages, shared
+
+
+def forget_traces() -> None:
+    """Drop every trace, ours and JAX's, since they hold the values that globals had at the time."""
+    with _cache_lock:
+        _cache.clear()
+    jax.clear_caches()
 
 
 def compile_interruptibly(lowered: Any) -> Any:

@@ -1,0 +1,91 @@
+"""Tells the user how long work is going: a bar on a screen, an occasional line in a log."""
+
+import sys
+import threading
+import time
+from typing import Any
+
+from .._errors import InputError
+
+DELAY = 2.0
+_REDRAW = 0.2
+_FIRST_LOG_INTERVAL, _LAST_LOG_INTERVAL = 30.0, 600.0
+
+
+class Progress:
+    """Draws from its own thread, so that it also shows while the caller traces and compiles."""
+
+    def __init__(self, show: bool | None, label: str, total: int) -> None:
+        if show not in (None, True, False):
+            raise InputError(f"progress must be True, False or None; got {show!r}.")
+        self.restored = self.computed = 0
+        self._running_since: float | None = None
+        self._show, self._label, self._total = show, label or "jaxest", total
+        self._stopped = threading.Event()
+        self._drawing = threading.Lock()
+
+    def __enter__(self) -> "Progress":
+        if self._show or self._show is None:
+            if self._show:
+                self._drawing.acquire()
+            threading.Thread(target=self._report, name="jaxest-progress", daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        with self._drawing:  # Lets the last line out before the caller prints anything.
+            pass
+
+    def add(self, count: int) -> None:
+        if self._running_since is None:
+            self._running_since = time.monotonic()
+        self.computed += count
+
+    def _report(self) -> None:
+        stream = sys.stderr
+        on_screen = _is_screen(stream)
+        if not self._show:
+            if self._stopped.wait(DELAY if on_screen else _FIRST_LOG_INTERVAL):
+                return
+            self._drawing.acquire()
+        try:
+            if stream is not None and (self._show or not self._stopped.is_set()):
+                self._draw_bar(stream) if on_screen else self._write_log(stream)
+        finally:
+            self._drawing.release()
+
+    def _draw_bar(self, stream: Any) -> None:
+        from tqdm import tqdm
+
+        with tqdm(
+            total=self._total, desc=self._line(), file=stream, bar_format="{desc}", leave=self._show
+        ) as bar:
+            stopped = False
+            while not stopped:
+                stopped = self._stopped.wait(_REDRAW)
+                bar.set_description_str(self._line(min(bar.ncols or 80, 100)))
+
+    def _write_log(self, stream: Any) -> None:
+        interval = _FIRST_LOG_INTERVAL
+        print(self._line(0), file=stream, flush=True)
+        stopped = False
+        while not stopped:
+            stopped = self._stopped.wait(interval)
+            print(self._line(0), file=stream, flush=True)
+            interval = min(2 * interval, _LAST_LOG_INTERVAL)
+
+    def _line(self, width: int = 80) -> str:
+        from tqdm import tqdm
+
+        done, since = self.restored + self.computed, self._running_since
+        if since is None and done < self._total:
+            return f"{self._label}: compiling"
+        elapsed = time.monotonic() - since if since else 0
+        return tqdm.format_meter(
+            done, self._total, elapsed, ncols=width, prefix=self._label, initial=self.restored
+        )
+
+
+def _is_screen(stream: Any) -> bool:
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
