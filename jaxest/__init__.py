@@ -11,7 +11,10 @@ from ._edges.tables import *  # noqa: F403
 from ._errors import FitError, InputError, SolveError
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
-from ._problem.data import Data
+from ._estimate import *  # noqa: F403
+from ._problem import *  # noqa: F403
+from ._run import *  # noqa: F403
+from ._solve import *  # noqa: F403
 from ._solve.simulate import sensitivities, simulate
 from ._solve.status import Status
 from . import models

@@ -1,0 +1,121 @@
+"""The objective of single shooting: a form's negative log-likelihood plus its priors and penalties."""
+
+from typing import Any, NamedTuple
+
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._model.base import ODE
+from .._problem.evaluate import with_settings
+from .._problem.form import Form, Prediction
+from .._solve.integrate import parameter_sizes
+from .dense import Dense, gram
+from .objective import Expansion, Objective, Stop, Vector
+
+import os
+
+_SOLVER_RTOLS = np.array(eval(os.environ.get("RT", "[1e-4, 1e-6, 0.0]")))
+"""Far from an optimum a loose solve steers as well as a tight one. The last is the problem's own."""
+_SMOOTHINGS = np.array([1e-2, 1e-5, 1e-8])
+_TOLERANCES = np.array(eval(os.environ.get("TO", "[1e-2, 1e-6, 1e-10]")))
+_EXACT_TOLERANCE = 1e-17
+_ROUNDING = 1e-15
+
+
+class Stage(NamedTuple):
+    index: Array
+    typical: Vector
+    """The size of each coordinate, as far as the start and the bounds tell."""
+
+
+class Posterior(Objective):
+    form: Form
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        return self.form.box.lower, self.form.box.upper
+
+    def first_stage(self, x: Vector) -> Stage:
+        return Stage(jnp.zeros((), int), typical_sizes(self.form, x))
+
+    def tolerance(self, stage: Stage) -> Array:
+        last = _TOLERANCES[-1] if self._integrates else _EXACT_TOLERANCE
+        return jnp.array([*_TOLERANCES[:-1], last])[stage.index]
+
+    def next_stage(self, x: Vector, stage: Stage, expansion: Expansion) -> tuple[Stage, Array]:
+        last = len(_TOLERANCES) - 1
+        return stage._replace(index=jnp.minimum(stage.index + 1, last)), stage.index == last
+
+    def expand(self, x: Vector, stage: Stage) -> Expansion:
+        rtol = jnp.maximum(self.form.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.index])
+        form = with_settings(self.form, rtol=rtol, derivatives="controlled")
+        values = form.box.to_natural(x)
+        sizes = jnp.where(form.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * stage.typical))
+        prediction = form.linearise(values, parameter_sizes(sizes))
+        smoothing = jnp.asarray(_SMOOTHINGS)[stage.index]
+        value, gradient, matrix, exposure = _quadratic(form, values, prediction, smoothing)
+        slope = form.box.slope(values)
+        curvature = Dense(matrix * slope[:, None] * slope[None, :])
+        error = rtol if self._integrates else _ROUNDING
+        return Expansion(
+            value=value,
+            gradient=gradient * slope,
+            curvature=curvature,
+            scale=step_scales(form, x, stage.typical, curvature.diagonal()),
+            noise=error * exposure + _ROUNDING * (jnp.abs(value) + form.likelihood.present.size),
+            status=prediction.status,
+        )
+
+    @property
+    def _integrates(self) -> bool:
+        return issubclass(self.form.layout.kind, ODE)
+
+
+def typical_sizes(form: Form, x: Vector) -> Vector:
+    """A size for each coordinate that does not vanish when it passes through zero."""
+    width = form.box.upper - form.box.lower
+    bounded = jnp.isfinite(width) & (width > 0)
+    return jnp.where(bounded, jnp.maximum(jnp.abs(x), 0.1 * width), parameter_sizes(x))
+
+
+def step_scales(form: Form, x: Vector, typical: Vector, diagonal: Vector) -> Vector:
+    """A large change in each coordinate: a factor of e on the log scale, and else its own size.
+
+    Near zero that is the change which would move the residuals by as much as they are.
+    """
+    effective = jnp.sqrt(form.likelihood.present.size / diagonal)
+    return jnp.where(form.box.is_log, 1.0, jnp.maximum(jnp.abs(x), jnp.minimum(typical, effective)))
+
+
+def _quadratic(form: Form, values: Vector, prediction: Prediction, smoothing: Array) -> Any:
+    """Value, gradient and Gauss-Newton matrix by natural values; and the value's change per unit of
+    relative error in the signals."""
+    signals, jacobian, _ = prediction
+    assert jacobian is not None
+    value, by_signal, factors = form.likelihood.local(signals, smoothing)
+    rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
+    gradient, matrix = form.assemble(
+        jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2)),
+        gram(rows.reshape(len(rows), -1, rows.shape[-1])),
+    )
+    for term in form.terms:
+        cost = term.cost(values, smoothing)
+        value, gradient, matrix = (
+            value + cost.value,
+            gradient + cost.gradient,
+            matrix + cost.curvature,
+        )
+    return value, gradient, matrix, jnp.sum(jnp.abs(by_signal * signals))
+
+
+def posterior_value(form: Form, x: Vector) -> tuple[Array, Array]:
+    """The objective alone, and a code as in `Stop`. It is infinite where that is not zero."""
+    values = form.box.to_natural(x)
+    prediction = form.predict(values)
+    levels = form.likelihood.best_levels(lax.stop_gradient(prediction.signals))
+    value = form.likelihood.nll(prediction.signals, levels) + form.penalty(values)
+    undefined = (prediction.status == 0) & ~jnp.isfinite(value)
+    status = jnp.where(undefined, Stop.UNDEFINED_LIKELIHOOD, prediction.status).astype(int)
+    return jnp.where(status == 0, value, jnp.inf), status

@@ -1,0 +1,137 @@
+"""Runs an optimiser from many starts, through the batch runner."""
+
+import abc
+import dataclasses
+import os
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._problem.evaluate import with_settings
+from .._problem.form import Form
+from .._run import Task, run_batch
+from .._solve.status import Status
+from . import trust_region
+from .objective import Objective, Stop, Vector
+from .posterior import Posterior
+
+
+class Start(NamedTuple):
+    """One item of a batch of fits."""
+
+    x: Vector
+    """On the search scale."""
+    patch: Any = None
+    """The leaves of the form that differ for this item, such as its data or bounds: see `patch`."""
+
+
+class End(NamedTuple):
+    """Where a start ended. A batch has a leading axis on each."""
+
+    x: Vector
+    objective: Array
+    """NaN if not even the start could be evaluated."""
+    stop: Array
+    """A code as in `Stop`."""
+    iterations: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Where and how a verb runs its batches."""
+
+    executor: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+    label: str = "fit"
+
+    def stage(self, name: str) -> "Batch":
+        """The same, for a further batch within one call."""
+        return dataclasses.replace(self, label=f"{self.label}: {name}")
+
+    def run(self, task: Task, items: Any) -> Any:
+        return run_batch(task, items, **vars(self))
+
+
+class Optimiser(eqx.Module):
+    """A way to go downhill on a form, one iteration at a time. Its state has a field `stop`."""
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def init(self, form: Form, x: Vector) -> Any: ...
+
+    @abc.abstractmethod
+    def step(self, form: Form, state: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def end(self, form: Form, state: Any) -> Any:
+        """An `End`, or any pytree with its fields."""
+
+
+class TrustRegion(Optimiser):
+    """Gauss-Newton steps within a trust region. Other methods override `objective`."""
+
+    name = "trust region"
+    max_iterations: Any
+
+    def objective(self, form: Form) -> Objective:
+        return Posterior(form)
+
+    def init(self, form: Form, x: Vector) -> trust_region.State:
+        return trust_region.init(self.objective(form), x)
+
+    def step(self, form: Form, state: trust_region.State) -> trust_region.State:
+        return trust_region.step(self.objective(form), state, self.max_iterations)
+
+    def end(self, form: Form, state: trust_region.State) -> End:
+        value = jnp.where(jnp.isfinite(state.here.value), state.here.value, jnp.nan)
+        x = trust_region.final_point(self.objective(form), state)
+        return End(x, value, state.stop, state.iterations)
+
+
+class _Descents(Task):
+    form: Form
+    optimiser: Optimiser
+
+    def start(self, item: Start) -> Any:
+        return item.patch, self.optimiser.init(patched(self.form, item.patch), item.x)
+
+    def advance(self, state: Any) -> Any:
+        return state[0], self.optimiser.step(patched(self.form, state[0]), state[1])
+
+    def finished(self, state: Any) -> Array:
+        return state[1].stop != Stop.RUNNING
+
+    def result(self, state: Any) -> Any:
+        return self.optimiser.end(patched(self.form, state[0]), state[1])
+
+
+def search(form: Form, optimiser: Optimiser, starts: Start, batch: Batch) -> Any:
+    """Descend from each start. The stiff solver is compiled only if some start needs it."""
+    if form.settings.solver is not None:
+        return batch.run(_Descents(form, optimiser), starts)
+    ends = batch.run(_Descents(with_settings(form, stiff_fallback=False), optimiser), starts)
+    stiff = np.flatnonzero(ends.stop == Status.STIFF)
+    if stiff.size:
+        again = jax.tree.map(lambda leaf: leaf[stiff], starts)
+        retried = batch.stage("stiff").run(_Descents(form, optimiser), again)
+        for leaf, new in zip(jax.tree.leaves(ends), jax.tree.leaves(retried)):
+            leaf[stiff] = new
+    return ends
+
+
+def patch(form: Form, where: Any, replacement: Any) -> dict[int, Any]:
+    """Leaves to replace in `form`, chosen as by `eqx.tree_at`. A batch has a leading axis on each."""
+    leaves, structure = jax.tree.flatten(form)
+    positions = where(jax.tree.unflatten(structure, range(len(leaves))))
+    return dict(zip(jax.tree.leaves(positions), jax.tree.leaves(replacement), strict=True))
+
+
+def patched(form: Form, changes: dict[int, Any] | None) -> Form:
+    leaves, structure = jax.tree.flatten(form)
+    return jax.tree.unflatten(structure, [(changes or {}).get(*item) for item in enumerate(leaves)])

@@ -1,0 +1,168 @@
+"""Builds a `Fit` from the ends of the starts, with plain warnings about what deserves doubt."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import listing
+from .._model import calls
+from .._problem.evaluate import Evaluation
+from .._problem.problem import Problem
+from .methods import Conclusion, Method
+from .objective import Stop, stop_explanation, stop_label
+from .result import SAME_OPTIMUM, Fit, Live
+from .search import End
+from .wald import Wald, wald, wald_intervals
+
+
+def summarise(
+    problem: Problem,
+    method: Method,
+    fitted: Problem,
+    ends: End,
+    best: End,
+    conclusion: Conclusion,
+    seed: int | None,
+) -> Fit:
+    form, names, evaluation = fitted._form, fitted.parameters, conclusion.evaluation
+    fitted._require_solved(evaluation.outcome)
+    x = np.asarray(best.x)
+    values = natural_values(fitted, x)
+    errors = wald(form, x, evaluation)
+    intervals = wald_intervals(form, values, errors)
+    settings = {
+        "model": type(problem.model).__name__,
+        "method": conclusion.description,
+        "noise": "; ".join(distribution.name for distribution in form.likelihood.distributions),
+        "solver": type(form.settings.solver).__name__ if form.settings.solver else "automatic",
+        "rtol": float(form.settings.rtol),
+        "seed": seed,
+        "time_name": problem.data.time_name,
+    }
+    warnings = [
+        *_search_warnings(ends, best),
+        *conclusion.warnings,
+        *_estimate_warnings(fitted, values, errors),
+        *fitted._parts.notes,
+    ]
+    levels = zip(form.likelihood.levels, evaluation.levels.tolist())
+    return Fit(
+        estimates=dict(zip(names, values.tolist())),
+        standard_errors=dict(zip(names, errors.standard_errors.tolist())),
+        intervals={name: (low, high) for name, (low, high) in zip(names, intervals.tolist())},
+        covariance=errors.covariance,
+        noise_levels={level.name: value for level, value in levels},
+        nll=float(evaluation.nll),
+        objective=float(evaluation.nll + evaluation.penalty),
+        rss=_rss(fitted, evaluation),
+        degrees_of_freedom=errors.degrees_of_freedom,
+        success=bool(best.stop == Stop.CONVERGED),
+        status=stop_label(int(best.stop)),
+        at_bounds=tuple(name for name, held in zip(names, errors.at_bound) if held),
+        confounded=tuple(tuple(names[index] for index in group) for group in errors.confounded),
+        warnings=tuple(warnings),
+        settings=settings,
+        bounds=fitted.bounds,
+        details=conclusion.details,
+        _method=method.storable(),
+        _starts=_start_table(fitted, ends),
+        _residuals=_residual_table(fitted, evaluation),
+        _live=Live(problem, method, fitted),
+    )
+
+
+def natural_values(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """From the search scale, with a value on a bound given as exactly that bound."""
+    box = problem._form.box
+    lower, upper = np.array(list(problem.bounds.values())).T
+    return np.where(x <= box.lower, lower, np.where(x >= box.upper, upper, box.to_natural(x)))
+
+
+def stop_labels(stops: np.ndarray) -> np.ndarray:
+    codes, positions = np.unique(stops, return_inverse=True)
+    return np.array([stop_label(code) for code in codes.tolist()], dtype=object)[positions]
+
+
+@jax.jit
+def _penalties(form: Any, values: np.ndarray) -> Any:
+    return jax.vmap(form.penalty)(values)
+
+
+def _start_table(problem: Problem, ends: End) -> dict[str, np.ndarray]:
+    objective = np.asarray(ends.objective)
+    values = natural_values(problem, np.asarray(ends.x))
+    table = {"nll": objective}
+    if problem._form.terms:
+        # In blocks of one size, so that another number of starts compiles nothing.
+        blocks = np.resize(values, (-(-len(values) // 256), 256, values.shape[1]))
+        penalties = np.concatenate([_penalties(problem._form, block) for block in blocks])
+        table = {"nll": objective - penalties[: len(values)], "objective": objective}
+    table |= {
+        "status": stop_labels(np.asarray(ends.stop)),
+        "iterations": np.asarray(ends.iterations),
+    }
+    values = np.where(np.isnan(objective)[:, None], np.nan, values)
+    taken = {*table, "objective"}
+    return table | {f"{n} " if n in taken else n: v for n, v in zip(problem.parameters, values.T)}
+
+
+def _residual_table(problem: Problem, evaluation: Evaluation) -> dict[str, np.ndarray]:
+    parts, cells = problem._parts, problem._cells
+    measured = parts.measurements
+    labels = np.array([experiment.label for experiment in parts.experiments], dtype=object)
+    outputs = np.array(calls.output_names(problem._form.layout), dtype=object)
+    return {
+        "experiment": labels[measured.experiment],
+        "time": measured.time,
+        "output": outputs[measured.output],
+        "observed": measured.value,
+        "censored": measured.censored.astype(int),
+        "predicted": np.asarray(evaluation.signals)[..., 0][cells],
+        "residual": np.asarray(evaluation.residuals)[cells],
+        "standardised": np.asarray(evaluation.standardised)[cells],
+    }
+
+
+def _rss(problem: Problem, evaluation: Evaluation) -> float:
+    """A censored value has no residual."""
+    residuals = np.asarray(evaluation.residuals)[problem._cells]
+    return float(np.sum(residuals[problem._parts.measurements.censored == 0] ** 2))
+
+
+def _search_warnings(ends: End, best: End) -> Iterator[str]:
+    if best.stop != Stop.CONVERGED:
+        yield (
+            f"The best start did not converge: {stop_explanation(int(best.stop))} The estimates are "
+            "where it stopped, and their errors may mean little."
+        )
+    count = len(ends.objective)
+    if count > 1 and np.sum(ends.objective <= best.objective + SAME_OPTIMUM) == 1:
+        yield f"The best value was found once in {count:,} starts. A better one may exist: use more starts."
+
+
+def _estimate_warnings(problem: Problem, values: np.ndarray, errors: Wald) -> Iterator[str]:
+    names = problem.parameters
+    for index in np.flatnonzero(errors.at_bound):
+        side = "lower" if values[index] == problem.bounds[names[index]][0] else "upper"
+        yield (
+            f"{names[index]!r} is at its {side} bound, {values[index]:g}. It has no standard error, "
+            "and the others' errors hold it fixed."
+        )
+    for group in errors.confounded:
+        named = listing(names[index] for index in group)
+        yield (
+            f"{named} is not identifiable: it has no effect on the measured values here."
+            if len(group) == 1
+            else f"{named} are not separately identifiable: they can change together without "
+            "changing the fit, so they have no finite errors. Fix one, or measure something else."
+        )
+    if errors.degrees_of_freedom <= 0 and problem._form.likelihood.levels:
+        yield "There are no more values than parameters, so the noise level and the errors are unknown."
+    positive = problem._form.box.is_log & np.isfinite(errors.standard_errors)
+    if (vague := np.flatnonzero(positive & (errors.standard_errors > values))).size:
+        yield (
+            f"Poorly determined, with a standard error above the estimate: "
+            f"{listing(names[index] for index in vague)}. `jx.profile` gives better intervals."
+        )

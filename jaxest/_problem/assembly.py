@@ -1,0 +1,189 @@
+"""Packs experiments and measurements into the padded arrays of a `Form`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model.parameters import Layout, flatten
+from .._solve.outputs import dynamic_slots, increment_mask
+from .._solve.settings import Settings
+from .form import Assignment, Experiments, Form
+from .likelihood import Likelihood
+from .measurements import Measurements
+from .priors import Priors, Term
+from .unknowns import Box, Link, Unknown
+
+Values = Mapping[int, float | Link]
+"""What some slots hold."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """One trajectory of the model."""
+
+    label: str
+    t0: float
+    values: Values
+    """The slots that differ from the model's own values, estimated ones included."""
+    schedule: Sequence[float] = ()
+    """The times between which increments count, if there are more than the measured ones."""
+
+
+class _Points(NamedTuple):
+    """The times at which one experiment is observed."""
+
+    times: np.ndarray
+    overrides: list[dict[int, float | Link]]
+    of_measurement: np.ndarray
+
+
+def assemble(
+    layout: Layout,
+    arrays: tuple[np.ndarray, ...],
+    unknowns: Sequence[Unknown],
+    experiments: Sequence[Experiment],
+    measurements: Measurements,
+    settings: Settings,
+    terms: Sequence[Term] = (),
+) -> Form:
+    cell = cells(measurements, len(experiments))
+    members = _members(measurements, len(experiments))
+    points = [_points(layout, e, measurements, rows) for e, rows in zip(experiments, members)]
+    local, integrated = _local_unknowns(layout, experiments, points)
+
+    def grid(column: np.ndarray, padding: Any) -> Any:
+        padded = np.full((len(experiments), max(map(len, members))), padding)
+        padded[cell] = column
+        return padded
+
+    width = max(p.times.size for p in points)
+    times = np.stack([np.pad(p.times, (0, width - p.times.size), mode="edge") for p in points])
+    point = grid(np.zeros(len(measurements), dtype=int), 0)
+    for row, own in zip(point, points):
+        row[: own.of_measurement.size] = own.of_measurement
+    signals = [grid(measurements.output, 0)]
+    if np.any(measurements.scale_output >= 0):
+        signals.append(grid(measurements.scale_output, -1))
+    defaults = flatten(arrays)
+    arranged: dict[str, Any] = {
+        "t0": np.array([experiment.t0 for experiment in experiments], dtype=float),
+        "times": times,
+        "previous": np.stack([np.maximum(np.searchsorted(row, row) - 1, 0) for row in times]),
+        "unknowns": local,
+        "assignment": _assignment([[e.values] for e in experiments], local, defaults, None),
+        "overrides": _assignment(_overrides(experiments, points), local, defaults, width),
+        "point": point,
+        "output": np.stack(signals, axis=-1),
+    }
+    likelihood = Likelihood(
+        observed=grid(measurements.value, 1.0),
+        present=grid(np.ones(len(measurements), dtype=bool), False),
+        censored=grid(measurements.censored, 0.0) if measurements.censored.any() else None,
+        known_scale=grid(measurements.known_scale, 1.0),
+        kind=grid(measurements.kind, 0),
+        level=grid(measurements.level, -1),
+        distributions=measurements.distributions,
+        levels=measurements.levels,
+    )
+    priors = {index: unknown.prior for index, unknown in enumerate(unknowns) if unknown.prior}
+    return Form(
+        layout=layout,
+        integrated=integrated,
+        all_shared=local.shape[1] == len(unknowns)
+        and bool(np.all(local == np.arange(len(unknowns)))),
+        arrays=arrays,  # pyright: ignore[reportArgumentType]
+        experiments=Experiments(**arranged),
+        likelihood=likelihood,
+        box=Box.of(unknowns),
+        terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *terms),
+        settings=settings,
+    )
+
+
+def cells(measurements: Measurements, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each measurement lies in the arrays of shape (experiments, rows)."""
+    column = np.zeros(len(measurements), dtype=int)
+    for rows in _members(measurements, count):
+        column[rows] = np.arange(rows.size)
+    return measurements.experiment, column
+
+
+def _members(measurements: Measurements, count: int) -> list[np.ndarray]:
+    order = np.argsort(measurements.experiment, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(measurements.experiment, minlength=count))[:-1])
+
+
+def _points(
+    layout: Layout, experiment: Experiment, measurements: Measurements, rows: np.ndarray
+) -> _Points:
+    measured = measurements.time[rows]
+    extra = [experiment.t0] if increment_mask(layout).any() or not rows.size else []
+    if increment_mask(layout).any():
+        extra += [t for t in experiment.schedule if t < measured.max(initial=experiment.t0)]
+    times = np.unique(np.concatenate([measured, extra]))
+    position = np.searchsorted(times, measured)
+    if measurements.overrides is None:
+        return _Points(times, [{} for _ in times], position)
+    # Measurements at one time share a point unless they need different values in one slot.
+    at_time: list[list[dict[int, float | Link]]] = [[{}] for _ in times]
+    rank = np.zeros(rows.size, dtype=int)
+    for index, row in enumerate(rows):
+        needed, candidates = measurements.overrides[row], at_time[position[index]]
+        fits = [all(c.get(slot, v) == v for slot, v in needed.items()) for c in candidates]
+        rank[index] = [*fits, True].index(True)
+        if rank[index] == len(candidates):
+            candidates.append({})
+        candidates[rank[index]].update(needed)
+    counts = np.array([len(candidates) for candidates in at_time])
+    first = np.cumsum(counts) - counts
+    merged = [values for candidates in at_time for values in candidates]
+    return _Points(np.repeat(times, counts), merged, first[position] + rank)
+
+
+def _overrides(experiments: Sequence[Experiment], points: Sequence[_Points]) -> list[list[Values]]:
+    """Each point's values. Where it has none for a slot that others set, the experiment's hold."""
+    slots = {slot for own in points for values in own.overrides for slot in values}
+    inherited = [{s: v for s, v in e.values.items() if s in slots} for e in experiments]
+    return [[base | values for values in own.overrides] for base, own in zip(inherited, points)]
+
+
+def _local_unknowns(
+    layout: Layout, experiments: Sequence[Experiment], points: Sequence[_Points]
+) -> tuple[np.ndarray, int]:
+    """Each experiment's unknowns, with those that reach the states first; and how many those are."""
+    dynamic, leading, trailing = dynamic_slots(layout), [], []
+    for experiment, own in zip(experiments, points):
+        items = [item for values in (experiment.values, *own.overrides) for item in values.items()]
+        links = [(slot, value.unknown) for slot, value in items if isinstance(value, Link)]
+        reaching = {unknown for slot, unknown in links if slot in dynamic}
+        leading.append(sorted(reaching))
+        trailing.append(sorted({unknown for _, unknown in links} - reaching))
+    blocks = []
+    for lists in (leading, trailing):
+        width = max(map(len, lists))
+        blocks.append(np.array([own + [-1] * (width - len(own)) for own in lists], dtype=int))
+    return np.concatenate(blocks, axis=1), blocks[0].shape[1]
+
+
+def _assignment(
+    values: Sequence[Sequence[Values]], local: np.ndarray, defaults: np.ndarray, points: int | None
+) -> Assignment:
+    """From values by experiment and point. With `points=None`, that axis is dropped."""
+    slots = sorted({slot for own in values for entry in own for slot in entry})
+    column = {slot: index for index, slot in enumerate(slots)}
+    constants: Any = np.tile(defaults[slots], (len(values), points or 1, 1))
+    sources: Any = np.full(constants.shape, -1)
+    for experiment, own in enumerate(values):
+        position = {unknown: index for index, unknown in enumerate(local[experiment].tolist())}
+        for point, entry in enumerate(own):
+            for slot, value in entry.items():
+                if isinstance(value, Link):
+                    sources[experiment, point, column[slot]] = position[value.unknown]
+                else:
+                    constants[experiment, point, column[slot]] = value
+    linked = tuple(np.flatnonzero((sources >= 0).any(axis=(0, 1))).tolist())
+    if points is None:
+        constants, sources = constants[:, 0], sources[:, 0]
+    return Assignment(tuple(slots), linked, constants, sources)

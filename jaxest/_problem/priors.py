@@ -1,0 +1,122 @@
+"""Priors on parameters, and the form that every penalty on the unknowns takes."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import InputError
+from .distributions import huber
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A prior density for `jx.Param(prior=...)`. Make one with the class methods."""
+
+    centre: float
+    width: float
+    heavy_tailed: bool = False
+    on_log: bool = False
+    """Whether `centre` and `width` describe the natural log of the parameter."""
+    density_of_log: bool = False
+    """Whether the mode is sought for the density of that log, not of the parameter itself."""
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.centre) and 0 < self.width < math.inf):
+            raise InputError(
+                f"A prior needs a finite centre and a positive width; got {self.centre} and "
+                f"{self.width}."
+            )
+
+    @classmethod
+    def normal(cls, mean: float, sd: float) -> "Prior":
+        return cls(float(mean), float(sd))
+
+    @classmethod
+    def lognormal(cls, median: float, sigma: float) -> "Prior":
+        """The parameter's natural log is normal with standard deviation `sigma`."""
+        if not median > 0:
+            raise InputError(f"The median of a lognormal prior must be positive; got {median}.")
+        return cls(math.log(median), float(sigma), on_log=True)
+
+    @classmethod
+    def laplace(cls, centre: float, scale: float) -> "Prior":
+        return cls(float(centre), float(scale), heavy_tailed=True)
+
+
+class Cost(NamedTuple):
+    """A term of the objective to second order in the unknowns, on their natural scale."""
+
+    value: Array
+    gradient: Float[Array, " unknowns"]
+    curvature: Float[Array, "unknowns unknowns"]
+
+
+class Term(eqx.Module):
+    """Something added to the negative log-likelihood that depends on the unknowns alone."""
+
+    @abc.abstractmethod
+    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+        """`smoothing` rounds off a kink, for the optimiser."""
+
+    @abc.abstractmethod
+    def curvature(self, values: Array, smoothing: Any) -> Array:
+        """A positive semi-definite matrix that steers the optimiser."""
+
+    def information(self, values: Array) -> Array:
+        """What this term adds to the Fisher information."""
+        return self.curvature(values, 1.0)
+
+    def cost(self, values: Array, smoothing: Any) -> Cost:
+        value, gradient = jax.value_and_grad(self.value)(values, smoothing)
+        return Cost(value, gradient, self.curvature(values, smoothing))
+
+
+class Priors(Term):
+    """The negative log density of all priors. Each array has an entry for each unknown."""
+
+    given: Array
+    centre: Array
+    width: Array
+    heavy_tailed: Array
+    on_log: Array
+    density_of_log: Array
+
+    @classmethod
+    def of(cls, priors: Mapping[int, Prior], count: int) -> "Priors":
+        rows = [dataclasses.astuple(priors.get(index, Prior(0.0, 1.0))) for index in range(count)]
+        columns: list[Any] = [np.isin(np.arange(count), list(priors)), *map(np.array, zip(*rows))]
+        return cls(*columns)
+
+    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+        z, stretch = self._standardised(values)
+        normal = 0.5 * z**2 + 0.5 * math.log(2 * math.pi)
+        kernel = jnp.where(self.heavy_tailed, huber(z, smoothing) + math.log(2), normal)
+        density = kernel + jnp.log(self.width * jnp.where(self.density_of_log, 1, stretch))
+        return jnp.sum(jnp.where(self.given, density, 0))
+
+    def curvature(self, values: Array, smoothing: Any) -> Array:
+        return self._diagonal(
+            values, 1 / jnp.maximum(jnp.abs(self._standardised(values)[0]), smoothing)
+        )
+
+    def information(self, values: Array) -> Array:
+        return self._diagonal(values, 1.0)
+
+    def _diagonal(self, values: Array, heavy_weight: Any) -> Array:
+        weight = jnp.where(self.heavy_tailed, heavy_weight, 1)
+        stretch = self._standardised(values)[1]
+        return jnp.diag(jnp.where(self.given, weight / (self.width * stretch) ** 2, 0))
+
+    def _standardised(self, values: Array) -> tuple[Array, Array]:
+        stretch = jnp.where(self.on_log, values, 1)
+        return (
+            jnp.where(self.on_log, jnp.log(stretch), values) - self.centre
+        ) / self.width, stretch
