@@ -1,0 +1,1 @@
+"""Set-up of the other tools that several workloads share."""

@@ -1,0 +1,1 @@
+"""The models, data and right answers that several workloads share."""

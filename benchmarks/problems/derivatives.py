@@ -1,0 +1,38 @@
+"""Values with sensitivities, as an array of draws × times × states × (value, each parameter)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..harness import Job, Verdict
+
+
+def draws_around(values: np.ndarray, count: int) -> np.ndarray:
+    return values * np.exp(0.1 * np.random.default_rng(0).normal(size=(count, len(values))))
+
+
+def judge(answer: np.ndarray, reference: np.ndarray) -> Verdict:
+    """The worst error of any curve, as a fraction of that curve's largest magnitude."""
+    count = min(len(answer), len(reference))
+    answer, reference = answer[:count], reference[:count]
+    errors = np.abs(answer - reference).max(axis=1) / np.abs(reference).max(axis=1)
+    note = f"error {errors[..., 0].max():.1e} in values, {errors[..., 1:].max():.1e} in derivatives"
+    return Verdict(bool(errors.max() < 1e-3 and np.isfinite(answer).all()), note)
+
+
+def with_jaxest(
+    model, names: Sequence[str], ts: np.ndarray, draws: np.ndarray, **tolerances
+) -> Job:
+    import jax
+    import jax.numpy as jnp
+
+    import jaxest as jx
+
+    def one(theta):
+        drawn = replace(model, **dict(zip(names, theta)))
+        found = jx.sensitivities(drawn, ts, wrt=list(names), **tolerances)
+        return jnp.dstack([found.outputs, found.values])
+
+    each = jax.jit(lambda thetas: jax.lax.map(one, thetas))
+    return Job(lambda: np.asarray(each(draws)), len(draws))

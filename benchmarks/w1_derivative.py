@@ -1,0 +1,167 @@
+"""Values and six sensitivities of Gause's model, for many parameter draws, on one core."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from .harness import LOOP_FLAG, ONE_THREAD, Comparison, Contender, Job, Target, Unavailable
+from .problems import derivatives, gause
+from .problems.gause import NAMES, TIMES, Y0
+
+TOLERANCE = 1e-8
+DRAWS = derivatives.draws_around(gause.TRUTH, 256)
+
+
+def with_jaxest(draws) -> Job:
+    model = gause.jaxest_model()
+    return derivatives.with_jaxest(model, NAMES, TIMES, draws, rtol=TOLERANCE, atol=TOLERANCE)
+
+
+def with_amici(draws) -> Job:
+    from .peers import with_amici as peer
+
+    eaten = "S * a * prey / (1 + a * prey) * predator"
+    states = {
+        "prey": (str(Y0[0]), f"r * prey * (1 - prey / K) - {eaten}"),
+        "predator": (str(Y0[1]), f"kappa * {eaten} - d * predator"),
+    }
+    model = peer.ode_model("gause", dict(zip(NAMES, gause.TRUTH)), states)
+    solver = peer.make_solver(model, rtol=TOLERANCE, atol=TOLERANCE, stiff=False)
+    return Job(lambda: peer.sensitivities(model, solver, TIMES, draws), len(draws))
+
+
+def with_casadi(draws) -> Job:
+    """The sensitivity equations come from CasADi's own differentiation, as one expanded system."""
+    import casadi
+
+    y, by, theta = casadi.SX.sym("y", 2), casadi.SX.sym("by", 2, 6), casadi.SX.sym("theta", 6)
+    rates = casadi.vertcat(*gause.rates(casadi.vertsplit(y), casadi.vertsplit(theta)))
+    tangents = casadi.jacobian(rates, y) @ by + casadi.jacobian(rates, theta)
+    system = {"x": casadi.veccat(y, by), "p": theta, "ode": casadi.veccat(rates, tangents)}
+    options = {
+        "reltol": TOLERANCE,
+        "abstol": TOLERANCE,
+        "linear_multistep_method": "adams",
+        "nonlinear_solver_iteration": "functional",
+    }
+    each = casadi.integrator("gause", "cvodes", system, 0, TIMES, options).map(len(draws))
+
+    def run():
+        found = each(x0=[*Y0, *np.zeros(12)], p=draws.T)["xf"].full()
+        return found.reshape(7, 2, len(draws), len(TIMES)).transpose(2, 3, 1, 0)
+
+    return Job(run, len(draws))
+
+
+def with_scipy(draws) -> Job:
+    """With the derived equations, which are faster and more accurate than finite differences."""
+    from scipy.integrate import odeint
+
+    solve = partial(odeint, gause.derived_field(), gause.DERIVED_Y0, TIMES)
+
+    def run():
+        found = [solve(tuple(draw), rtol=TOLERANCE, atol=TOLERANCE) for draw in draws.tolist()]
+        return np.reshape(found, (len(draws), len(TIMES), 2, 7))
+
+    return Job(run, len(draws))
+
+
+def with_diffrax(draws, *, vectorised: bool) -> Job:
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def solve(theta):
+        ys = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, theta: jnp.stack(gause.rates(y, theta))),
+            diffrax.Tsit5(),
+            t0=TIMES[0],
+            t1=TIMES[-1],
+            dt0=None,
+            y0=jnp.array(Y0),
+            args=theta,
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.PIDController(TOLERANCE, TOLERANCE),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        ).ys
+        return ys, ys
+
+    def one(theta):
+        return jnp.dstack(jax.jacfwd(solve, has_aux=True)(theta)[::-1])
+
+    each = jax.jit(jax.vmap(one) if vectorised else partial(jax.lax.map, one))
+    return Job(lambda: np.asarray(each(draws)), len(draws))
+
+
+def with_c(draws, *, controlled: int) -> Job:
+    compiler = shutil.which(os.environ.get("CC", "cc"))
+    if compiler is None:
+        raise Unavailable("no C compiler")
+    source, library = Path(__file__).parent / "peers/gause.c", Path(tempfile.mkdtemp(), "gause.so")
+    flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+    subprocess.run([compiler, *flags, source, "-o", library, "-lm"], check=True)
+    solve_all = ctypes.CDLL(str(library)).solve_all
+    array, integer = np.ctypeslib.ndpointer(float, flags="C"), ctypes.c_int
+    solve_all.argtypes = [array, integer, array, array, integer, ctypes.c_double, integer, array]
+    z0, out = np.array([*Y0, *np.zeros(12)]), np.empty((len(draws), len(TIMES), 7, 2))
+
+    def run():
+        solve_all(draws, len(draws), z0, TIMES, len(TIMES), TOLERANCE, controlled, out)
+        return out.transpose(0, 1, 3, 2)
+
+    return Job(run, len(draws))
+
+
+@cache
+def reference() -> np.ndarray:
+    """By complex steps at tolerance 1e-13, so it shares no derived equation with a contender."""
+    stepped = (DRAWS[:, None] + 1e-30j * np.eye(6)).reshape(-1, 6)
+    states = gause.accurate_states(stepped).reshape(len(DRAWS), 6, -1, 2).transpose(0, 2, 3, 1)
+    return np.concatenate([states.real[..., :1], states.imag / 1e-30], axis=-1)
+
+
+def comparisons(quick: bool) -> list[Comparison]:
+    draws = DRAWS[:16] if quick else DRAWS
+
+    def contender(name, prepare, requires=(), env=ONE_THREAD, repeats=3, **options) -> Contender:
+        return Contender(name, partial(prepare, draws, **options), requires, env, repeats)
+
+    contenders = [
+        contender("jaxest", with_jaxest, repeats=15),
+        contender("AMICI", with_amici, ["amici"]),
+        contender("CasADi", with_casadi, ["casadi"]),
+        contender("SciPy", with_scipy),
+        contender("diffrax, vmap", with_diffrax, repeats=7, vectorised=True),
+        contender("diffrax, lax.map", with_diffrax, env=LOOP_FLAG, repeats=7, vectorised=False),
+        contender("C, state controlled", with_c, repeats=15, controlled=2),
+        contender("C, all controlled", with_c, repeats=15, controlled=14),
+    ]
+    targets = [
+        Target("AMICI", 30, ["AMICI"]),
+        Target("plain diffrax", 2, ["diffrax, vmap"]),
+        Target("diffrax with lax.map and the loop flag", None, ["diffrax, lax.map"]),
+        Target("C, error control on the state", 1 / 3, ["C, state controlled"]),
+        Target("C, error control on the derivatives too", 1 / 3, ["C, all controlled"]),
+        Target("CasADi", None, ["CasADi"]),
+        Target("SciPy", None, ["SciPy"]),
+    ]
+    return [
+        Comparison(
+            "w1",
+            "Gause's model, 75 times, 6 sensitivities, tolerance 1e-8",
+            "Derivatives",
+            contenders,
+            lambda name, answers: derivatives.judge(answers[name], reference()),
+            targets,
+            one_core=True,
+        )
+    ]
