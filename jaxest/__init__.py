@@ -13,6 +13,9 @@ from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
 from ._estimate import *  # noqa: F403
 from ._problem import *  # noqa: F403
+from ._problem.penalties import *  # noqa: F403
+from ._estimate.shooting import *  # noqa: F403
+from ._analyse.validation import *  # noqa: F403
 from ._run import *  # noqa: F403
 from ._solve import *  # noqa: F403
 from ._solve.simulate import sensitivities, simulate

@@ -4,7 +4,6 @@ import collections
 import os
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._errors import FitError, InputError, SolveError
@@ -13,7 +12,7 @@ from .._problem.problem import Problem
 from .methods import Method, SingleShooting
 from .objective import Stop, stop_explanation, stop_label
 from .result import SAME_OPTIMUM, Fit
-from .search import Batch, End, Start
+from .search import Batch, End, Start, rows_of
 from .starts import starting_points
 from .summary import summarise
 
@@ -48,7 +47,7 @@ def fit(
     ends = method.search(fitted, Start(points), Batch(executor, checkpoint, progress))
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
-    best = jax.tree.map(lambda leaf: leaf[best_start(ends.objective, ends.stop)], ends)
+    best = rows_of(ends, best_start(ends.objective, ends.stop))
     conclusion = method.conclude(fitted, best)
     random = isinstance(starts, int | np.integer)
     return summarise(problem, method, fitted, ends, best, conclusion, int(seed) if random else None)
@@ -56,6 +55,20 @@ def fit(
 
 def prepare(problem: Problem, method: Method | None) -> tuple[Method, Problem]:
     """Check what every verb that fits is given. Returns the method, and the problem that it fits."""
+    method = checked_method(problem, method)
+    fitted = method.prepare(problem)
+    values, unknowns = len(fitted._parts.measurements), len(fitted.parameters)
+    if not unknowns:
+        raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
+    if values < unknowns and not (fitted._form.terms or method.regularises):
+        raise InputError(
+            f"There are fewer measured values ({values}) than parameters ({unknowns}), so these "
+            "cannot be determined. Estimate fewer, add data, or give priors."
+        )
+    return method, fitted
+
+
+def checked_method(problem: Problem, method: Method | None) -> Method:
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a jx.Problem; got {type(problem).__name__}. Make one with "
@@ -68,16 +81,7 @@ def prepare(problem: Problem, method: Method | None) -> tuple[Method, Problem]:
             f"`jx.ContinuousShooting()`; got {method!r}. Another optimiser is chosen by "
             "`jx.SingleShooting(optimizer=jx.NelderMead())`."
         )
-    fitted = method.prepare(problem)
-    values, unknowns = len(fitted._parts.measurements), len(fitted.parameters)
-    if not unknowns:
-        raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
-    if values < unknowns and not (fitted._form.terms or method.regularises):
-        raise InputError(
-            f"There are fewer measured values ({values}) than parameters ({unknowns}), so these "
-            "cannot be determined. Estimate fewer, add data, or give priors."
-        )
-    return method, fitted
+    return method
 
 
 def best_start(objective: np.ndarray, stop: np.ndarray) -> Any:

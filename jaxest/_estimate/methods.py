@@ -1,7 +1,9 @@
 """What a fitting method is, and the default one."""
 
 import abc
+import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,9 @@ import numpy as np
 from .._errors import require_count
 from .._problem.evaluate import Evaluation, evaluate
 from .._problem.problem import Problem
+from .evaluations import evaluate_many
 from .optimisers import choose_optimiser
-from .search import Batch, End, Start, search
+from .search import Batch, End, Start, patched, rows_of, search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def conclude(self, problem: Problem, best: Any) -> Conclusion:
         """Examine one row of what `search` returned."""
+
+    def evaluations(
+        self, problem: Problem, ends: Any, patches: Any, batch: Batch
+    ) -> Iterator[Evaluation]:
+        """The evaluation of `conclude` for each row of `ends`, each with its patch of the form."""
+        for row in range(len(ends.stop)):
+            variant = copy.copy(problem)
+            variant._form = patched(problem._form, rows_of(patches, row))
+            yield self.conclude(variant, rows_of(ends, row)).evaluation
 
     @property
     def regularises(self) -> bool:
@@ -78,6 +90,11 @@ class SingleShooting(Method):
         optimiser = choose_optimiser(self.optimizer, self.max_iterations)
         evaluation = evaluate(form, form.box.to_natural(np.asarray(best.x)))
         return Conclusion(evaluation, f"single shooting, {optimiser.name}")
+
+    def evaluations(
+        self, problem: Problem, ends: End, patches: Any, batch: Batch
+    ) -> Iterator[Evaluation]:
+        return evaluate_many(problem._form, Start(ends.x, patches), batch)
 
     @property
     def regularises(self) -> bool:

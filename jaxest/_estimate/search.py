@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -112,17 +113,30 @@ class _Descents(Task):
 
 
 def search(form: Form, optimiser: Optimiser, starts: Start, batch: Batch) -> Any:
-    """Descend from each start. The stiff solver is compiled only if some start needs it."""
+    """Descend from each start."""
+    return run_explicit_first(
+        lambda form: _Descents(form, optimiser), form, starts, batch, lambda ends: ends.stop
+    )
+
+
+def run_explicit_first(
+    task: Callable[[Form], Task], form: Form, items: Any, batch: Batch, status: Callable[[Any], Any]
+) -> Any:
+    """Run a batch, compiling the stiff solver only for items whose `status` says they need it."""
     if form.settings.solver is not None:
-        return batch.run(_Descents(form, optimiser), starts)
-    ends = batch.run(_Descents(with_settings(form, stiff_fallback=False), optimiser), starts)
-    stiff = np.flatnonzero(ends.stop == Status.STIFF)
+        return batch.run(task(form), items)
+    results = batch.run(task(with_settings(form, stiff_fallback=False)), items)
+    stiff = np.unique(np.nonzero(status(results) == Status.STIFF)[0])
     if stiff.size:
-        again = jax.tree.map(lambda leaf: leaf[stiff], starts)
-        retried = batch.stage("stiff").run(_Descents(form, optimiser), again)
-        for leaf, new in zip(jax.tree.leaves(ends), jax.tree.leaves(retried)):
+        retried = batch.stage("stiff").run(task(form), rows_of(items, stiff))
+        for leaf, new in zip(jax.tree.leaves(results), jax.tree.leaves(retried)):
             leaf[stiff] = new
-    return ends
+    return results
+
+
+def rows_of(tree: Any, rows: Any) -> Any:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def patch(form: Form, where: Any, replacement: Any) -> dict[int, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, listing, require_count
+from .._problem.overrides import unknown_vectors
 from .._problem.problem import Problem
 
 
@@ -55,7 +56,7 @@ def _drawn(problem: Problem, count: int, seed: int) -> np.ndarray:
 
 
 def _given(problem: Problem, starts: Sequence[Mapping[str, Any]], subject: str) -> np.ndarray:
-    values, box = problem._vectors(starts), problem._form.box
+    values, box = unknown_vectors(problem._parts, starts), problem._form.box
     lower, upper = np.array(list(problem.bounds.values())).T
     usable = (values >= lower) & (values <= upper) & np.isfinite(box.to_search(values))
     if not usable.all():

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import listing
 from .._model import calls
 from .._problem.evaluate import Evaluation
+from .._problem.form import Form
 from .._problem.problem import Problem
 from .methods import Conclusion, Method
 from .objective import Stop, stop_explanation, stop_label
@@ -56,7 +57,7 @@ def summarise(
         noise_levels={level.name: value for level, value in levels},
         nll=float(evaluation.nll),
         objective=float(evaluation.nll + evaluation.penalty),
-        rss=_rss(fitted, evaluation),
+        rss=residual_sum_of_squares(form, evaluation),
         degrees_of_freedom=errors.degrees_of_freedom,
         success=bool(best.stop == Stop.CONVERGED),
         status=stop_label(int(best.stop)),
@@ -125,10 +126,10 @@ def _residual_table(problem: Problem, evaluation: Evaluation) -> dict[str, np.nd
     }
 
 
-def _rss(problem: Problem, evaluation: Evaluation) -> float:
+def residual_sum_of_squares(form: Form, evaluation: Evaluation) -> float:
     """A censored value has no residual."""
-    residuals = np.asarray(evaluation.residuals)[problem._cells]
-    return float(np.sum(residuals[problem._parts.measurements.censored == 0] ** 2))
+    censored, squares = form.likelihood.censored, np.asarray(evaluation.residuals) ** 2
+    return float(np.sum(squares if censored is None else squares[censored == 0]))
 
 
 def _search_warnings(ends: End, best: End) -> Iterator[str]:

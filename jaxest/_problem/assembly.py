@@ -1,34 +1,18 @@
 """Packs experiments and measurements into the padded arrays of a `Form`."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.parameters import Layout, flatten
+from .._model.parameters import Layout, dissect, flatten
 from .._solve.outputs import dynamic_slots, increment_mask
-from .._solve.settings import Settings
 from .form import Assignment, Experiments, Form
 from .likelihood import Likelihood
 from .measurements import Measurements
-from .priors import Priors, Term
-from .unknowns import Box, Link, Unknown
-
-Values = Mapping[int, float | Link]
-"""What some slots hold."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Experiment:
-    """One trajectory of the model."""
-
-    label: str
-    t0: float
-    values: Values
-    """The slots that differ from the model's own values, estimated ones included."""
-    schedule: Sequence[float] = ()
-    """The times between which increments count, if there are more than the measured ones."""
+from .parts import Experiment, Parts, Values
+from .priors import Priors
+from .unknowns import Box, Link
 
 
 class _Points(NamedTuple):
@@ -39,26 +23,21 @@ class _Points(NamedTuple):
     of_measurement: np.ndarray
 
 
-def assemble(
-    layout: Layout,
-    arrays: tuple[np.ndarray, ...],
-    unknowns: Sequence[Unknown],
-    experiments: Sequence[Experiment],
-    measurements: Measurements,
-    settings: Settings,
-    terms: Sequence[Term] = (),
-) -> Form:
+def assemble(parts: Parts, least: tuple[int, int] = (0, 0)) -> Form:
+    """`least` pads to that many points and rows, so that several forms can share one shape."""
+    layout, arrays = dissect(parts.model if parts.wrapper is None else parts.wrapper)
+    unknowns, experiments, measurements = parts.unknowns, parts.experiments, parts.measurements
     cell = cells(measurements, len(experiments))
     members = _members(measurements, len(experiments))
     points = [_points(layout, e, measurements, rows) for e, rows in zip(experiments, members)]
     local, integrated = _local_unknowns(layout, experiments, points)
 
     def grid(column: np.ndarray, padding: Any) -> Any:
-        padded = np.full((len(experiments), max(map(len, members))), padding)
+        padded = np.full((len(experiments), max(least[1], *map(len, members))), padding)
         padded[cell] = column
         return padded
 
-    width = max(p.times.size for p in points)
+    width = max(least[0], *(p.times.size for p in points))
     times = np.stack([np.pad(p.times, (0, width - p.times.size), mode="edge") for p in points])
     point = grid(np.zeros(len(measurements), dtype=int), 0)
     for row, own in zip(point, points):
@@ -97,8 +76,30 @@ def assemble(
         experiments=Experiments(**arranged),
         likelihood=likelihood,
         box=Box.of(unknowns),
-        terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *terms),
-        settings=settings,
+        terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *parts.terms),
+        settings=parts.settings,
+    )
+
+
+def named_constants(parts: Parts, form: Form, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Where the `Fixed` value of this name stands among the assignment's and overrides' constants."""
+    experiments, measurements = parts.experiments, parts.measurements
+    members = _members(measurements, len(experiments))
+    points = [_points(form.layout, e, measurements, rows) for e, rows in zip(experiments, members)]
+
+    def places(values: Sequence[Sequence[Values]], slots: Sequence[int], width: int) -> np.ndarray:
+        found = np.zeros((len(values), width, len(slots)), dtype=bool)
+        for experiment, own in enumerate(values):
+            for point, entry in enumerate(own):
+                found[experiment, point] = [
+                    getattr(entry.get(s), "name", "") == name for s in slots
+                ]
+        return found
+
+    packed = form.experiments
+    return (
+        places([[e.values] for e in experiments], packed.assignment.slots, 1)[:, 0],
+        places(_overrides(experiments, points), packed.overrides.slots, packed.times.shape[1]),
     )
 
 

@@ -26,20 +26,22 @@ def condition_columns(conditions: Any, data: Data) -> dict[str, str]:
     return columns
 
 
-def read_conditions(conditions: Any, data: Data, layout: Layout) -> dict[str, dict[int, float]]:
-    """For each experiment, the value of each slot that its conditions set."""
+def read_conditions(
+    conditions: Any, data: Data, layout: Layout
+) -> tuple[dict[str, dict[int, float]], list[tuple[str, int]]]:
+    """Each experiment's conditions by slot; and the experiments and slots that were left blank."""
     by_name = (
         _given(conditions, data) if isinstance(conditions, Mapping) else _tabled(conditions, data)
     )
     by_slot: dict[str, dict[int, float]] = {label: {} for label in data.experiments}
+    blanks = []
     for label, settings in by_name.items():
         for name, value in settings.items():
             slots = layout.slots(match_name(name, [f.name for f in layout.fields]) or name)
             values = spread(name, value, len(slots))
-            if np.isnan(values).any():
-                raise InputError(f"The condition {name!r} has no value{_within(label)}.")
-            by_slot[label].update(zip(slots, values.tolist()))
-    return by_slot
+            blanks += [(label, slot) for slot, number in zip(slots, values) if np.isnan(number)]
+            by_slot[label] |= {s: n for s, n in zip(slots, values.tolist()) if not np.isnan(n)}
+    return by_slot, blanks
 
 
 def initial_times(t0: Any, data: Data, layout: Layout) -> list[float]:

@@ -40,8 +40,13 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate on the host, tightly enough to judge rank. NaN `levels` take their best values."""
     levels = np.full(len(form.likelihood.levels), np.nan) if levels is None else levels
-    form = with_settings(form, rtol=np.asarray(tight_rtol(form)), derivatives="controlled")
-    return jax.device_get(trying_explicit_first(_evaluate, form, values, levels, jacobian))
+    return jax.device_get(
+        trying_explicit_first(evaluation, tightened(form), values, levels, jacobian)
+    )
+
+
+def tightened(form: Form) -> Form:
+    return with_settings(form, rtol=np.asarray(tight_rtol(form)), derivatives="controlled")
 
 
 def tight_rtol(form: Form) -> float:
@@ -78,7 +83,8 @@ def negative_log_likelihood(form: Form, values: Array, levels: Array, fixed_form
 
 
 @eqx.filter_jit
-def _evaluate(form: Form, values: Array, levels: Array, jacobian: bool) -> Evaluation:
+def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evaluation:
+    """The traceable core of `evaluate`."""
     signals, derivatives, outcome = form.linearise(values) if jacobian else form.predict(values)
     likelihood, levels = form.likelihood, _completed(form, signals, levels)
     information = [term.information(values) for term in form.terms] if jacobian else []

@@ -43,6 +43,12 @@ class Measurements:
     def __len__(self) -> int:
         return self.time.size
 
+    def select(self, chosen: np.ndarray) -> "Measurements":
+        """The values that a mask picks."""
+        arrays = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        kept = self.overrides and [self.overrides[index] for index in np.flatnonzero(chosen)]
+        return dataclasses.replace(self, overrides=kept, **arrays)
+
 
 def match_name(name: str, known: Collection[str]) -> str | None:
     """The known name that `name` means: the same, or the only one that differs just in case."""

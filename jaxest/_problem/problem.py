@@ -1,52 +1,27 @@
 """The public `Problem`: a model, its data, and what to estimate."""
 
 import copy
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import InputError, SolveError, listing, unknown_name
-from .._model import calls
+from .._errors import InputError, SolveError, listing
 from .._model.base import Model
-from .._model.parameters import dissect, flatten, is_traced, spread
+from .._model.parameters import dissect, flatten, is_traced
 from .._solve.integrate import Outcome
-from .._solve.settings import Derivatives, Settings, make_settings
+from .._solve.settings import Derivatives, make_settings
 from .._solve.simulate import failure_message
-from .assembly import Experiment, assemble, cells
-from .conditions import condition_columns, initial_times, read_conditions
+from .assembly import assemble, cells
 from .data import Data
 from .evaluate import negative_log_likelihood, trying_explicit_first
-from .form import Form
-from .measurements import (
-    Measurements,
-    experiment_indices,
-    match_columns,
-    measure,
-    noise_by_output,
-    scale_columns,
-)
-from .priors import Term
-from .unknowns import Link, Unknown, resolve
-
-
-@dataclasses.dataclass(frozen=True)
-class Parts:
-    """A problem in plain records, whether it came from Python or from a file."""
-
-    model: Model
-    unknowns: Sequence[Unknown]
-    experiments: Sequence[Experiment]
-    measurements: Measurements
-    settings: Settings
-    terms: Sequence[Term] = ()
-    notes: Sequence[str] = ()
-    """What a report should say about how the data were read."""
+from .overrides import override
+from .parts import Parts
+from .reading import read_parts
+from .unknowns import Link
 
 
 class Problem:
@@ -92,7 +67,7 @@ class Problem:
             "penalties": penalties,
             "settings": settings,
         }
-        self._adopt(_read(model, data, **self._options), data)
+        self._adopt(read_parts(model, data, **self._options), data)
 
     @classmethod
     def _of_parts(cls, parts: Parts, data: Data) -> "Problem":
@@ -102,12 +77,8 @@ class Problem:
         return problem
 
     def _adopt(self, parts: Parts, data: Data) -> None:
-        layout, arrays = dissect(parts.model)
         self.model, self.data, self._parts = parts.model, data, parts
-        self._form = assemble(
-            layout, arrays, parts.unknowns, parts.experiments, parts.measurements, parts.settings,
-            parts.terms,
-        )  # fmt: skip
+        self._form = assemble(parts)
         self._cells = cells(parts.measurements, len(parts.experiments))
 
     @property
@@ -136,7 +107,7 @@ class Problem:
         if self._options is None:
             raise InputError("This problem was read from files, so its data cannot be replaced.")
         problem = copy.copy(self)
-        problem._adopt(_read(self.model, data, **self._options), data)
+        problem._adopt(read_parts(self.model, data, **self._options), data)
         return problem
 
     def nll(self, values: Mapping[str, Any] | None = None) -> Array:
@@ -146,7 +117,7 @@ class Problem:
         unless `values` names it ("sigma"). It works under `jit`, `vmap`, `grad` and `hessian`, where
         a failed solve gives NaN; called directly, that raises `SolveError`.
         """
-        form, vector, levels = self._override(values)
+        form, vector, levels = override(self._parts, self._form, values)
         fixed_form = form.settings.derivatives == "controlled" and not is_traced(form)
         if is_traced((form, vector, levels, jax.device_put(0))):
             return negative_log_likelihood(form, vector, levels, fixed_form).value
@@ -163,7 +134,7 @@ class Problem:
 
     def log_prior(self, values: Mapping[str, Any] | None = None) -> Array:
         """The log density of the priors less the penalties, and -inf outside the bounds."""
-        form, vector, _ = self._override(values)
+        form, vector, _ = override(self._parts, self._form, values)
         lower, upper = np.reshape(list(self.bounds.values()), (-1, 2)).T
         inside = jnp.all((vector >= lower) & (vector <= upper))
         return jnp.where(inside, -form.penalty(vector), -jnp.inf)
@@ -194,130 +165,3 @@ class Problem:
                 model = layout.to_model(flat)
             models[experiment.label] = model
         return models
-
-    def _entries(self, name: str) -> list[tuple[int | None, list[int]]]:
-        """For each entry of a name: its slot if that can be set, and the unknowns that fill it."""
-        if name in self.parameters:
-            return [(None, [self.parameters.index(name)])]
-        field, at, label = str(name).partition("@")
-        experiments = [e for e in self._parts.experiments if not at or e.label == label]
-        if not experiments:
-            raise unknown_name("experiment", label, (e.label for e in self._parts.experiments))
-        try:
-            slots = dissect(self.model)[0].slots(field)
-        except InputError:
-            if self._options is None:
-                raise unknown_name("parameter", name, self.parameters) from None
-            raise
-        entries = []
-        for slot in slots:
-            held = (experiment.values.get(slot) for experiment in experiments)
-            linked = sorted({value.unknown for value in held if isinstance(value, Link)})
-            if at and not (linked and "@" in self.parameters[linked[0]]):
-                raise InputError(
-                    f"{field!r} is not estimated for each experiment; drop '@{label}'."
-                )
-            entries.append((None if linked else slot, linked))
-        return entries
-
-    def _vectors(self, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
-        """The unknowns at each point, with the model's values for those that it leaves out."""
-        vectors = np.tile(list(self.values.values()), (len(points), 1))
-        entries = {name: self._entries(name) for name in {n: 0 for point in points for n in point}}
-        for name in (name for name in entries if not any(linked for _, linked in entries[name])):
-            raise InputError(f"{name!r} is not estimated, so it has no start. Set it in the model.")
-        for vector, point in zip(vectors, points):
-            for name, value in point.items():
-                for (_, linked), entry in zip(
-                    entries[name], spread(name, value, len(entries[name]))
-                ):
-                    vector[linked] = entry
-        return vectors
-
-    def _override(self, values: Mapping[str, Any] | None) -> tuple[Form, Any, Any]:
-        """The form, the unknowns and the noise levels (NaN for free), with `values` in place."""
-        if not isinstance(values, Mapping | None):
-            raise InputError(
-                f'The values must be a dict by name, such as {{"k": 0.5}}; got {type(values).__name__}.'
-            )
-        vector: list[Any] = list(self.values.values())
-        levels: dict[str, Any] = {level.name: np.nan for level in self._form.likelihood.levels}
-        constants: dict[int, Any] = {}
-        for name, value in (values or {}).items():
-            if name in levels and name not in self._form.layout.names:
-                levels[name] = spread(name, value, 1)[0]
-                continue
-            entries = self._entries(name)
-            for (slot, linked), entry in zip(entries, spread(name, value, len(entries))):
-                for unknown in linked:
-                    vector[unknown] = entry
-                if slot is not None:
-                    constants[slot] = entry
-        return _with_constants(self._form, constants), _stack(vector), _stack(list(levels.values()))
-
-
-def _stack(entries: list[Any]) -> Any:
-    return (jnp if is_traced(entries) else np).array(entries, dtype=float)
-
-
-def _with_constants(form: Form, constants: Mapping[int, Any]) -> Form:
-    """Set slots that are not estimated, in every experiment."""
-    if not constants:
-        return form
-    arrays = form.layout.replace(form.arrays, list(constants), _stack(list(constants.values())))
-    table = form.experiments.assignment.constants
-    for column, slot in enumerate(form.experiments.assignment.slots):
-        if slot in constants:
-            table = jnp.asarray(table).at[:, column].set(constants[slot])
-    return eqx.tree_at(
-        lambda f: (f.arrays, f.experiments.assignment.constants), form, (arrays, table)
-    )
-
-
-def _read(
-    model: Model,
-    data: Data,
-    *,
-    estimate: Any,
-    noise: Any,
-    t0: Any,
-    conditions: Any,
-    penalties: Any,
-    settings: Settings,
-) -> Parts:
-    layout, arrays = dissect(model)
-    if not isinstance(data, Data):
-        raise InputError(
-            f"data must be a jx.Data; got {type(data).__name__}. Read a file or a DataFrame with "
-            '`jx.read_data(source, time="...")`, or use `jx.Data(times, {"x": values})`.'
-        )
-    if is_traced(arrays):
-        raise InputError("Build the Problem outside JAX transforms, and pass values to its `nll`.")
-    outputs = calls.output_names(layout)
-    noises = noise_by_output(noise, outputs)
-    reserved = {
-        *condition_columns(conditions, data).values(),
-        *scale_columns(noises, data, outputs),
-    }
-    columns, unused = match_columns(data, outputs, reserved)
-    given = read_conditions(conditions, data, layout)
-    if estimate is None:
-        always_set = set.intersection(*map(set, given.values()))
-        estimate = [layout.names[slot] for slot in layout.select(None) if slot not in always_set]
-    unknowns, links = resolve(estimate, layout, flatten(arrays), given)
-    indices = experiment_indices(data)
-    experiments = [
-        Experiment(label, start, given[label] | links[label], data.times[indices == index].tolist())
-        for index, (label, start) in enumerate(zip(given, initial_times(t0, data, layout)))
-    ]
-    notes = (
-        [f"The data columns {listing(unused)} match no output, and are not used."] if unused else []
-    )
-    gaps = [name for name in calls.increment_names(model) if name in columns]
-    if gaps := [name for name in gaps if np.isnan(data.values[columns[name]][1:]).any()]:
-        notes.append(
-            f"The increment {listing(gaps)} has missing values. Each value is taken to count from "
-            "the row before it, also where that row's value is missing."
-        )
-    measurements = measure(data, columns, outputs, noises)
-    return Parts(model, unknowns, experiments, measurements, settings, (), notes)

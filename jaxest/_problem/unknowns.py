@@ -71,6 +71,25 @@ class Link(NamedTuple):
     unknown: int
 
 
+class Fixed(float):
+    """A constant with a name, by which `Problem.nll` can change it wherever it stands."""
+
+    name: str
+
+    def __new__(cls, name: str, value: float) -> "Fixed":
+        constant = super().__new__(cls, value)
+        constant.name = name
+        return constant
+
+    def __reduce__(self) -> Any:
+        return Fixed, (self.name, float(self))
+
+    def __eq__(self, other: object) -> bool:
+        return getattr(other, "name", None) == self.name and super().__eq__(other)
+
+    __hash__ = float.__hash__  # pyright: ignore[reportAssignmentType]
+
+
 class Box(eqx.Module):
     """The space that is searched: each unknown on its own scale, between its bounds."""
 

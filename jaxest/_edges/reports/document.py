@@ -104,7 +104,20 @@ class Table:
         return f"  ... and {hidden:,} more rows" if hidden > 0 else ""
 
 
-Block = Heading | Paragraph | Table
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """The whole report of another result."""
+
+    result: Any
+
+    def as_text(self) -> str:
+        return render(self.result, "text")
+
+    def as_html(self) -> str:
+        return render(self.result, "html")
+
+
+Block = Heading | Paragraph | Table | Section
 
 
 def report_of(kind: type[R]) -> Callable[[Callable[[R], Iterable[Block]]], Any]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._estimate.result import Fit, correlation_matrix
-from .document import Block, Heading, Paragraph, Table, cell, counted, report_of
+from .document import Block, Heading, Paragraph, Section, Table, cell, counted, report_of
 
 _LARGEST_CORRELATION_TABLE = 8
 _STRONG_CORRELATION = 0.9
@@ -20,6 +20,8 @@ def describe(fit: Fit) -> Iterator[Block]:
     yield from _correlations(fit)
     for warning in fit.warnings:
         yield Paragraph(warning, warning=True)
+    if fit.details is not None:
+        yield Section(fit.details)
 
 
 def _estimates(fit: Fit) -> Table:

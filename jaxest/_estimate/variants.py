@@ -1,0 +1,101 @@
+"""Sorts data sets into groups that one compiled program can fit, as patches of one form."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._problem.assembly import assemble
+from .._problem.data import Data
+from .._problem.problem import Problem
+from .fit import prepare
+from .methods import Method
+from .refit import with_observed
+
+
+class Group(NamedTuple):
+    problem: Problem
+    members: list[int]
+    patches: Any
+
+
+def groups(
+    problem: Problem, method: Method, datasets: Sequence[Data], labels: Sequence[Any]
+) -> list[Group]:
+    def fitted(index: int) -> Problem:
+        try:
+            return prepare(problem.with_data(datasets[index]), method)[1]
+        except InputError as error:
+            raise InputError(f"Data set {labels[index]!r}: {error}") from error
+
+    first = fitted(0)
+    if (values := _measured_values(first, datasets)) is not None:
+        return [Group(first, list(range(len(datasets))), with_observed(first, values))]
+    return _padded_groups([first, *map(fitted, range(1, len(datasets)))])
+
+
+def _measured_values(first: Problem, datasets: Sequence[Data]) -> np.ndarray | None:
+    """Each data set's measurements, if they differ in nothing else. This is the usual, quick case."""
+    template, measured = datasets[0], first._parts.measurements
+    plain = first._parts.wrapper is None and set(measured.output) <= set(first._parts.columns)
+    if not plain or not all(_alike(template, data) for data in datasets):
+        return None
+    names = list(template.values)
+    columns = np.array([names.index(first._parts.columns[index]) for index in measured.output])
+    others = np.ones((len(names), len(template)), dtype=bool)
+    others[columns, measured.row] = False
+    tables = np.array([list(data.values.values()) for data in datasets])
+    values, rest = tables[:, columns, measured.row], tables[:, others]
+    usable = not np.isnan(values).any() and not any(
+        distribution.impossible(values[:, measured.kind == kind])[0].any()
+        for kind, distribution in enumerate(measured.distributions)
+    )
+    same = np.array_equal(rest, np.broadcast_to(rest[0], rest.shape), equal_nan=True)
+    return values if usable and same else None
+
+
+def _alike(first: Data, other: Any) -> bool:
+    def same(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> bool:
+        return a.keys() == b.keys() and all(np.array_equal(a[k], b[k], equal_nan=True) for k in a)
+
+    return (
+        isinstance(other, Data)
+        and list(first.values) == list(other.values)
+        and np.array_equal(first.times, other.times)
+        and (
+            first.experiment is other.experiment
+            or np.array_equal(first.experiment, other.experiment)
+        )  # pyright: ignore
+        and same(first.errors, other.errors)
+        and same(first.censored, other.censored)
+    )
+
+
+def _padded_groups(problems: Sequence[Problem]) -> list[Group]:
+    least = (
+        max(problem._form.experiments.times.shape[1] for problem in problems),
+        max(problem._form.likelihood.present.shape[1] for problem in problems),
+    )
+    by_shape: dict[Any, list[tuple[int, list[np.ndarray]]]] = {}
+    for index, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten(assemble(problem._parts, least))
+        key = structure, problem.parameters, tuple(np.shape(leaf) for leaf in leaves)
+        by_shape.setdefault(key, []).append((index, leaves))
+    found = []
+    for members in by_shape.values():
+        problem = copy.copy(problems[members[0][0]])
+        problem._form = assemble(problem._parts, least)
+        stacks = [np.stack(column) for column in zip(*(leaves for _, leaves in members))]
+        patches = {at: stack for at, stack in enumerate(stacks) if np.any(stack != stack[0])}
+        observed = with_observed(problem, problem._parts.measurements.value[None])
+        found.append(
+            Group(
+                problem,
+                [index for index, _ in members],
+                {at: stacks[at] for at in observed} | patches,
+            )
+        )
+    return found

@@ -1,0 +1,130 @@
+"""Finds what a user's dict of values by name changes in a problem."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, closest, unknown_name
+from .._model.parameters import dissect, is_traced, spread
+from .assembly import named_constants
+from .form import Form
+from .parts import Parts
+from .unknowns import Link
+
+
+class Overridden(NamedTuple):
+    form: Form
+    values: Any
+    """Of the unknowns, on their natural scale."""
+    levels: Any
+    """Of the noise; NaN for one that is left to take its best value."""
+
+
+class _Entry(NamedTuple):
+    """One scalar behind a name: the unknowns that it stands for, or else its slot."""
+
+    unknowns: list[int]
+    slot: int | None
+
+
+def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overridden:
+    """Works under JAX transforms."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f'The values must be a dict by name, such as {{"k": 0.5}}; got {type(given).__name__}.'
+        )
+    names = _Names(parts)
+    values: list[Any] = [unknown.value for unknown in parts.unknowns]
+    levels: dict[str, Any] = {level.name: np.nan for level in form.likelihood.levels}
+    slots: dict[int, Any] = {}
+    for name, value in (given or {}).items():
+        if name in levels and name not in names.layout.names:
+            levels[name] = spread(name, value, 1)[0]
+        elif name in parts.constants:
+            form = _with_named_constant(parts, form, name, spread(name, value, 1)[0])
+        else:
+            entries = names.entries(name)
+            for entry, number in zip(entries, spread(name, value, len(entries))):
+                for unknown in entry.unknowns:
+                    values[unknown] = number
+                if entry.slot is not None:
+                    slots[entry.slot] = number
+    return Overridden(_with_slots(form, slots), _stack(values), _stack(list(levels.values())))
+
+
+def unknown_vectors(parts: Parts, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    """A row of the unknowns for each point, with the model's values for those that it leaves out."""
+    names = _Names(parts)
+    vectors = np.tile([unknown.value for unknown in parts.unknowns], (len(points), 1))
+    for name in dict.fromkeys(name for point in points for name in point):
+        entries = [] if name in parts.constants else names.entries(name)
+        if not any(entry.unknowns for entry in entries):
+            raise InputError(f"{name!r} is not estimated, so it has no start. Set it in the model.")
+        rows = [row for row, point in enumerate(points) if name in point]
+        numbers = np.array([spread(name, points[row][name], len(entries)) for row in rows])
+        for entry, column in zip(entries, numbers.T):
+            vectors[np.ix_(rows, entry.unknowns)] = column[:, None]
+    return vectors
+
+
+class _Names:
+    def __init__(self, parts: Parts):
+        self.parts, self.layout = parts, dissect(parts.model)[0]
+        self.unknowns = {unknown.name: index for index, unknown in enumerate(parts.unknowns)}
+
+    def entries(self, name: str) -> list[_Entry]:
+        if name in self.unknowns:
+            return [_Entry([self.unknowns[name]], None)]
+        field, at, label = str(name).partition("@")
+        experiments = [e for e in self.parts.experiments if not at or e.label == label]
+        if not experiments:
+            raise unknown_name("experiment", label, (e.label for e in self.parts.experiments))
+        entries = []
+        for slot in self._slots(field):
+            held = (experiment.values.get(slot) for experiment in experiments)
+            linked = sorted({value.unknown for value in held if isinstance(value, Link)})
+            if at and not (linked and "@" in self.parts.unknowns[linked[0]].name):
+                raise InputError(
+                    f"{field!r} is not estimated for each experiment; drop '@{label}'."
+                )
+            entries.append(_Entry(linked, None if linked else slot))
+        return entries
+
+    def _slots(self, name: str) -> list[int]:
+        try:
+            return self.layout.slots(name)
+        except InputError:
+            own = [n for n in (*self.unknowns, *self.parts.constants) if n not in self.layout.names]
+            if own and (closest(name, own) or not any("@" in other for other in own)):
+                raise unknown_name("parameter", name, own) from None
+            raise
+
+
+def _stack(entries: list[Any]) -> Any:
+    return (jnp if is_traced(entries) else np).array(entries, dtype=float)
+
+
+def _with_slots(form: Form, slots: Mapping[int, Any]) -> Form:
+    """Set slots that are not estimated, in every experiment."""
+    if not slots:
+        return form
+    arrays = form.layout.replace(form.arrays, list(slots), _stack(list(slots.values())))
+    table = form.experiments.assignment.constants
+    for column, slot in enumerate(form.experiments.assignment.slots):
+        if slot in slots:
+            table = jnp.asarray(table).at[:, column].set(slots[slot])
+    return eqx.tree_at(
+        lambda f: (f.arrays, f.experiments.assignment.constants), form, (arrays, table)
+    )
+
+
+def _with_named_constant(parts: Parts, form: Form, name: str, value: Any) -> Form:
+    def tables(form: Form) -> tuple[Any, Any]:
+        return form.experiments.assignment.constants, form.experiments.overrides.constants
+
+    places = named_constants(parts, form, name)
+    changed = tuple(jnp.where(place, value, table) for place, table in zip(places, tables(form)))
+    return eqx.tree_at(tables, form, changed)

@@ -1,0 +1,83 @@
+"""From the arguments of `Problem` to its parts."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, listing
+from .._model import calls
+from .._model.base import Model
+from .._model.parameters import dissect, flatten, is_traced
+from .._solve.settings import Settings
+from . import penalties as penalising
+from .conditions import condition_columns, initial_times, read_conditions
+from .data import Data
+from .measurements import experiment_indices, match_columns, measure, noise_by_output, scale_columns
+from .parts import Experiment, Parts
+from .unknowns import resolve
+
+
+def read_parts(
+    model: Model,
+    data: Data,
+    *,
+    estimate: Any,
+    noise: Any,
+    t0: Any,
+    conditions: Any,
+    penalties: Any,
+    settings: Settings,
+) -> Parts:
+    layout, arrays = dissect(model)
+    if not isinstance(data, Data):
+        raise InputError(
+            f"data must be a jx.Data; got {type(data).__name__}. Read a file or a DataFrame with "
+            '`jx.read_data(source, time="...")`, or use `jx.Data(times, {"x": values})`.'
+        )
+    if is_traced(arrays):
+        raise InputError("Build the Problem outside JAX transforms, and pass values to its `nll`.")
+    outputs = calls.output_names(layout)
+    noises = noise_by_output(noise, outputs)
+    reserved = {
+        *condition_columns(conditions, data).values(),
+        *scale_columns(noises, data, outputs),
+    }
+    columns, unused = match_columns(data, outputs, reserved)
+    given, blanks = read_conditions(conditions, data, layout)
+    if estimate is None:
+        conditioned = set.intersection(*map(set, given.values())).union(slot for _, slot in blanks)
+        estimate = [layout.names[slot] for slot in layout.select(None) if slot not in conditioned]
+    unknowns, links = resolve(estimate, layout, flatten(arrays), given)
+    for label, slot in blanks:
+        if slot not in links[label]:
+            where = f" in experiment {label!r}" if label else ""
+            raise InputError(
+                f"The condition {layout.names[slot]!r} has no value{where}. Fill it in, or name it "
+                "in `estimate` to have it estimated there."
+            )
+    indices = experiment_indices(data)
+    experiments = [
+        Experiment(label, start, given[label] | links[label], data.times[indices == index].tolist())
+        for index, (label, start) in enumerate(zip(given, initial_times(t0, data, layout)))
+    ]
+    measurements = measure(data, columns, outputs, noises)
+    notes = list(_notes(model, data, columns, unused))
+    by_index = {outputs.index(output): column for output, column in columns.items()}
+    parts = Parts(
+        model, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
+    )
+    return penalising.apply(penalties, parts)
+
+
+def _notes(
+    model: Model, data: Data, columns: Mapping[str, str], unused: Sequence[str]
+) -> Iterator[str]:
+    if unused:
+        yield f"No output matches the data column {listing(unused)}, so it is not used."
+    measured = [name for name in calls.increment_names(model) if name in columns]
+    if gaps := [name for name in measured if np.isnan(data.values[columns[name]][1:]).any()]:
+        yield (
+            f"The increment {listing(gaps)} has missing values. Each value is taken to count from "
+            "the row before it, also where that row's value is missing."
+        )
