@@ -87,11 +87,14 @@ class _Chunks:
         self.flying: dict[Any, tuple[Future, np.ndarray, int]] = {}
         self._client, self._job = client, job
         self._landed: queue.SimpleQueue = queue.SimpleQueue()
+        self._patience = 2.0
         self._parcel = self._send_parcel()
 
     def submit(self, positions: np.ndarray, attempt: int = 1) -> None:
         items = [leaf[positions] for leaf in self._job.items]
-        future = self._call("chunk", run_chunk, self._parcel, items)
+        self._watch(self._call("chunk", run_chunk, self._parcel, items), positions, attempt)
+
+    def _watch(self, future: Future, positions: np.ndarray, attempt: int) -> None:
         self.flying[future.key] = (future, positions, attempt)
         future.add_done_callback(self._landed.put)
 
@@ -102,7 +105,14 @@ class _Chunks:
             return None
         future, positions, attempt = self.flying.pop(key)
         try:
-            return positions, future.result()  # pyright: ignore[reportReturnType]
+            return positions, future.result(self._patience)  # pyright: ignore[reportReturnType]
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            # Its worker died before the result was fetched, or the network is slow. Waiting here
+            # for a new worker would keep the other results out of the checkpoint.
+            self._patience *= 2 if future.done() else 1
+            return self._watch(future, positions, attempt)
         except (KilledWorker, CancelledError):
             # Dask itself repeats a lost worker's chunks, but soon blames the chunk. On a cluster
             # that pre-empts its jobs, that is too soon.
