@@ -1,0 +1,131 @@
+"""Derived quantities: the user's functions of a model, such as R0, as functions of the unknowns."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import InputError, SolveError, unknown_name
+from .._model.parameters import as_floats, entry_names
+from .._problem.problem import Problem
+
+_EXAMPLE = '{"R0": lambda model: model.beta / model.gamma}'
+_UNDEFINED = (ArithmeticError, LookupError, ValueError, SolveError)
+_RELATIVE_STEP = 1e-5
+
+
+class _Quantity(NamedTuple):
+    name: str
+    function: Callable[[Any], Any]
+    experiment: str
+
+
+class Derived:
+    """A checked `derived=` dict. `None` gives no quantities.
+
+    Each function gets the first experiment's model, as `Fit.model` does; one named like "R0@label"
+    gets that experiment's. It returns a number, or an array whose entries are named "name[0]". One
+    that JAX cannot trace is called in plain Python, and differentiated by central differences.
+
+    Args:
+        models: A `Problem`, or a function from a vector of unknowns to the models by experiment.
+        at: A vector at which every function must be defined, such as the estimates.
+    """
+
+    def __init__(self, derived: Any, models: Problem | Callable[[Any], Any], at: np.ndarray):
+        self._models = models._models if isinstance(models, Problem) else models
+        at = np.asarray(at, dtype=float)
+        known = self._models(at)
+        self._quantities = [_quantity(*item, list(known)) for item in _items(derived)]
+        shapes = [_shape(quantity, known[quantity.experiment]) for quantity in self._quantities]
+        self.names: tuple[str, ...] = tuple(
+            name
+            for q, shape in zip(self._quantities, shapes)
+            for name in entry_names(q.name, shape)
+        )
+        if isinstance(models, Problem) and (taken := set(self.names) & set(models.parameters)):
+            raise InputError(f"The derived quantity {min(taken)!r} is named like a parameter.")
+        self._sizes = [int(np.prod(shape)) for shape in shapes]
+        self.traceable = bool(self._quantities) and _traces(jax.jacfwd(self), at)
+        """Whether this object may be called, and differentiated, under JAX transforms."""
+
+    def __call__(self, vector: Any) -> Float[Array, " quantities"]:
+        """The quantities at a traced vector of natural values."""
+        models = self._models(vector)
+        found = (jnp.asarray(q.function(models[q.experiment]), float) for q in self._quantities)
+        return jnp.concatenate([jnp.zeros(0), *(value.ravel() for value in found)])
+
+    def values(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities"]:
+        """At one vector or a batch of them. NaN where a function, or the vector, is undefined."""
+        return self._mapped(self, self._on_host, vectors, (len(self.names),))
+
+    def gradients(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities unknowns"]:
+        """The derivatives by the unknowns on their natural scale, as `values`."""
+        shape = (len(self.names), np.shape(vectors)[-1])
+        return self._mapped(jax.jacfwd(self), self._differences, vectors, shape)
+
+    def _mapped(self, traced: Any, plain: Any, vectors: np.ndarray, shape: Any) -> np.ndarray:
+        rows = np.asarray(vectors, dtype=float).reshape(-1, np.shape(vectors)[-1])
+        results, usable = np.full((len(rows), *shape), np.nan), np.isfinite(rows).all(axis=1)
+        if self.names and usable.any():
+            results[usable] = (
+                jax.jit(lambda rows: jax.lax.map(traced, rows))(rows[usable])
+                if self.traceable
+                else [plain(row) for row in rows[usable]]
+            )
+        return results.reshape(*np.shape(vectors)[:-1], *shape)
+
+    def _on_host(self, vector: np.ndarray) -> np.ndarray:
+        models, pieces = self._models(vector), []
+        for quantity, size in zip(self._quantities, self._sizes):
+            try:
+                with np.errstate(all="ignore"):
+                    value = as_floats(quantity.function(models[quantity.experiment]))
+                pieces.append(value.reshape(size))
+            except _UNDEFINED:
+                pieces.append(np.full(size, np.nan))
+        return np.concatenate(pieces)
+
+    def _differences(self, vector: np.ndarray) -> np.ndarray:
+        steps = _RELATIVE_STEP * np.where(vector == 0, 1, np.abs(vector))
+        changes = [self._on_host(vector + d) - self._on_host(vector - d) for d in np.diag(steps)]
+        return np.transpose(changes) / (2 * steps)
+
+
+def _items(derived: Any) -> list[tuple[str, Callable[[Any], Any]]]:
+    derived = {} if derived is None else derived
+    if not isinstance(derived, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in derived.items()
+    ):
+        raise InputError(
+            f"derived must be a dict of functions of the model, such as {_EXAMPLE}; got {derived!r}."
+        )
+    return list(derived.items())
+
+
+def _quantity(name: str, function: Callable[[Any], Any], labels: list[str]) -> _Quantity:
+    _, at, label = name.partition("@")
+    if at and label not in labels:
+        raise unknown_name("experiment", label, labels)
+    return _Quantity(name, function, label if at else labels[0])
+
+
+def _shape(quantity: _Quantity, model: Any) -> tuple[int, ...]:
+    try:
+        return as_floats(quantity.function(model)).shape
+    except (*_UNDEFINED, TypeError, AttributeError) as error:
+        raise InputError(
+            f"The derived quantity {quantity.name!r} cannot be evaluated. It must take the model and "
+            f"return a number or an array, as in {_EXAMPLE}.\n{type(error).__name__}: {error}"
+        ) from error
+
+
+def _traces(function: Callable[[Any], Any], at: np.ndarray) -> bool:
+    try:
+        jax.eval_shape(function, at)
+    except (TypeError, ValueError, IndexError):  # The bases of JAX's tracing errors.
+        return False
+    return True
