@@ -1,1 +1,5 @@
-"""Every parameter set of a discrete-time model that fits, by polynomial root finding."""
+"""The polynomial route: every parameter set of a map that fits its data."""
+
+from .solve import solve_all
+
+__all__ = ["solve_all"]

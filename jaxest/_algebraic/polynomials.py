@@ -1,0 +1,142 @@
+"""Sparse polynomials in several unknowns, with a set of real coefficients for each lane."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from .intervals import EPS
+
+_MOST_PRODUCTS = 2_000_000
+
+
+class TooLarge(Exception):
+    """A polynomial has too many terms to write out."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial:
+    exponents: np.ndarray
+    """Terms by unknowns."""
+    coefficients: np.ndarray
+    """Terms by lanes."""
+
+    @staticmethod
+    def constant(values: np.ndarray, count: int) -> "Polynomial":
+        return _collected(np.zeros((1, count), int), values[None])
+
+    @staticmethod
+    def linear(index: int, offsets: np.ndarray, count: int) -> "Polynomial":
+        """The unknown `index`, plus `offsets`."""
+        exponents = np.outer([0, 1], np.arange(count) == index)
+        return _collected(exponents, np.stack([offsets, np.ones_like(offsets)]))
+
+    @property
+    def degree(self) -> int:
+        return int(self.exponents.sum(axis=1).max(initial=0))
+
+    @property
+    def size(self) -> np.ndarray:
+        """The largest coefficient of each lane."""
+        return abs(self.coefficients).max(axis=0, initial=0)
+
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        return _collected(
+            np.concatenate([self.exponents, other.exponents]),
+            np.concatenate([self.coefficients, other.coefficients]),
+        )
+
+    def __neg__(self) -> "Polynomial":
+        return Polynomial(self.exponents, -self.coefficients)
+
+    def __mul__(self, other: "Polynomial") -> "Polynomial":
+        terms = len(self.exponents) * len(other.exponents)
+        if terms > _MOST_PRODUCTS:
+            raise TooLarge
+        count, lanes = self.exponents.shape[1], self.coefficients.shape[1]
+        return _collected(
+            (self.exponents[:, None] + other.exponents[None]).reshape(terms, count),
+            (self.coefficients[:, None] * other.coefficients[None]).reshape(terms, lanes),
+        )
+
+    def coefficient_of(self, index: int, power: int) -> "Polynomial":
+        """The polynomial in the other unknowns that multiplies a power of one."""
+        terms = self.exponents[:, index] == power
+        exponents = self.exponents[terms]
+        exponents[:, index] = 0
+        return Polynomial(exponents, self.coefficients[terms])
+
+    def without_factors(self, indices: Sequence[int]) -> "Polynomial":
+        """Divided by every power of the unknowns `indices` that all terms share."""
+        exponents = self.exponents.copy()
+        if len(exponents):
+            exponents[:, indices] -= exponents[:, indices].min(axis=0)
+        return Polynomial(exponents, self.coefficients)
+
+    def at(self, x: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value at each row of `x`, and the sum of the sizes of its terms."""
+        terms = self.coefficients[:, lanes].astype(x.dtype)
+        for column, powers in zip(x.T, self.exponents.T):
+            if powers.any():
+                table = np.ones((powers.max() + 1, len(x)), x.dtype)
+                for power in range(1, len(table)):
+                    table[power] = table[power - 1] * column
+                terms *= table[powers]
+        return terms.sum(axis=0), (abs(terms.real) + abs(terms.imag)).sum(axis=0)
+
+
+def balance(system: Sequence[Polynomial]) -> tuple[list[Polynomial], np.ndarray]:
+    """Rescale unknowns and equations so that the coefficients are near 1.
+
+    Returns the system in the new unknowns, and their units (lanes by unknowns). The units fit the
+    logarithms of the coefficients by least squares. Terms that stay far smaller than the rest of
+    their equation, such as the constant when a root is near 0, are then given little weight.
+    """
+    count = system[0].exponents.shape[1]
+    logs = [np.log2(np.maximum(abs(p.coefficients), 1e-300)) for p in system]
+    weights = [np.where(p.coefficients == 0, 1e-12, 1.0) for p in system]
+    units = np.zeros((count, logs[0].shape[1]))
+    for _ in range(3):
+        units = _fit_units([p.exponents for p in system], logs, weights)
+        scaled = [log + p.exponents @ units for p, log in zip(system, logs)]
+        gaps = [log.max(axis=0, initial=-np.inf) - log for log in scaled]
+        weights = [
+            w.clip(max=1e-12) + (w > 1e-12) / (1 + (g / 8) ** 4) for w, g in zip(weights, gaps)
+        ]
+    units = np.rint(units).astype(int)  # Powers of 2 scale without rounding.
+    balanced = []
+    for polynomial, log in zip(system, logs):
+        shifts = polynomial.exponents @ units
+        shifts -= np.rint((log + shifts).max(axis=0, initial=-2000)).astype(int)
+        balanced.append(Polynomial(polynomial.exponents, np.ldexp(polynomial.coefficients, shifts)))
+    return balanced, np.ldexp(1.0, units.T)
+
+
+def _fit_units(
+    exponents: list[np.ndarray], logs: list[np.ndarray], weights: list[np.ndarray]
+) -> np.ndarray:
+    count, lanes = exponents[0].shape[1], logs[0].shape[1]
+    normal, right = np.tile(1e-9 * np.eye(count), (lanes, 1, 1)), np.zeros((lanes, count))
+    for powers, log, weight in zip(exponents, logs, weights):
+        if len(powers):  # Each equation has a free factor too, which centring removes.
+            total = weight.sum(axis=0)
+            mean = weight.T @ powers / total[:, None]
+            squares = (powers[:, :, None] * powers[:, None, :]).reshape(len(powers), -1)
+            normal += (weight.T @ squares).reshape(normal.shape)
+            normal -= total[:, None, None] * mean[:, :, None] * mean[:, None, :]
+            right -= (weight * log).T @ powers - mean * (weight * log).sum(axis=0)[:, None]
+    return np.linalg.solve(normal, right[..., None])[..., 0].T.clip(-300, 300)
+
+
+def _collected(exponents: np.ndarray, coefficients: np.ndarray) -> Polynomial:
+    """Add up like terms. What cancels to within rounding is zero."""
+    if len(exponents) > 1:
+        order = np.lexsort(exponents.T)
+        exponents, coefficients = exponents[order], coefficients[order]
+        starts = np.flatnonzero(np.r_[True, (exponents[1:] != exponents[:-1]).any(axis=1)])
+        if len(starts) < len(exponents):
+            sizes = np.add.reduceat(abs(coefficients), starts)
+            exponents, coefficients = exponents[starts], np.add.reduceat(coefficients, starts)
+            coefficients[abs(coefficients) < 4 * EPS * sizes] = 0
+    present = coefficients.any(axis=1)
+    return Polynomial(exponents[present], coefficients[present])

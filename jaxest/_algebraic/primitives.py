@@ -1,0 +1,157 @@
+"""What each JAX primitive means: as an expression, and in NumPy where its inputs are known.
+
+Arrays here have one axis more than in the trace, the last. Known numbers vary along it.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .expressions import Node
+from .functions import Arctan, Cos, CubeRoot, Exp, Log, Sin, Tanh
+
+
+def _exp(x: Node) -> Node:
+    return x.call(Exp())
+
+
+def _log(x: Node) -> Node:
+    return x.call(Log())
+
+
+def _arcsin(x: Node) -> Node:
+    return 2 * (x / (1 + (1 - x**2) ** 0.5)).call(Arctan())
+
+
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.trunc(a / b) if a.dtype.kind in "iu" else a / b
+
+
+# Each entry: the function of nodes, then that of known numbers.
+ANALYTIC: dict[str, tuple[Callable[..., Node], Callable[..., np.ndarray]]] = {
+    "add": (operator.add, np.add),
+    "add_any": (operator.add, np.add),
+    "sub": (operator.sub, np.subtract),
+    "mul": (operator.mul, np.multiply),
+    "div": (operator.truediv, _divide),
+    "neg": (operator.neg, np.negative),
+    "pow": (operator.pow, np.power),
+    "square": (lambda x: x**2, np.square),
+    "sqrt": (lambda x: x**0.5, np.sqrt),
+    "rsqrt": (lambda x: x**-0.5, lambda x: x**-0.5),
+    "cbrt": (lambda x: x.call(CubeRoot()), np.cbrt),
+    "hypot": (lambda x, y: (x**2 + y**2) ** 0.5, np.hypot),
+    "exp": (_exp, np.exp),
+    "exp2": (lambda x: _exp(x * math.log(2)), np.exp2),
+    "expm1": (lambda x: _exp(x) - 1, np.expm1),
+    "log": (_log, np.log),
+    "log2": (lambda x: _log(x) / math.log(2), np.log2),
+    "log1p": (lambda x: _log(1 + x), np.log1p),
+    "logaddexp": (lambda x, y: _log(_exp(x) + _exp(y)), np.logaddexp),
+    "logistic": (lambda x: (1 + _exp(-x)).reciprocal(), lambda x: 1 / (1 + np.exp(-x))),
+    "sin": (lambda x: x.call(Sin()), np.sin),
+    "cos": (lambda x: x.call(Cos()), np.cos),
+    "tan": (lambda x: x.call(Sin()) / x.call(Cos()), np.tan),
+    "asin": (_arcsin, np.arcsin),
+    "acos": (lambda x: math.pi / 2 - _arcsin(x), np.arccos),
+    "atan": (lambda x: x.call(Arctan()), np.arctan),
+    "sinh": (lambda x: (_exp(x) - _exp(-x)) / 2, np.sinh),
+    "cosh": (lambda x: (_exp(x) + _exp(-x)) / 2, np.cosh),
+    "tanh": (lambda x: x.call(Tanh()), np.tanh),
+    "asinh": (lambda x: _log(x + (x**2 + 1) ** 0.5), np.arcsinh),
+    "acosh": (lambda x: _log(x + (x**2 - 1) ** 0.5), np.arccosh),
+    "atanh": (lambda x: _log((1 + x) / (1 - x)) / 2, np.arctanh),
+}
+
+# These spare compiling the commonest work on known numbers.
+KNOWN_ONLY: dict[str, Callable[..., np.ndarray]] = {
+    "abs": np.abs,
+    "and": np.bitwise_and,
+    "convert_element_type": np.asarray,
+    "eq": np.equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "le": np.less_equal,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "ne": np.not_equal,
+    "or": np.bitwise_or,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+}
+
+# Linear in the operands that are not indices or conditions, given where those stand.
+LINEAR: dict[str, Callable[[int], bool]] = {
+    "cumsum": lambda position: True,
+    "pad": lambda position: True,
+    "tile": lambda position: True,
+    "select_n": lambda position: position > 0,
+    "dynamic_slice": lambda position: position == 0,
+    "dynamic_update_slice": lambda position: position < 2,
+    "gather": lambda position: position == 0,
+    "scatter": lambda position: position != 1,
+    "scatter-add": lambda position: position != 1,
+    "scatter-sub": lambda position: position != 1,
+}
+
+FAMILIAR_NAMES = {
+    "max": "maximum",
+    "min": "minimum",
+    "rem": "remainder",
+    "lgamma": "gammaln",
+    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "a comparison, as in where"),
+}
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape))
+    spread = x.reshape([*(sizes.get(axis, 1) for axis in range(len(shape))), x.shape[-1]])
+    return np.broadcast_to(spread, (*shape, x.shape[-1]))
+
+
+def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    ordered = x if dimensions is None else x.transpose(*dimensions, -1)
+    return ordered.reshape(*new_sizes, x.shape[-1])
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    a_free = [axis for axis in range(a.ndim - 1) if axis not in (*a_summed, *a_batch)]
+    b_free = [axis for axis in range(b.ndim - 1) if axis not in (*b_summed, *b_batch)]
+    a = a.transpose(*a_summed, *a_batch, *a_free, -1)
+    b = b.transpose(*b_summed, *b_batch, *b_free, -1)
+    shared = len(a_summed) + len(a_batch)
+    a = np.expand_dims(a, tuple(range(a.ndim - 1, a.ndim - 1 + len(b_free))))
+    b = np.expand_dims(b, tuple(range(shared, shared + len(a_free))))
+    return (a * b).sum(axis=tuple(range(len(a_summed))))
+
+
+# These treat arrays of numbers and arrays of terms alike.
+ARRAY: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "copy": lambda x, **_: x,
+    "cumprod": lambda x, axis, reverse: (
+        np.flip(np.flip(x, axis).cumprod(axis), axis) if reverse else x.cumprod(axis)
+    ),
+    "dot_general": _dot,
+    "integer_pow": lambda x, y: x**y,
+    "reduce_prod": lambda x, axes, **_: x.prod(axis=tuple(axes)),
+    "reduce_sum": lambda x, axes, **_: x.sum(axis=tuple(axes)),
+    "reshape": _reshape,
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "stop_gradient": lambda x: x,
+    "transpose": lambda x, permutation: x.transpose(*permutation, -1),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}
