@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -136,8 +137,8 @@ def _launch(
     )
     if process.returncode:
         print(process.stderr[-4000:], file=sys.stderr)
-        last = process.stderr.strip().splitlines()[-1:] or [f"exit status {process.returncode}"]
-        raise Crashed(last[0])
+        errors = re.findall(r"^[\w.]+(?:Error|Exception)\b.*", process.stderr, re.MULTILINE)
+        raise Crashed(errors[-1][:120] if errors else f"exit status {process.returncode}")
     record = pickle.loads(output.read_bytes())
     if isinstance(record, Unavailable):
         raise record
