@@ -1,0 +1,180 @@
+"""Formulas as data: a graph of arithmetic in which equal parts are one object.
+
+Text from a file only ever picks among the operations listed here, so it cannot run code.
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+class Operation(NamedTuple):
+    on_numbers: Callable[..., Any]
+    on_arrays: Callable[..., Any]
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """A power whose derivatives stay finite at a base of zero, where doses and states start."""
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 2**31:
+        return lax.integer_pow(base, int(exponent))
+    at_zero = jnp.where(exponent == 1, base, 0.0 ** lax.stop_gradient(exponent))
+    size = jnp.where(base == 0, 1.0, jnp.abs(base)) ** exponent
+    sign = jnp.where(base < 0, (-1.0) ** lax.stop_gradient(exponent), 1.0)
+    return jnp.where(base == 0, at_zero, sign * size)
+
+
+def _gamma(x: float) -> float:
+    return math.gamma(x) if 0 < x < 171 else math.nan
+
+
+def _either(function: Callable[..., Any]) -> Operation:
+    """An operation written once for NumPy and for JAX."""
+    return Operation(functools.partial(function, np), functools.partial(function, jnp))
+
+
+_ELEMENTARY = "exp log abs floor sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
+OPERATIONS: dict[str, Operation] = {
+    **{name: Operation(getattr(np, name), getattr(lax, name)) for name in _ELEMENTARY.split()},
+    "add": Operation(lambda *xs: sum(xs), lambda *xs: functools.reduce(lax.add, xs)),
+    "multiply": Operation(lambda *xs: math.prod(xs), lambda *xs: functools.reduce(lax.mul, xs)),
+    "divide": Operation(np.divide, lax.div),
+    "power": Operation(np.power, _power),
+    "gamma": Operation(_gamma, lambda x: jnp.where(x > 0, lax.exp(lax.lgamma(x)), jnp.nan)),
+    "min": Operation(np.minimum, lax.min),
+    "max": Operation(np.maximum, lax.max),
+    # True is 1 and false is 0, and any number but 0 counts as true.
+    "less": _either(lambda xp, a, b: xp.less(a, b).astype(float)),
+    "equal": _either(lambda xp, a, b: xp.equal(a, b).astype(float)),
+    "where": _either(lambda xp, test, yes, no: xp.where(test != 0, yes, no)),
+}
+
+
+class Expr:
+    """An operation on other expressions, or a leaf: a number, a symbol, the time, a state, a slot.
+
+    Build them with `number`, `leaf` and `apply`; `a is b` then means that the formulas are equal.
+    """
+
+    __slots__ = ("__weakref__", "args", "kind", "label", "varies")
+
+    def __init__(self, kind: str, label: Any, args: tuple["Expr", ...]):
+        self.kind, self.label, self.args = kind, label, args
+        self.varies: bool = kind in ("time", "state") or any(arg.varies for arg in args)
+
+    def __add__(self, other: "Expr | float") -> "Expr":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Expr | float") -> "Expr":
+        return apply("add", self, apply("multiply", -1, other))
+
+    def __neg__(self) -> "Expr":
+        return apply("multiply", -1, self)
+
+    def __mul__(self, other: "Expr | float") -> "Expr":
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: "Expr | float") -> "Expr":
+        return apply("divide", self, other)
+
+    def __invert__(self) -> "Expr":
+        return apply("equal", self, 0)
+
+    def __and__(self, other: "Expr") -> "Expr":
+        return where(self, ~~other, 0)
+
+    def __or__(self, other: "Expr") -> "Expr":
+        return where(self, 1, ~~other)
+
+
+_INTERNED: "weakref.WeakValueDictionary[tuple, Expr]" = weakref.WeakValueDictionary()
+
+
+def _intern(kind: str, label: Any, args: tuple[Expr, ...] = ()) -> Expr:
+    return _INTERNED.setdefault((kind, repr(label), *map(id, args)), Expr(kind, label, args))
+
+
+def number(value: float) -> Expr:
+    return _intern("number", float(value) + 0.0)
+
+
+def leaf(kind: str, label: Any = None) -> Expr:
+    return _intern(kind, label)
+
+
+ZERO, ONE, TIME = number(0), number(1), leaf("time")
+
+
+def apply(kind: str, *operands: Expr | float) -> Expr:
+    """An operation, with whatever is known beforehand worked out."""
+    args = tuple(x if isinstance(x, Expr) else number(x) for x in operands)
+    if all(arg.kind == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[kind].on_numbers(*(np.float64(arg.label) for arg in args)))
+    if kind == "multiply" and ZERO in args:
+        return ZERO
+    if kind in ("add", "multiply"):
+        neutral = ZERO if kind == "add" else ONE
+        known = apply(kind, *(arg for arg in args if arg.kind == "number"))
+        args = tuple(x for x in args if x.kind != "number")
+        args = args if known is neutral else (known, *args)
+        if len(args) == 1:
+            return args[0]
+    elif kind in ("divide", "power") and args[1] is ONE:
+        return args[0]
+    elif kind == "divide" and args[0] is ZERO:
+        return ZERO
+    elif kind == "where" and (args[0].kind == "number" or args[1] is args[2]):
+        return args[2] if args[0] is ZERO else args[1]
+    elif kind in ("less", "equal") and args[0] is args[1]:
+        return number(kind == "equal")
+    return _intern(kind, None, args)
+
+
+def where(test: Expr, yes: Expr | float, no: Expr | float) -> Expr:
+    return apply("where", test, yes, no)
+
+
+def walk(roots: Iterable[Expr], skip: Mapping[Expr, Any] | None = None) -> list[Expr]:
+    """Every part of `roots` once, each after its own parts. Those in `skip` are not entered."""
+    done: dict[Expr, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, entered = stack.pop()
+        if entered:
+            done[node] = None
+        elif node not in done and not (skip and node in skip):
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def labels(roots: Iterable[Expr], kind: str) -> list[Any]:
+    """The labels of the leaves of one kind, in order of appearance."""
+    return [node.label for node in walk(roots) if node.kind == kind]
+
+
+class Rewriter:
+    """Rebuilds expressions from the leaves up, passing each rebuilt part through `change`."""
+
+    def __init__(self, change: Callable[[Expr], Expr]):
+        self._change = change
+        self._done: dict[Expr, Expr] = {}
+
+    def __call__(self, root: Expr) -> Expr:
+        for node in walk([root], self._done):
+            args = [self._done[arg] for arg in node.args]
+            self._done[node] = self._change(apply(node.kind, *args) if args else node)
+        return self._done[root]
+
+
+def substitution(replacements: Mapping[Expr, Expr]) -> Rewriter:
+    """Replaces some parts, all at once."""
+    rewriter = Rewriter(lambda node: node)
+    rewriter._done.update(replacements)
+    return rewriter

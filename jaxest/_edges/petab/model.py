@@ -1,0 +1,117 @@
+"""The `ODE` that an SBML model and PEtab's observables become."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._model.base import ODE, Event
+from .programs import Program
+from .vector_field import VectorField
+
+EQUILIBRATES = "preequilibration.used"
+
+
+class SlotNames(NamedTuple):
+    """The names of the entries of each of the model's fields."""
+
+    dynamic: tuple[str, ...]
+    observed: tuple[str, ...]
+    equilibration: tuple[str, ...]
+
+
+class Latch(NamedTuple):
+    """When the first result of `program` rises through zero, state `index` takes the second."""
+
+    index: int
+    program: Program
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Formulas:
+    """Everything about the model but its numbers."""
+
+    states: tuple[str, ...]
+    outputs: tuple[str, ...]
+    slots: SlotNames
+    initial_state: Program
+    restart: Program
+    """The initial state, from the state that a pre-equilibration ended in."""
+    vector_field: VectorField
+    jump_times: Program
+    latches: tuple[Latch, ...]
+    after_crossing: Program
+    observe: Program
+
+    def __repr__(self) -> str:
+        return f"Formulas({len(self.states)} states, {len(self.outputs)} outputs)"
+
+
+class SbmlModel(ODE):
+    """A model read from PEtab. Its parameters are named by their ids."""
+
+    formulas: Formulas = eqx.field(static=True)
+    dynamic: Any
+    """What the states depend on. The entries that conditions set come last."""
+    observed: Any
+    """What only the outputs depend on."""
+    equilibration: Any
+    """Those last entries of `dynamic` during pre-equilibration. If only some experiments have one,
+    a flag follows."""
+    equilibrates: bool = eqx.field(static=True)
+
+    @property
+    def states(self) -> Sequence[str]:
+        return self.formulas.states
+
+    def entry_labels(self) -> Mapping[str, Sequence[str]]:
+        return self.formulas.slots._asdict()
+
+    def initial_state(self) -> Array:
+        def declared() -> Array:
+            return self.formulas.initial_state(0.0, None, self.dynamic)
+
+        if not self.equilibrates:
+            return declared()
+        if EQUILIBRATES in self.formulas.slots.equilibration:
+            return lax.cond(self.equilibration[-1] != 0, self._equilibrated, declared)
+        return self._equilibrated()
+
+    def vector_field(self, t: Array, y: Array, /) -> Array:
+        return self.formulas.vector_field(t, y, self.dynamic)
+
+    def jump_times(self) -> Any:
+        return self.formulas.jump_times.scalars(0.0, None, self.dynamic)
+
+    def events(self) -> list[Event]:
+        return [
+            Event(functools.partial(self._distance, latch), functools.partial(self._cross, latch))
+            for latch in self.formulas.latches
+        ]
+
+    def observe(self, t: Array, y: Array, /) -> dict[str, Any]:
+        slots = jnp.concatenate([self.dynamic, self.observed])
+        return dict(zip(self.formulas.outputs, self.formulas.observe.scalars(t, y, slots)))
+
+    def _equilibrated(self) -> Array:
+        from ..._solve.steady import steady_state
+
+        count = len(set(self.formulas.slots.equilibration) - {EQUILIBRATES})
+        shared = self.dynamic[: self.dynamic.size - count]
+        values = jnp.concatenate([shared, self.equilibration[:count]])
+        before = SbmlModel(self.formulas, values, np.zeros(self.observed.shape), np.zeros(0), False)
+        return self.formulas.restart(0.0, steady_state(before), self.dynamic)
+
+    def _distance(self, latch: Latch, t: Array, y: Array) -> Array:
+        return latch.program(t, y, self.dynamic)[0]
+
+    def _cross(self, latch: Latch, t: Array, y: Array) -> Array:
+        value = latch.program(t, y, self.dynamic)[1]
+        changed = jnp.where(np.arange(y.size) == latch.index, value, y)
+        return self.formulas.after_crossing(t, jnp.concatenate([changed, y]), self.dynamic)

@@ -1,0 +1,162 @@
+"""A PEtab problem in the internal form that every problem takes."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import listing, unknown_name
+from ..._problem.assembly import Experiment
+from ..._problem.data import Data
+from ..._problem.distributions import DoubleExponential, Gaussian
+from ..._problem.measurements import Measurements
+from ..._problem.problem import Parts, Problem
+from ..._problem.unknowns import Link, Unknown
+from ..._solve.settings import Settings
+from .files import Row
+from .model import SbmlModel
+from .outputs import noise_output
+from .priors import Flat, StartQuantile
+from .tables import Measurement, Parameter
+from .translate import Filling, Translation
+
+_DISTRIBUTIONS = {"normal": Gaussian, "laplace": DoubleExponential}
+
+
+class PetabProblem(Problem):
+    """A problem read from PEtab. It keeps its parameter table, whose ids name its parameters."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        rows: Sequence[Row],
+        settings: Settings,
+        freed: Collection[str] = (),
+    ):
+        """`freed` are fixed parameters to be treated as unknowns."""
+        self._translation, self._parameter_rows = translation, rows
+        self._options = None
+        self._variants: dict[frozenset[str], PetabProblem] = {}
+        self._adopt(_parts(translation, settings, freed), _data(translation.tables.measurements))
+
+    def _override(self, values: Mapping[str, Any] | None) -> Any:
+        table = self._translation.tables.parameters
+        names = list(values) if isinstance(values, Mapping) else []
+        for name in names:
+            if name not in table:
+                raise unknown_name("parameterId", name, table)
+        # A fixed parameter may fill many slots, in some experiments only, just as an unknown does.
+        freed = frozenset(names).difference(self.parameters)
+        if not freed:
+            return super()._override(values)
+        if freed not in self._variants:
+            settings = self._parts.settings
+            self._variants[freed] = PetabProblem(self._translation, (), settings, freed)
+        return self._variants[freed]._override(values)
+
+    def log_prior(self, values: Mapping[str, Any] | None = None) -> Any:
+        if isinstance(values, Mapping):
+            fixed = set(self._translation.tables.parameters).difference(self.parameters)
+            values = {name: value for name, value in values.items() if name not in fixed}
+        return super().log_prior(values)
+
+
+def _parts(translation: Translation, settings: Settings, freed: Collection[str]) -> Parts:
+    table, formulas = translation.tables.parameters, translation.formulas
+    unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated or name in freed]
+    nominal = {name: p.nominal for name, p in table.items()} | {u.name: u.value for u in unknowns}
+    sources = nominal | {unknown.name: Link(index) for index, unknown in enumerate(unknowns)}
+    slot = {name: index for index, name in enumerate(n for field in formulas.slots for n in field)}
+
+    def linked(filling: Filling) -> dict[int, Any]:
+        return {slot[k]: sources[v] if isinstance(v, str) else v for k, v in filling.items()}
+
+    # The model itself stands for the first experiment, as far as that fills its slots.
+    first = {
+        k: v for filling in reversed(translation.experiments.values()) for k, v in filling.items()
+    }
+    values = {k: nominal[v] if isinstance(v, str) else v for k, v in first.items()}
+    fields = (np.array([values[name] for name in field], dtype=float) for field in formulas.slots)
+    equilibrates = any(before for before, _ in translation.experiments)
+    experiments = [
+        Experiment(_label(*pair), 0.0, linked(filling))
+        for pair, filling in translation.experiments.items()
+    ]
+    overrides = [linked(filling) for filling in translation.overrides]
+    return Parts(
+        SbmlModel(formulas, *fields, equilibrates),
+        unknowns,
+        experiments,
+        _measurements(translation, overrides if any(overrides) else None),
+        settings,
+        notes=_notes(table),
+    )
+
+
+def _unknown(name: str, parameter: Parameter) -> Unknown:
+    prior = parameter.objective_prior
+    lower, upper = parameter.lower, parameter.upper
+    if isinstance(prior, Flat):
+        lower, upper, prior = max(lower, prior.lower), min(upper, prior.upper), None
+    is_log, value = parameter.scale != "lin", parameter.nominal
+    if math.isnan(value):
+        middle = math.sqrt(lower * upper) if is_log else (lower + upper) / 2
+        usable = math.isfinite(middle) and (middle > 0 or not is_log)
+        value = middle if usable else min(max(1.0, lower), upper)
+    starts = parameter.initialization_prior
+    quantile = None if starts is None else StartQuantile(starts, lower, upper)
+    return Unknown(name, value, lower, upper, is_log, prior, quantile)
+
+
+def _notes(table: Mapping[str, Parameter]) -> list[str]:
+    blank = [name for name, parameter in table.items() if math.isnan(parameter.nominal)]
+    note = f"Without a nominalValue, {listing(blank)} began in the middle of the bounds."
+    return [note] if blank else []
+
+
+def _label(equilibration: str, condition: str) -> str:
+    return f"{equilibration}:{condition}" if equilibration else condition
+
+
+def _measurements(translation: Translation, overrides: Any) -> Measurements:
+    rows, known = translation.tables.measurements, translation.known_noise
+    output = {name: index for index, name in enumerate(translation.formulas.outputs)}
+    experiment = {pair: index for index, pair in enumerate(translation.experiments)}
+    noise = {
+        name: _DISTRIBUTIONS[o.distribution](o.transformation.replace("lin", "identity"))
+        for name, o in translation.tables.observables.items()
+    }
+    distributions = tuple(dict.fromkeys(noise[row.observable] for row in rows))
+    scale_outputs = [
+        output[noise_output(row.observable)] if level is None else -1
+        for row, level in zip(rows, known)
+    ]
+    return Measurements(
+        experiment=np.array([experiment[row.equilibration, row.condition] for row in rows]),
+        time=np.array([row.time for row in rows]),
+        output=np.array([output[row.observable] for row in rows]),
+        value=np.array([row.value for row in rows]),
+        censored=np.zeros(len(rows)),
+        kind=np.array([distributions.index(noise[row.observable]) for row in rows]),
+        known_scale=np.array([level or 1.0 for level in known]),
+        scale_output=np.array(scale_outputs),
+        level=np.full(len(rows), -1),
+        row=np.arange(len(rows)),
+        distributions=distributions,
+        overrides=overrides,
+    )
+
+
+def _data(rows: Sequence[Measurement]) -> Data:
+    """One row for each row of the measurement table."""
+    observed = np.array([row.observable for row in rows])
+    values = np.array([row.value for row in rows])
+    return Data(
+        [row.time for row in rows],
+        {
+            name: np.where(observed == name, values, np.nan)
+            for name in dict.fromkeys(observed.tolist())
+        },
+        experiment=[_label(row.equilibration, row.condition) for row in rows],
+    )

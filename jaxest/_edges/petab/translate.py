@@ -1,0 +1,175 @@
+"""Joins the SBML model and the tables into one set of formulas, and says what fills its slots."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..._errors import InputError, unknown_name
+from .columns import Column
+from .equations import Equations, state
+from .expressions import ZERO, Expr, labels, leaf
+from .files import located
+from .model import EQUILIBRATES, Formulas, Latch, SlotNames
+from .network import Network
+from .outputs import Outputs
+from .programs import Program
+from .switches import Switches
+from .tables import Tables, Value
+from .vector_field import VectorField
+
+Filling = dict[str, Value]
+"""What some slots hold, by their names."""
+
+
+class Translation(NamedTuple):
+    tables: Tables
+    formulas: Formulas
+    experiments: dict[tuple[str, str], Filling]
+    """By pre-equilibration condition and simulation condition."""
+    overrides: list[Filling]
+    """For each measurement, the slots that change within its experiment."""
+    known_noise: list[float | None]
+
+
+def translate(network: Network, tables: Tables) -> Translation:
+    _check_names(network, tables)
+    pairs = list(dict.fromkeys((m.equilibration, m.condition) for m in tables.measurements))
+    used = [tables.conditions[label] for pair in pairs for label in pair if label]
+    columns = [
+        Column(name, (condition.get(name) for condition in used), tables.parameters)
+        for name in dict.fromkeys(name for condition in used for name in condition)
+    ]
+    inputs = {name: leaf("slot", name) for name in tables.parameters}
+    equations = Equations(network, inputs | {column.name: column.value for column in columns})
+    outputs = Outputs(tables.observables, tables.measurements, equations)
+    with located("The model"):
+        formulas = _formulas(equations, outputs.formulas, columns, [bool(a) for a, _ in pairs])
+    slots = {name for field in formulas.slots for name in field}
+
+    experiments = {}
+    for before, during in pairs:
+        earlier = _filling(columns, tables.conditions[before or during])
+        filling = {name: name for name in tables.parameters}
+        filling |= _filling(columns, tables.conditions[during]) | {
+            EQUILIBRATES: float(bool(before))
+        }
+        filling |= {_during_equilibration(name): value for name, value in earlier.items()}
+        experiments[before, during] = {name: v for name, v in filling.items() if name in slots}
+    overrides = _place_overrides(tables, experiments, slots)
+    return Translation(tables, formulas, experiments, overrides, outputs.known_noise)
+
+
+def _formulas(
+    equations: Equations,
+    outputs: Mapping[str, Expr],
+    columns: Sequence[Column],
+    equilibrated: Sequence[bool],
+) -> Formulas:
+    switches = Switches(equations)
+    crossings = switches.crossings()
+    initial = switches.start(equations.initial_state())
+    restart = switches.start(_restart(equations, columns)) if any(equilibrated) else []
+    after = switches.after_crossing() if crossings else []
+    states = [*equations.names, *(f"switch.{n + 1}" for n in range(len(switches.latches)))]
+    slopes = switches.slopes
+    if not states:  # The outputs are closed forms, but a solve needs a state.
+        states, initial, restart, slopes = ["unused.state"], [ZERO], [ZERO], [ZERO]
+    conditions = [crossing.condition for crossing in crossings]
+    dynamics = [*slopes, *initial, *restart, *after, *conditions, *switches.jump_times]
+    names = _slot_names(dynamics, list(outputs.values()), equations, columns, equilibrated)
+    dynamic = {name: index for index, name in enumerate(names.dynamic)}
+    every = {name: index for index, name in enumerate(names.dynamic + names.observed)}
+    return Formulas(
+        states=tuple(states),
+        outputs=tuple(outputs),
+        slots=names,
+        initial_state=Program.of(initial, dynamic),
+        restart=Program.of(restart, dynamic),
+        vector_field=VectorField.of(slopes, dynamic),
+        jump_times=Program.of(switches.jump_times, dynamic),
+        latches=tuple(
+            Latch(c.index, Program.of([c.condition, c.value], dynamic)) for c in crossings
+        ),
+        after_crossing=Program.of(after, dynamic),
+        observe=Program.of(list(outputs.values()), every),
+    )
+
+
+def _restart(equations: Equations, columns: Sequence[Column]) -> list[Expr]:
+    """The states after pre-equilibration: kept, but for those that the next condition sets."""
+    changes = {
+        column.name: (column.is_given, equations.at_start(leaf("symbol", column.name)))
+        for column in columns
+        if column.name in equations.names
+    }
+    return equations.assign([state(index) for index in range(len(equations.names))], changes)
+
+
+def _slot_names(
+    dynamics: Sequence[Expr],
+    outputs: Sequence[Expr],
+    equations: Equations,
+    columns: Sequence[Column],
+    equilibrated: Sequence[bool],
+) -> SlotNames:
+    dynamic = set(labels(dynamics, "slot"))
+    conditional = [name for column in columns for name in column.slots if name in dynamic]
+    shared = [name for name in equations.inputs if name in dynamic and name not in conditional]
+    earlier = [_during_equilibration(name) for name in conditional if any(equilibrated)]
+    flag = [EQUILIBRATES] if any(equilibrated) and not all(equilibrated) else []
+    observed = [name for name in labels(outputs, "slot") if name not in dynamic]
+    return SlotNames((*shared, *conditional), tuple(observed), (*earlier, *flag))
+
+
+def _during_equilibration(slot: str) -> str:
+    return f"{slot}.preequilibration"
+
+
+def _filling(columns: Sequence[Column], condition: Mapping[str, Value]) -> Filling:
+    return {k: v for column in columns for k, v in column.fill(condition.get(column.name)).items()}
+
+
+def _place_overrides(
+    tables: Tables, experiments: dict[tuple[str, str], Filling], slots: set[str]
+) -> list[Filling]:
+    """Give each experiment its first override of each placeholder. Return those that differ."""
+    changing = set()
+    for measurement in tables.measurements:
+        filling = experiments[measurement.equilibration, measurement.condition]
+        for name, value in measurement.overrides.items():
+            if name in slots and filling.setdefault(name, value) != value:
+                changing.add(name)
+    return [{k: v for k, v in m.overrides.items() if k in changing} for m in tables.measurements]
+
+
+def _check_names(network: Network, tables: Tables) -> None:
+    """Refuse an entry that would have no effect, or that another would overrule."""
+    words = {word for observable in tables.observables.values() for word in observable.words}
+    cells = [cell for condition in tables.conditions.values() for cell in condition.items()]
+    for name, value in cells:
+        with located(f"The condition table's column {name!r}"):
+            if name not in network.values and name not in words:
+                raise unknown_name("parameter, species or compartment", name, network.values)
+            if name in tables.parameters:
+                raise InputError("The parameter table sets it too. Keep one of the two.")
+            _refuse_rule_target(network, name)
+            if isinstance(value, str) and value not in tables.parameters and value not in network:
+                raise unknown_name("parameter", value, [*tables.parameters, *network.parameters])
+    mentioned = {*words, *network.parameters, *(value for _, value in cells)}
+    mentioned |= {value for m in tables.measurements for value in m.overrides.values()}
+    placeholders = {name for m in tables.measurements for name in m.overrides}
+    for name in tables.parameters:
+        with located(f"The parameter table's row {name!r}"):
+            if name in network.species or name in network.compartments:
+                raise InputError("Species and compartments are set in the condition table.")
+            if name in placeholders:
+                raise InputError("Placeholders are set in the measurement table.")
+            if name not in mentioned:
+                raise unknown_name(
+                    "global parameter of the model", name, sorted(network.parameters)
+                )
+            _refuse_rule_target(network, name)
+
+
+def _refuse_rule_target(network: Network, name: str) -> None:
+    if name in network.assignment_rules:
+        raise InputError("The model sets it by an assignment rule, so no table may.")
