@@ -1,18 +1,19 @@
 """A PEtab problem in the internal form that every problem takes."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._errors import listing, unknown_name
+from ..._errors import listing
 from ..._problem.assembly import Experiment
 from ..._problem.data import Data
 from ..._problem.distributions import DoubleExponential, Gaussian
 from ..._problem.measurements import Measurements
-from ..._problem.problem import Parts, Problem
-from ..._problem.unknowns import Link, Unknown
+from ..._problem.parts import Parts
+from ..._problem.problem import Problem
+from ..._problem.unknowns import Fixed, Link, Unknown
 from ..._solve.settings import Settings
 from .files import Row
 from .model import SbmlModel
@@ -25,48 +26,19 @@ _DISTRIBUTIONS = {"normal": Gaussian, "laplace": DoubleExponential}
 
 
 class PetabProblem(Problem):
-    """A problem read from PEtab. It keeps its parameter table, whose ids name its parameters."""
+    """A problem that keeps the parameter table that it was read from."""
 
-    def __init__(
-        self,
-        translation: Translation,
-        rows: Sequence[Row],
-        settings: Settings,
-        freed: Collection[str] = (),
-    ):
-        """`freed` are fixed parameters to be treated as unknowns."""
-        self._translation, self._parameter_rows = translation, rows
-        self._options = None
-        self._variants: dict[frozenset[str], PetabProblem] = {}
-        self._adopt(_parts(translation, settings, freed), _data(translation.tables.measurements))
-
-    def _override(self, values: Mapping[str, Any] | None) -> Any:
-        table = self._translation.tables.parameters
-        names = list(values) if isinstance(values, Mapping) else []
-        for name in names:
-            if name not in table:
-                raise unknown_name("parameterId", name, table)
-        # A fixed parameter may fill many slots, in some experiments only, just as an unknown does.
-        freed = frozenset(names).difference(self.parameters)
-        if not freed:
-            return super()._override(values)
-        if freed not in self._variants:
-            settings = self._parts.settings
-            self._variants[freed] = PetabProblem(self._translation, (), settings, freed)
-        return self._variants[freed]._override(values)
-
-    def log_prior(self, values: Mapping[str, Any] | None = None) -> Any:
-        if isinstance(values, Mapping):
-            fixed = set(self._translation.tables.parameters).difference(self.parameters)
-            values = {name: value for name, value in values.items() if name not in fixed}
-        return super().log_prior(values)
+    def __init__(self, translation: Translation, rows: Sequence[Row], settings: Settings):
+        self._options, self._parameter_rows = None, rows
+        self._adopt(_parts(translation, settings), _data(translation.tables.measurements))
 
 
-def _parts(translation: Translation, settings: Settings, freed: Collection[str]) -> Parts:
+def _parts(translation: Translation, settings: Settings) -> Parts:
     table, formulas = translation.tables.parameters, translation.formulas
-    unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated or name in freed]
-    nominal = {name: p.nominal for name, p in table.items()} | {u.name: u.value for u in unknowns}
-    sources = nominal | {unknown.name: Link(index) for index, unknown in enumerate(unknowns)}
+    unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated]
+    constants = {name: Fixed(name, p.nominal) for name, p in table.items() if not p.estimated}
+    nominal = constants | {unknown.name: unknown.value for unknown in unknowns}
+    sources = constants | {unknown.name: Link(index) for index, unknown in enumerate(unknowns)}
     slot = {name: index for index, name in enumerate(n for field in formulas.slots for n in field)}
 
     def linked(filling: Filling) -> dict[int, Any]:
@@ -91,6 +63,7 @@ def _parts(translation: Translation, settings: Settings, freed: Collection[str])
         _measurements(translation, overrides if any(overrides) else None),
         settings,
         notes=_notes(table),
+        constants=constants,
     )
 
 

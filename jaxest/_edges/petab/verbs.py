@@ -27,7 +27,7 @@ def read_petab(
     """Read a problem in PEtab format 1, with an SBML model.
 
     Parameters are named by their parameterIds and given on the linear scale, and `problem.nll()` is
-    the negative log-likelihood at the nominal values. Whatever is not supported raises `InputError`.
+    the negative log-likelihood at the nominal values. What is not supported raises `InputError`.
 
     Args:
         yaml_path: The problem's YAML file. It and the files that it names must be local.

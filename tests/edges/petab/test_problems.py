@@ -185,7 +185,8 @@ def test_several_tables_of_a_kind(decay, write_problem):
     path = write_problem(decay, conditions=[{"k": 1}])
     extra = {
         "conditions": "conditionId\tA\r\nd\t4\r\n",
-        "measurements": "\ufefftime\tmeasurement\tobservableId\tsimulationConditionId\n2\t3\ty\td\n\n",
+        "measurements": "\ufefftime\tmeasurement\tobservableId\tsimulationConditionId\n"
+        "2\t3\ty\td\n\n",
     }
     for name, text in extra.items():
         path.with_name(f"more_{name}.tsv").write_bytes(text.encode())
