@@ -54,6 +54,10 @@ class Distribution(abc.ABC):
     def impossible(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         """Which values cannot occur, and what to do about them."""
 
+    @property
+    def needs_positive_mean(self) -> bool:
+        return True
+
     def residual(self, y: Array, mean: Array) -> Array:
         """The residual on this distribution's own scale, before division by the noise level."""
         return y - mean
@@ -86,6 +90,10 @@ class LocationScale(Distribution):
 
     @abc.abstractmethod
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray: ...
+
+    @property
+    def needs_positive_mean(self) -> bool:
+        return self.transform != "identity"
 
     def residual(self, y: Array, mean: Array) -> Array:
         difference = self._forward(y) - self._forward(mean)

@@ -96,6 +96,19 @@ class Likelihood(eqx.Module):
         scale_moves = proportional or signals.shape[-1] > 1
         return Local(value, gradient, factors if scale_moves else factors[:, :, :1])
 
+    def floored(self, signals: Signals, share: Any) -> tuple[Signals, Array]:
+        """Raise predictions that must be positive to this share of their values; and which moved.
+
+        Far from an optimum a prediction can be so small that the solver's error decides its sign.
+        """
+        kinds = [index for index, d in enumerate(self.distributions) if d.needs_positive_mean]
+        if not kinds:
+            return signals, jnp.zeros(self.present.shape, bool)
+        least, mean = share * self.observed, signals[..., 0]
+        raised = jnp.isin(self.kind, np.array(kinds)) & (mean < least) & (share > 0)
+        first = (np.arange(signals.shape[-1]) == 0)[None, None]
+        return jnp.where(raised[..., None] & first, least[..., None], signals), raised
+
     def fisher_factors(self, signals: Signals, levels: Array) -> tuple[Array, Array]:
         """A square root of the Fisher information: its columns for the signals and the log level."""
         return self._factors(lambda d, *row: d.fisher_factors(*row, self.censored), signals, levels)
