@@ -75,6 +75,8 @@ class Expansion(NamedTuple):
     """How much of `value` may be rounding or the solver's error."""
     status: Array
     """Zero, or a code as in `Stop`."""
+    details: Any = None
+    """What else the objective wants back in `next_stage`."""
 
 
 class Objective(eqx.Module):

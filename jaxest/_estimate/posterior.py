@@ -15,12 +15,11 @@ from .._solve.integrate import parameter_sizes
 from .dense import Dense, gram
 from .objective import Expansion, Objective, Stop, Vector
 
-import os
 
-_SOLVER_RTOLS = np.array(eval(os.environ.get("RT", "[1e-4, 1e-6, 0.0]")))
+_SOLVER_RTOLS = np.array([1e-4, 1e-6, 0.0])
 """Far from an optimum a loose solve steers as well as a tight one. The last is the problem's own."""
 _SMOOTHINGS = np.array([1e-2, 1e-5, 1e-8])
-_TOLERANCES = np.array(eval(os.environ.get("TO", "[1e-2, 1e-6, 1e-10]")))
+_TOLERANCES = np.array([1e-2, 1e-6, 1e-10])
 _EXACT_TOLERANCE = 1e-17
 _ROUNDING = 1e-15
 

@@ -111,6 +111,25 @@ class _Descents(Task):
     def result(self, state: Any) -> Any:
         return self.optimiser.end(patched(self.form, state[0]), state[1])
 
+    def identity(self) -> dict[str, Any]:
+        form, cases, fitted = self.form, self.form.experiments, self.form.likelihood
+        values = (fitted.observed, fitted.present, fitted.censored, fitted.known_scale)
+        settings = form.settings
+        return {
+            "model": form.layout.build(form.arrays),
+            "data": (cases.t0, cases.times, cases.point, cases.output, *values),
+            "conditions or estimated parameters": (
+                cases.unknowns,
+                cases.assignment,
+                cases.overrides,
+            ),
+            "noise model": (fitted.distributions, fitted.kind, fitted.level),
+            "bounds": (form.box.lower, form.box.upper, form.box.is_log),
+            "priors or penalties": form.terms,
+            "solver settings": (settings.rtol, settings.atol, settings.max_steps, settings.solver),
+            "method": self.optimiser,
+        }
+
 
 def search(form: Form, optimiser: Optimiser, starts: Start, batch: Batch) -> Any:
     """Descend from each start."""

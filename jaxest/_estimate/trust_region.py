@@ -13,9 +13,8 @@ from .._solve.status import Status
 from .objective import Expansion, Objective, Stop, Vector
 from .subproblem import Proposal, propose
 
-import os
 
-_FIRST_RADIUS = float(os.environ.get("R0", 1.0))
+_FIRST_RADIUS = 1.0
 _FLAT = 1e-4
 """Where no step helps, a point is an optimum if no single coordinate promises more than this."""
 
@@ -119,4 +118,4 @@ def _expand(objective: Objective, x: Vector, stage: Any) -> Expansion:
 def _resized(radius: Array, length: Array, ratio: Array, solved: Array) -> Array:
     poor = ~solved | ~(ratio > 0.25)
     grown = jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
-    return jnp.where(poor, float(os.environ.get("SH", 0.3)) * jnp.minimum(length, radius), grown)
+    return jnp.where(poor, 0.3 * jnp.minimum(length, radius), grown)
