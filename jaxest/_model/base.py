@@ -46,6 +46,10 @@ class Model(eqx.Module):
                 setattr(cls, name, dataclasses.field(default_factory=_copier(default)))
         super().__init_subclass__(**kwargs)
 
+    def entry_labels(self) -> Mapping[str, Sequence[str]]:
+        """Names for the entries of array fields, by field, to use in place of `k[0]`, `k[1]`."""
+        return {}
+
 
 class StateModel(Model):
     """A model with named states that evolve from an initial state."""

@@ -1,5 +1,6 @@
 """Calls into the user's model. Each returns one array, and turns a slip into a clear error."""
 
+import contextvars
 import functools
 import sysconfig
 import traceback
@@ -38,6 +39,7 @@ _HINTS: tuple[tuple[type[Exception], str], ...] = (
         "Declare a field that sets a size as `eqx.field(static=True)`.",
     ),
 )
+_STARTING = contextvars.ContextVar[frozenset[type]]("starting", default=frozenset())
 _LIBRARY_FOLDERS = (
     str(Path(__file__).parent),
     str(Path(jax.__file__).parent),
@@ -65,7 +67,16 @@ def state_names(model: Any) -> tuple[str, ...]:
 def initial_state(model: Any) -> Array:
     if isinstance(model, Curve):
         return jnp.zeros(0)
-    return state_vector(model, "initial_state", model.initial_state)
+    token = _STARTING.set(_STARTING.get() | {type(model)})
+    try:
+        return state_vector(model, "initial_state", model.initial_state)
+    finally:
+        _STARTING.reset(token)
+
+
+def is_starting(model: Any) -> bool:
+    """Whether this call comes from inside the `initial_state` of such a model."""
+    return type(model) in _STARTING.get()
 
 
 def vector_field(model: Any, t: Array, y: Array) -> Array:
@@ -117,7 +128,7 @@ def state_vector(model: Any, label: str, function: Callable[..., Any], *args: An
             )
         returned = [returned[name] for name in names]
     pieces = returned if isinstance(returned, tuple | list) else [returned]
-    vector = jnp.concatenate([jnp.zeros(0), *(_floats(where, piece).ravel() for piece in pieces)])
+    vector = jnp.concatenate([jnp.zeros(0), *(floats(where, piece).ravel() for piece in pieces)])
     if vector.size != len(names):
         source = " (by default the field `y0`)" if label == "initial_state" else ""
         raise InputError(
@@ -152,10 +163,10 @@ def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
             f'{where} must return a dict of outputs, such as {{"total": a + b}}; got '
             f"{type(outputs).__name__}."
         )
-    return {str(name): _floats(where, value) for name, value in outputs.items()}
+    return {str(name): floats(where, value) for name, value in outputs.items()}
 
 
-def _floats(where: str, value: Any) -> Array:
+def floats(where: str, value: Any) -> Array:
     if value is None:
         raise InputError(f"{where} returned None. Is a `return` missing?")
     try:

@@ -26,6 +26,7 @@ class Field:
     offset: int
     tabulated: bool
     """Part of an `Input`: data, which counts as a parameter only when asked for by name."""
+    labels: tuple[str, ...] | None = None
 
     @property
     def slots(self) -> range:
@@ -33,7 +34,7 @@ class Field:
 
     @property
     def entry_names(self) -> list[str]:
-        return entry_names(self.name, self.shape)
+        return entry_names(self.name, self.shape) if self.labels is None else list(self.labels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,11 +65,14 @@ class Layout:
         """The slots of an entry, an array or a nested module."""
         if not isinstance(name, str):
             raise InputError(f"A parameter is named by a string such as 'r'; got {name!r}.")
-        key = name.replace(" ", "")
+        key = name if name in self._slot_by_name else name.replace(" ", "")
         if key in self._slot_by_name:
             return [self._slot_by_name[key]]
         prefixes = (f"{key}.", f"{key}[")
         found = [slot for slot, entry in enumerate(self.names) if entry.startswith(prefixes)]
+        found = found or [
+            slot for field in self.fields if field.name == key for slot in field.slots
+        ]
         if not found:
             raise self._unknown(name)
         return found
@@ -110,7 +114,7 @@ class Layout:
     def _unknown(self, name: str) -> InputError:
         field_name = name.split("[")[0]
         for field in self.fields:
-            if field.name == field_name:
+            if field.name == field_name and field.slots:
                 return InputError(
                     f"There is no parameter {name!r}: {field.name!r} has shape {field.shape}, so "
                     f"its entries run from {field.entry_names[0]!r} to {field.entry_names[-1]!r}."
@@ -123,7 +127,8 @@ class Layout:
                 f"{name!r} is a class constant of {self.kind.__name__}, not a parameter. Give it a "
                 f"type annotation, as in `{field_name}: float = 1.0`."
             )
-        return unknown_name("parameter", name, (field.name for field in self.fields))
+        choices = (choice for field in self.fields for choice in field.labels or [field.name])
+        return unknown_name("parameter", name, choices)
 
 
 def dissect(model: Any) -> tuple[Layout, tuple[Any, ...]]:
@@ -141,13 +146,16 @@ def dissect(model: Any) -> tuple[Layout, tuple[Any, ...]]:
         if isinstance(node, Input)
     )
     leaves, tree = jax.tree.flatten_with_path(model, is_leaf=_is_numeric)
-    parts, arrays, offset = [], [], 0
+    parts, arrays, offset, labelled = [], [], 0, model.entry_labels()
     for path, leaf in leaves:
         if not _is_numeric(leaf):
             parts.append(_Constant(leaf))
             continue
         name, array = _path_name(path), as_floats(leaf)
-        parts.append(Field(name, array.shape, offset, name.startswith(tabulated)))
+        labels = tuple(labelled[name]) if name in labelled else None
+        if labels is not None and len(labels) != array.size:
+            raise InputError(f"{name!r} has {array.size} entries, but {len(labels)} entry labels.")
+        parts.append(Field(name, array.shape, offset, name.startswith(tabulated), labels))
         arrays.append(array)
         offset += array.size
     return Layout(type(model), tree, tuple(parts)), tuple(arrays)
@@ -196,6 +204,11 @@ def as_floats(value: Any) -> Any:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under a JAX transform."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transform(inputs: Any) -> bool:
+    """Whether a computation on `inputs` would be traced. Under `jit`, even that of constants is."""
+    return is_traced(inputs) or is_traced(jax.device_put(0))
 
 
 class _Constant:

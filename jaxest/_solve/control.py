@@ -25,15 +25,17 @@ class Scales(NamedTuple):
     peak: State
     from_zero: Float[Array, " states"]
     floor: Float[Array, " states"]
-    """The least absolute tolerance. It rises where an undeclared jump cannot be resolved."""
+    """The least absolute tolerance."""
+    slack: Float[Array, " states"]
+    """Added to it for a while, where an undeclared jump cannot be resolved."""
 
 
-def initial_scales(z: State, settings: Settings) -> Scales:
-    atol, states = settings.atol, z.shape[1]
+def initial_scales(z: State, hidden: int, settings: Settings) -> Scales:
+    atol, states = settings.atol, z.shape[1] - hidden
     if atol is not None and atol.shape not in ((), (states,)):
         raise InputError(f"atol must be one number, or one for each of the {states} states.")
-    floor = jnp.full(states, _TINY) + (0 if atol is None else atol)
-    return Scales(jnp.abs(z), (z[0] == 0).astype(float), floor)
+    floor = _TINY + jnp.pad(jnp.zeros(states) + (0 if atol is None else atol), (0, hidden))
+    return Scales(jnp.abs(z), (z[0] == 0).astype(float), floor, jnp.zeros_like(floor))
 
 
 def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> tuple[State, State]:
@@ -41,13 +43,23 @@ def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> t
     rtol = settings.rtol
     size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
     peak = jnp.maximum(scales.peak, size)
-    absolute = scales.floor
-    if settings.atol is None:
-        own = jnp.maximum(_DYNAMIC_RANGE * rtol, _ROUNDING) * peak[0]
-        absolute += own + _UNKNOWN_SIZE * rtol * jnp.max(peak[0]) * scales.from_zero
-    state = (rtol * size[0] + absolute)[None]
+    state = (rtol * size[0] + _absolute(scales, peak[0], settings) + scales.slack)[None]
     tangents = rtol * size[1:] + jnp.clip(rtol * peak[1:], _WEAKEST_TANGENT * state, state)
     return jnp.concatenate([state, tangents]), peak
+
+
+def negligible_change(scales: Scales, z: State, settings: Settings) -> State:
+    """A change in each entry that is well within its tolerance, yet above its rounding error."""
+    share = jnp.maximum(1e-3 * settings.rtol, 1e-14)
+    state = (share * jnp.abs(z[0]) + _absolute(scales, scales.peak[0], settings))[None]
+    return jnp.concatenate([state, state + share * scales.peak[1:]])
+
+
+def _absolute(scales: Scales, peak: Array, settings: Settings) -> Array:
+    if settings.atol is not None:
+        return scales.floor
+    own = jnp.maximum(_DYNAMIC_RANGE * settings.rtol, _ROUNDING) * peak
+    return scales.floor + own + _UNKNOWN_SIZE * settings.rtol * jnp.max(peak) * scales.from_zero
 
 
 def step_factor(square_error: Array, order: float) -> Array:
@@ -56,11 +68,12 @@ def step_factor(square_error: Array, order: float) -> Array:
     return jnp.where(factor > 0.2, jnp.minimum(factor, 10.0), 0.2)  # NaN shrinks it too.
 
 
-def relaxed(scales: Scales, error: State) -> tuple[Scales, Array]:
-    """Scales that admit the error of the shortest possible step, and whether that is harmless.
+def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:
+    """The slack that admits the error of the shortest possible step, and whether it is harmless.
 
-    It is when the vector field has a bounded jump there, but not at a singularity.
+    It is when the vector field has a bounded jump there, but not at a singularity. A state that
+    has yet to move is not nearing one.
     """
-    worst = jnp.max(jnp.abs(error), axis=0)
-    harmless = jnp.all(worst <= 1e-10 * jnp.maximum(jnp.max(scales.peak[0]), 1))
-    return scales._replace(floor=jnp.maximum(scales.floor, 1e4 * worst)), harmless
+    worst, peak = jnp.max(jnp.abs(error), axis=0), scales.peak[0]
+    harmless = jnp.all(worst <= jnp.where(peak == 0, 1e-5, 1e-10) * jnp.maximum(jnp.max(peak), 1))
+    return jnp.maximum(scales.slack, 1e4 * worst), harmless

@@ -1,5 +1,6 @@
 """The one solve: a system's states at sorted times, with derivatives under error control."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,14 +11,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from . import solvers, stepping
+from . import solvers
+from .lifted import DIRECTIONS, Lifted
+from .position import Position, finiteness, start
+from .rest import FOREVER
+from .rodas import Rodas5P
 from .settings import Settings
 from .status import Status
-from .system import Lifted, State, System, nudge
+from .stepping import Patience, Sweep, while_loop
+from .system import State, System, blur
 from .tsit5 import UnrolledTsit5
 
-_PATIENCE_WITH_FALLBACK = 300
-_PATIENCE_ALONE = 3000
+_PATIENCE_WITH_FALLBACK = Patience(taken=0, to_come=300)
+_PATIENCE_ALONE = Patience(taken=3000, to_come=3000)
 """Higher, since giving up then costs the compilation of another program."""
 
 
@@ -53,27 +59,54 @@ def _solve(system: System, ts: Array, settings: Settings) -> Solution:
 def _solve_ode(system: System, ts: Array, settings: Settings) -> Solution:
     t0 = system.base.t0
     times = ts - t0
-    span = lax.stop_gradient(times[-1])
+    span = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
+    automatic = settings.solver is None
+    falls_back = automatic and (settings.stiff_fallback or settings.steady)
 
-    def sweep(solver: Any, position: stepping.Position, patience: Any) -> Any:
-        return stepping.Sweep(system, solver, span, settings, patience).run(position, times)
+    def sweep_stiffly(at: Position) -> tuple[Position, Array]:
+        return Sweep(system, Rodas5P(), span, settings, settles=settings.steady).run(at, times)
 
-    def go_on_stiffly(position: stepping.Position, early: Array) -> Any:
-        solver = solvers.prepare(diffrax.Kvaerno5(), settings)
-        final, late = sweep(solver, position._replace(status=jnp.zeros((), int)), jnp.inf)
-        return final, jnp.where(jnp.isnan(early), late, early)
+    def go_on_stiffly(at: Position, early: Array) -> tuple[Position, Array]:
+        at, late = sweep_stiffly(at._replace(status=jnp.where(going_on, 0, at.status)))
+        return at, jnp.where(jnp.isnan(early), late, early)
 
-    position = stepping.start(system, span, settings)
-    if settings.solver is not None:
-        position, states = sweep(solvers.prepare(settings.solver, settings), position, jnp.inf)
-    elif settings.stiff_fallback:
-        position, states = sweep(UnrolledTsit5(), position, _PATIENCE_WITH_FALLBACK)
-        stiff = position.status == Status.STIFF
-        position, states = lax.cond(stiff, go_on_stiffly, lambda *done: done, position, states)
+    at = start(system, span, settings)
+    if isinstance(settings.solver, Rodas5P):
+        at, states = sweep_stiffly(at)
     else:
-        position, states = sweep(UnrolledTsit5(), position, _PATIENCE_ALONE)
-    reached = lax.stop_gradient(t0 + position.t)
-    return Solution(states, Outcome(position.status, reached, position.steps))
+        solver = UnrolledTsit5() if automatic else solvers.prepare(settings.solver, settings)
+        patience = _PATIENCE_WITH_FALLBACK if falls_back else _PATIENCE_ALONE
+        at, states = Sweep(system, solver, span, settings, patience=patience).run(at, times)
+        if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
+            stiff = (at.status == Status.TOO_MANY_STEPS) & _outruns_stability(system, at)
+            at = at._replace(status=jnp.where(stiff, Status.STIFF, at.status))
+        if falls_back or settings.steady:
+            unsettled = (at.status == Status.SUCCESS) & jnp.isinf(times[-1])
+            going_on = (at.status == Status.STIFF) | unsettled
+            at, states = lax.cond(going_on, go_on_stiffly, lambda *done: done, at, states)
+    status = _verdict(at, span, times[-1], settings)
+    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
+
+
+def _outruns_stability(system: System, at: Position) -> Array:
+    """Whether the step is as long as the fastest mode lets an explicit solver take."""
+    base, z = lax.stop_gradient((system.base, at.z[:1]))
+
+    def power(_: Array, vector: Array) -> Array:
+        unit = vector / jnp.linalg.norm(vector)
+        return jax.jvp(lambda z: base.rule(base.t0 + at.t, z), (z,), (unit,))[1]
+
+    fastest = lax.fori_loop(0, 20, power, jnp.cos(jnp.arange(z.size, dtype=float))[None])
+    return at.h * jnp.linalg.norm(fastest) > 1
+
+
+def _verdict(at: Position, span: Array, last: Array, settings: Settings) -> Array:
+    """The status, given that a solve which runs away after its last finite time has no rest."""
+    if not settings.steady:
+        return jnp.where(jnp.isinf(last), Status.INVALID_TIMES, at.status)
+    ran_away = (at.status == Status.TOO_MANY_STEPS) | (at.status == Status.BLOW_UP)
+    ran_away |= (at.status != Status.SUCCESS) & jnp.any(jnp.abs(at.z) > 1e100)
+    return jnp.where(ran_away & (at.t > span) & jnp.isinf(last), Status.NO_STEADY_STATE, at.status)
 
 
 def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
@@ -85,12 +118,12 @@ def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
         def unfinished(carry: tuple[Array, State]) -> Array:
             return (carry[0] < target) & jnp.all(jnp.isfinite(carry[1]))
 
-        n, z = stepping.while_loop(unfinished, advance, carry, settings)
+        n, z = while_loop(unfinished, advance, carry, settings)
         return (n, z), jnp.where(jnp.all(jnp.isfinite(z)), z, jnp.nan)
 
     first = jnp.round(system.base.t0).astype(int)
     (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(ts).astype(int))
-    return Solution(states, Outcome(stepping.finiteness(z), n.astype(float), n - first))
+    return Solution(states, Outcome(finiteness(z), n.astype(float), n - first))
 
 
 _controlled: Any = eqx.filter_custom_jvp(_solve)
@@ -104,23 +137,35 @@ def _controlled_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     it transposes for `grad`.
     """
     (system, ts, settings), (system_tangent, ts_tangent, _) = primals, tangents
-    moved = jax.tree.leaves(system_tangent)
-    if sum(leaf.size for leaf in moved):
-        directions, sizes = _basis(system, system_tangent)
-        lifted, outcome = _controlled(Lifted(system, directions), ts, settings)
-        blocks = lifted.reshape(ts.size, 1 + sizes.size, -1, lifted.shape[-1])
-        weights = jnp.concatenate([leaf.ravel() for leaf in moved]) / sizes
-        states, tangent = blocks[:, 0], jnp.einsum("tkcn,k->tcn", blocks[:, 1:], weights)
+    if sum(leaf.size for leaf in jax.tree.leaves(system_tangent)):
+        directions, combine = _enclosing(system, system_tangent) or _basis(system, system_tangent)
+        lifted = Lifted(system, directions)
+        columns, outcome = _controlled(lifted, ts, settings)
+        blocks = columns.reshape(ts.size, 1 + lifted.count, -1, columns.shape[-1])
+        states, tangent = blocks[:, 0], combine(blocks[:, 1:])
     else:
         states, outcome = _controlled(system, ts, settings)
         tangent = jnp.zeros_like(states)
     if ts_tangent is not None and system.base.is_continuous:
-        tangent += jax.vmap(system.rule)(ts + nudge(ts), states) * ts_tangent[:, None, None]
+        finite = jnp.minimum(ts, FOREVER)
+        slopes = jax.vmap(system.rule)(finite + blur(finite), states)
+        tangent += jnp.where(jnp.isinf(ts)[:, None, None], 0, slopes) * ts_tangent[:, None, None]
     return Solution(states, outcome), Solution(tangent, Outcome(None, None, None))  # pyright: ignore
 
 
-def _basis(system: System, tangent: Any) -> tuple[Any, Array]:
-    """One direction for each entry of the leaves that have a tangent, and the size of each."""
+def _enclosing(system: System, tangent: Any) -> tuple[Any, Callable[[Array], Array]] | None:
+    """The directions of the solve whose initial state holds this one, if there is such a solve."""
+    if system is not system.base:
+        return None
+    try:
+        own = lax.axis_index(DIRECTIONS)
+    except NameError:
+        return None
+    return lax.all_gather(tangent, DIRECTIONS), lambda columns: columns[:, own]
+
+
+def _basis(system: System, tangent: Any) -> tuple[Any, Callable[[Array], Array]]:
+    """One direction for each entry that has a tangent, and how to combine their columns."""
     moving = jax.tree.map(
         lambda dot, leaf: None if dot is None else leaf,
         tangent,
@@ -133,4 +178,8 @@ def _basis(system: System, tangent: Any) -> tuple[Any, Array]:
     sizes = parameter_sizes(jnp.concatenate([leaf.ravel() for leaf in leaves]))
     blocks = jnp.split(jnp.diag(sizes), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
     directions = [block.reshape(sizes.size, *leaf.shape) for block, leaf in zip(blocks, leaves)]
-    return jax.tree.unflatten(structure, directions), sizes
+    weights = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tangent)]) / sizes
+    return (
+        jax.tree.unflatten(structure, directions),
+        lambda columns: jnp.einsum("tkcn,k->tcn", columns, weights),
+    )

@@ -10,10 +10,13 @@ from jaxtyping import Array, Float
 
 from .._model import calls
 from .._model.base import Curve
+from .._model.dependence import fields_used
 from .._model.parameters import Layout
 from .integrate import Outcome, Solution, integrate
+from .lifted import Lifted
+from .rest import FOREVER
 from .settings import Settings
-from .system import Lifted, ModelSystem, System, differentiate_along
+from .system import ModelSystem, System, differentiate_along
 
 
 class Trajectory(NamedTuple):
@@ -48,7 +51,7 @@ def trajectory(
         tangents = jnp.pad(z[1:], ((0, count - integrated), (0, 0)))
         return differentiate_along(observe, system.arrays, directions, (z[0], tangents))
 
-    outputs, tangents = jax.vmap(observed)(ts, columns)
+    outputs, tangents = jax.vmap(observed)(jnp.where(jnp.isposinf(ts), FOREVER, ts), columns)
     return Trajectory(columns[:, 0], outputs, tangents, outcome)
 
 
@@ -62,7 +65,8 @@ def solve_along(
     if integrated:
         leading = jax.tree.map(lambda leaf: leaf[:integrated], directions)
         solved = Lifted(system, ModelSystem(system.layout, leading, None))  # pyright: ignore
-    return integrate(solved, ts, settings)
+    states, outcome = integrate(solved, ts, settings)
+    return Solution(system.visible(states), outcome)
 
 
 def slot_directions(layout: Layout, slots: Any, moves: Array) -> tuple[Array | None, ...]:
@@ -82,11 +86,8 @@ def dynamic_slots(layout: Layout) -> frozenset[int]:
     def dynamics(arrays: tuple[Array, ...]) -> Any:
         return ModelSystem(layout, arrays, jnp.zeros(())).probe()
 
-    jaxpr = jax.make_jaxpr(dynamics)(tuple(np.zeros(f.shape) for f in layout.fields)).jaxpr
-    used = {id(var) for equation in jaxpr.eqns for var in equation.invars}
-    used |= {id(var) for var in jaxpr.outvars}
-    fields = [field for field, var in zip(layout.fields, jaxpr.invars) if id(var) in used]
-    return frozenset(slot for field in fields for slot in field.slots)
+    fields = zip(layout.fields, fields_used(layout, dynamics))
+    return frozenset(slot for field, used in fields if used for slot in field.slots)
 
 
 def increment_mask(layout: Layout) -> np.ndarray:

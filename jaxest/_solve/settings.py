@@ -31,6 +31,8 @@ class Settings(eqx.Module):
     stiff_fallback: bool = eqx.field(static=True, default=True)
     """Off, the stiff solver is left out of the program, which then compiles far sooner. The
     caller retries whatever ends as `Status.STIFF`."""
+    steady: bool = eqx.field(static=True, default=False)
+    """Whether the times may end in `inf`, for the steady state. That needs the stiff solver."""
 
 
 def make_settings(

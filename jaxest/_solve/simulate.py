@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from .._errors import InputError, SolveError
 from .._model import calls
-from .._model.base import Curve, Map, Model
-from .._model.parameters import Layout, as_floats, dissect, flatten, is_traced
-from .integrate import parameter_sizes
+from .._model.base import ODE, Curve, Map, Model
+from .._model.parameters import Layout, as_floats, dissect, flatten, is_traced, under_transform
+from .integrate import Outcome, parameter_sizes
 from .outputs import (
     Trajectory,
     as_increments,
@@ -47,7 +47,7 @@ def simulate(
 
     Args:
         model: An `ODE`, `Map` or `Curve`.
-        ts: The times, or the step numbers of a map.
+        ts: The times, or the step numbers of a map. For an `ODE`, `inf` is the steady state.
         t0: The time of the initial state.
         solver: Any diffrax solver. By default one is chosen, and changed if the model is stiff.
         rtol: The relative tolerance, 1e-8 by default.
@@ -106,8 +106,8 @@ def check_times(kind: type[Model], ts: np.ndarray, t0: float) -> None:
     """Refuse times at which a model of this kind has no value."""
     if np.isnan(ts).any() or not np.isfinite(t0):
         raise InputError("The times and t0 must be numbers, but one is NaN.")
-    if np.isinf(ts).any():
-        raise InputError("The times must be finite.")
+    if np.isinf(ts).any() and not issubclass(kind, ODE):
+        raise InputError("The times must be finite: only an ODE has a steady state at time inf.")
     if not issubclass(kind, Curve) and ts.min() < t0:
         raise InputError(
             f"Time {ts.min():.12g} lies before t0 = {t0:.12g}, the time of the initial state. "
@@ -143,62 +143,63 @@ def _run(
 ) -> tuple[Trajectory, Any]:
     """Solve, and outside a JAX transform turn a failure into an exception."""
     ordered = not is_traced(ts) and bool(np.all(np.diff(ts) >= 0))
-    if _under_transform((system, ts, settings)):
+    steady = system.is_continuous and (is_traced(ts) or bool(np.isinf(ts).any()))
+    settings = dataclasses.replace(settings, steady=steady)
+    if under_transform((system, ts, settings)):
         solved = _trajectory(system, ts, settings, slots, ordered)
         return solved, solved.outcome.status
     hasty = dataclasses.replace(settings, stiff_fallback=False)
     solved = _trajectory(system, ts, hasty, slots, ordered)
     if int(solved.outcome.status) == Status.STIFF and settings.solver is None:
         solved = _trajectory(system, ts, settings, slots, ordered)
-    if int(solved.outcome.status) != Status.SUCCESS:
-        raise SolveError(failure_message(int(solved.outcome.status), float(solved.outcome.reached)))
+    if status := Status(int(solved.outcome.status)):
+        error = InputError if status == Status.INVALID_DOSES else SolveError
+        raise error(failure_message(status, float(solved.outcome.reached)))
     return solved, Status.SUCCESS
-
-
-def _under_transform(inputs: Any) -> bool:
-    # Under `jit`, even an operation on constants yields a tracer.
-    return is_traced(inputs) or is_traced(jax.device_put(0))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _trajectory(
     system: ModelSystem, ts: Array, settings: Settings, slots: Any, ordered: bool
 ) -> Trajectory:
-    layout = system.layout
-    valid = _valid_times(layout.kind, ts, system.t0)
-    order = None if ordered else jnp.argsort(ts)
-    times = jnp.where(valid, ts if ordered else ts[order], system.t0)
-    lead = int(increment_mask(layout).any())  # Increments need the outputs at t0 too.
-    times = jnp.concatenate([system.t0[None], times]) if lead else times
-    solved = _solved(system, times, settings, slots)
-    previous = jnp.maximum(jnp.searchsorted(times, times) - 1, 0)
-
-    def finish(values: Array, cumulative: bool = True) -> Array:
-        values = (as_increments(layout, values, previous) if cumulative else values)[lead:]
-        return (
-            values * jnp.where(valid, 1, jnp.nan)
-            if ordered
-            else (values[jnp.argsort(order)] * jnp.where(valid, 1, jnp.nan))
-        )
-
-    outputs = finish(solved.outputs)
-    tangents = None if slots is None else finish(solved.tangents).swapaxes(1, 2)
-    outcome = solved.outcome._replace(
-        status=jnp.where(valid, solved.outcome.status, Status.INVALID_TIMES)
+    """The trajectory in the order of `ts`, with tangents by time, output and slot."""
+    valid = _valid_times(system.layout.kind, ts, system.t0)
+    order = slice(None) if ordered else jnp.argsort(ts)
+    back = slice(None) if ordered else jnp.argsort(order)  # pyright: ignore
+    *values, outcome = _incremented(system, jnp.where(valid, ts[order], system.t0), settings, slots)
+    # A product, unlike `where`, spoils the derivatives too.
+    states, outputs, tangents = jax.tree.map(
+        lambda v: v[back] * jnp.where(valid, 1, jnp.nan), values
     )
-    for values, fault in (
-        (outputs, Status.OUTPUT_NOT_FINITE),
-        (tangents, Status.DERIVATIVE_NOT_FINITE),
-    ):
-        if values is not None:
-            broken = ~jnp.isfinite(values).reshape(ts.size, -1).all(axis=1)
-            news = broken.any() & (outcome.status == Status.SUCCESS)
-            when = jax.lax.stop_gradient(jnp.min(jnp.where(broken, ts, jnp.inf)))
-            outcome = outcome._replace(
-                status=jnp.where(news, fault, outcome.status),
-                reached=jnp.where(news, when, outcome.reached),
-            )
-    return Trajectory(finish(solved.states, cumulative=False), outputs, tangents, outcome)
+    outcome = outcome._replace(status=jnp.where(valid, outcome.status, Status.INVALID_TIMES))
+    outcome = _require_finite(outcome, ts, outputs, Status.OUTPUT_NOT_FINITE)
+    if tangents is not None:
+        tangents = tangents.swapaxes(1, 2)
+        outcome = _require_finite(outcome, ts, tangents, Status.DERIVATIVE_NOT_FINITE)
+    return Trajectory(states, outputs, tangents, outcome)
+
+
+def _require_finite(outcome: Outcome, ts: Array, values: Array, fault: Status) -> Outcome:
+    broken = ~jnp.isfinite(values).reshape(ts.size, -1).all(axis=1)
+    news = broken.any() & (outcome.status == Status.SUCCESS)
+    when = jax.lax.stop_gradient(jnp.min(jnp.where(broken, ts, jnp.inf)))
+    return outcome._replace(
+        status=jnp.where(news, fault, outcome.status),
+        reached=jnp.where(news, when, outcome.reached),
+    )
+
+
+def _incremented(system: ModelSystem, times: Array, settings: Settings, slots: Any) -> Trajectory:
+    """The trajectory at sorted times, each increment counted from the previous distinct time."""
+    if not increment_mask(system.layout).any():
+        return _solved(system, times, settings, slots)
+    times = jnp.concatenate([system.t0[None], times])
+    states, *cumulative, outcome = _solved(system, times, settings, slots)
+    previous = jnp.maximum(jnp.searchsorted(times, times) - 1, 0)
+    outputs, tangents = jax.tree.map(
+        lambda values: as_increments(system.layout, values, previous)[1:], cumulative
+    )
+    return Trajectory(states[1:], outputs, tangents, outcome)
 
 
 def _solved(system: ModelSystem, times: Array, settings: Settings, slots: Any) -> Trajectory:
@@ -216,7 +217,8 @@ def _solved(system: ModelSystem, times: Array, settings: Settings, slots: Any) -
 
 
 def _valid_times(kind: type[Model], ts: Array, t0: Array) -> Array:
-    valid = jnp.isfinite(ts) & ((ts >= t0) | issubclass(kind, Curve))
+    valid = jnp.isfinite(ts) | issubclass(kind, ODE)
+    valid &= (ts >= t0) | issubclass(kind, Curve)
     if issubclass(kind, Map):
         valid &= jnp.abs(ts - jnp.round(ts)) <= 1e-9
     return valid.all()

@@ -14,6 +14,10 @@ class Status(enum.IntEnum):
     DERIVATIVE_NOT_FINITE = 5
     OUTPUT_NOT_FINITE = 6
     INVALID_TIMES = 7
+    INVALID_DOSES = 8
+    INITIAL_NOT_FINITE = 9
+    CHATTER = 10
+    NO_STEADY_STATE = 11
 
     @property
     def label(self) -> str:
@@ -27,8 +31,8 @@ class Status(enum.IntEnum):
 _EXPLANATIONS = {
     Status.SUCCESS: "the solve succeeded.",
     Status.TOO_MANY_STEPS: (
-        "it ran out of steps, and did not look stiff. Raise `max_steps`, loosen `rtol`, or look "
-        "for fast oscillations or a switch that chatters."
+        "it ran out of steps, and stiffness did not look like the cause. Raise `max_steps`, loosen "
+        "`rtol`, or look for fast oscillations or a switch that chatters."
     ),
     Status.STIFF: (
         "the equations looked stiff, so that an explicit solver needs tiny steps. Leave `solver` "
@@ -51,4 +55,20 @@ _EXPLANATIONS = {
         "negative number."
     ),
     Status.INVALID_TIMES: "a requested time is NaN, lies before t0, or is not a step of the map.",
+    Status.INVALID_DOSES: (
+        "a dose lies before t0 or has a negative duration, or a dose or jump time is NaN. Pass an "
+        "earlier t0, or give that dose an amount of 0."
+    ),
+    Status.INITIAL_NOT_FINITE: (
+        "the initial state is NaN or infinite. If it comes from `steady_state`, none was found: "
+        "call that directly to see why."
+    ),
+    Status.CHATTER: (
+        "an event fires again and again with no time in between. Make its action move the state "
+        "clear of its condition, or give opposing events different thresholds."
+    ),
+    Status.NO_STEADY_STATE: (
+        "the states or their derivatives do not come to rest. They may oscillate or grow for "
+        "ever, or sit on an unstable equilibrium. If they only settle slowly, raise `max_steps`."
+    ),
 }

@@ -1,7 +1,4 @@
-"""The adaptive loop that drives a diffrax solver across the requested times.
-
-Time is counted from t0 here, so that a large t0 costs no precision.
-"""
+"""The adaptive loop that drives a diffrax solver across the requested times."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,52 +10,34 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from . import control
+from . import control, events, linear, rest
+from .position import Position, cross, finiteness
+from .rodas import StructuredTerm
 from .settings import Settings
 from .status import Status
-from .system import State, System, nudge
+from .system import State, System, blur
 from .tsit5 import UnrolledTsit5
 
-_STIFF_RUN = 30
+_STIFF_RUN = 15
 """Steps held back by stability, net of those that were not, that make equations look stiff."""
 
 
-class Position(NamedTuple):
-    """How far a solve has come. Another solver can go on from it."""
+class Patience(NamedTuple):
+    """An explicit solver gives up on stiff equations beyond these numbers of steps."""
 
-    t: Array
-    z: State
-    h: Array
-    scales: control.Scales
-    steps: Array
-    status: Array
-    last_break: Array
-    """The index of the break crossed last, or -1."""
-    next_break: Array
+    taken: float = jnp.inf
+    to_come: float = jnp.inf
 
 
 class _Carry(NamedTuple):
     position: Position
     solver_state: Any
     step_start: Array
+    step_end: Array
     dense: Any
     """Interpolates from `step_start` to the position, unless the two coincide."""
     stiff_run: Array
-
-
-def start(system: System, span: Array, settings: Settings) -> Position:
-    z = system.initial()
-    scales = control.initial_scales(lax.stop_gradient(z), settings)
-    origin, none = jnp.zeros(()), jnp.array(-1)
-    first = _following(_breaks(system), origin, none)
-    status = finiteness(z)
-    return Position(origin, z, 1e-3 * span, scales, jnp.array(0), status, none, first)
-
-
-def finiteness(z: State, otherwise: Status = Status.SUCCESS) -> Array:
-    """The status that says which part of `z`, if any, is not finite."""
-    tangents = jnp.where(jnp.all(jnp.isfinite(z)), otherwise, Status.DERIVATIVE_NOT_FINITE)
-    return jnp.where(jnp.all(jnp.isfinite(z[0])), tangents, Status.NOT_FINITE).astype(int)
+    watch: rest.Watch | None
 
 
 def while_loop(condition: Callable, body: Callable, carry: Any, settings: Settings) -> Any:
@@ -69,75 +48,115 @@ def while_loop(condition: Callable, body: Callable, carry: Any, settings: Settin
 
 
 class Sweep:
-    """One solver's pass over sorted times. It lives only while a program is traced."""
+    """One solver's pass over sorted times since t0. It lives only while a program is traced."""
 
-    def __init__(self, system: System, solver: Any, span: Array, settings: Settings, patience: Any):
-        """`patience`: the steps, taken and to come, beyond which it gives up on stiff equations."""
+    def __init__(
+        self,
+        system: System,
+        solver: Any,
+        span: Array,
+        settings: Settings,
+        *,
+        patience: Patience = Patience(),  # noqa: B008
+        settles: bool = False,
+    ):
+        """`span` is the last finite time. Only a sweep that `settles` goes on to infinite ones."""
         self.system, self.solver, self.span, self.settings = system, solver, span, settings
-        self.patience = patience
-        self.breaks = _breaks(system)
+        self.patience, self.settles = patience, settles
+        self.base = lax.stop_gradient(system.base)
+        self.has_crossings = bool(self.base.structure.breaks or self.base.structure.events)
         # Under `jit`, the model is traced once and not once for each stage.
-        self.term = diffrax.ODETerm(jax.jit(self._field))
+        self.term = StructuredTerm(jax.jit(self._field), self._factorise)
         self.solver_step = jax.jit(self._solver_step)
 
-    def run(self, position: Position, times: Float[Array, " times"]) -> tuple[Position, Array]:
+    def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Array]:
         """The final position, and the state at each time: NaN where it was not reached."""
-        solver_state = self._init_solver(position)
-        dense = jax.eval_shape(
-            self.solver_step,
-            position.t,
-            position.t,
-            position.z,
-            solver_state,
-            self._window(position),
-        )[2]
+        solver_state = self._init_solver(at)
+        dense = self.solver_step.eval_shape(at.t, at.t, at.z, solver_state, at.window)[2]
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dense)
-        carry = _Carry(position, solver_state, position.t, blank, jnp.array(0))
+        watch = rest.first_watch(at, self.span) if self.settles else None
+        carry = _Carry(at, solver_state, at.t, at.t, blank, jnp.array(0), watch)
         carry, states = lax.scan(self._reach, carry, times)
         return carry.position, states
 
     def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, State]:
-        def unfinished(carry: _Carry) -> Array:
+        fixed = lax.stop_gradient(target)
+        if (
+            self.base.structure.events
+        ):  # A condition that is zero at the target may rise just after.
+            fixed += blur(jnp.abs(self.base.t0) + fixed) / 2
+        span = self._horizon()
+
+        def goal(carry: _Carry) -> Array:
+            if carry.watch is None:
+                return jnp.minimum(fixed, span)
+            return jnp.where(jnp.isinf(fixed), carry.watch.goal, fixed)
+
+        def can_step(carry: _Carry) -> Array:
             at = carry.position
-            short = (at.t < target) | (self._at_break(at) & (at.t == target))
-            return short & (at.status == Status.SUCCESS)
+            going = (at.t < goal(carry)) & (at.status == Status.SUCCESS)
+            return going & ~at.must_cross(self.base.t0) if self.has_crossings else going
 
-        carry = while_loop(unfinished, self._advance, carry, self.settings)
+        def can_cross(carry: _Carry) -> Array:
+            # What falls at the target itself happens first.
+            at, last = carry.position, goal(carry)
+            timely = (at.t <= last + blur(jnp.abs(self.base.t0) + last)) | (
+                jnp.isinf(fixed) & self.settles
+            )
+            return at.must_cross(self.base.t0) & timely & (at.status == Status.SUCCESS)
+
+        def stretch(carry: _Carry) -> _Carry:
+            carry = while_loop(can_step, self._attempt, carry, self.settings)
+            if self.has_crossings:
+                carry = lax.cond(can_cross(carry), self._cross, lambda same: same, carry)
+            if self.settles:
+                due = jnp.isinf(fixed) & (carry.position.t >= goal(carry)) & ~can_cross(carry)
+                carry = lax.cond(due, self._look, lambda same: same, carry)
+            return carry
+
+        if self.has_crossings or self.settles:
+            carry = while_loop(lambda c: can_step(c) | can_cross(c), stretch, carry, self.settings)
+        else:
+            carry = stretch(carry)
+        return carry, self._state_at(carry, target)
+
+    def _state_at(self, carry: _Carry, target: Array) -> State:
         at = carry.position
-        piece = self.solver.interpolation_cls(t0=carry.step_start, t1=at.t, **carry.dense)
-        z = jnp.where(carry.step_start == at.t, at.z, piece.evaluate(target))
-        reached = (at.status == Status.SUCCESS) | ((carry.step_start < target) & (target < at.t))
-        return carry, jnp.where(reached, z, jnp.nan)
-
-    def _advance(self, carry: _Carry) -> _Carry:
-        if not self.breaks.size:
-            return self._attempt(carry)
-        return lax.cond(self._at_break(carry.position), self._cross, self._attempt, carry)
+        inside = (carry.step_start < at.t) & (target <= at.t)
+        z = at.z
+        if self.settings.derivatives != "controlled":
+            shift = jnp.where(inside | jnp.isinf(target), 0, target - lax.stop_gradient(target))
+            z += shift * linear.finite_part(self.term.vf(at.t, z, at.window))
+        z = jnp.where(inside, self._piece(carry).evaluate(jnp.where(inside, target, at.t)), z)
+        reached = (at.status == Status.SUCCESS) | (inside & (target < at.t))
+        if self.settings.steady and not self.settles:
+            reached &= jnp.isfinite(target)
+        return jnp.where(reached, z, jnp.nan)
 
     def _attempt(self, carry: _Carry) -> _Carry:
         """Try one step, keep it if it is accurate enough, and choose the next size."""
         at = carry.position
-        end = jnp.minimum(self.span, self._break_time(at.next_break))
+        end, longest = self._limits(at)
         t1 = jnp.where(at.t + 1.01 * at.h < end, at.t + at.h, end)
         z1, error, dense, solver_state = self.solver_step(
-            at.t, t1, at.z, carry.solver_state, self._window(at)
+            at.t, t1, at.z, carry.solver_state, at.window
         )
         old, new, error = lax.stop_gradient((at.z, z1, error))
         allowed, peak = control.allowed_error(at.scales, old, new, self.settings)
         square_error = jnp.mean((error / allowed) ** 2)
         keep = square_error <= 1
 
-        shortest = 1e-15 * at.t + 1e-20 * self.span
+        shortest = 1e-15 * at.t + 1e-24 * jnp.where(self.span > 0, self.span, 1)
         factor = control.step_factor(square_error, self.solver.error_order(self.term))
         # A step cut short by a break says nothing against the size that was planned.
         h = jnp.maximum((t1 - at.t) * factor, jnp.where(keep & (t1 == end), at.h, shortest))
         stuck = ~keep & (at.h <= shortest)
-        relaxed, harmless = control.relaxed(at.scales, error)
+        slack, harmless = control.relaxed(at.scales, error)
         scales = at.scales._replace(
             peak=jnp.where(keep, peak, at.scales.peak),
-            floor=jnp.where(stuck, relaxed.floor, at.scales.floor),
+            slack=jnp.where(stuck, slack, jnp.where(keep, 0.5, 1) * at.scales.slack),
         )
-        stiff_run = self._count_stiff(carry.stiff_run, keep, dense, allowed[0])
+        stiff_run = self._count_stiff(carry.stiff_run, keep, dense, allowed)
         t = jnp.where(keep, t1, at.t)
         status = self._budget_status(t, h, at.steps + 1, stiff_run)
         status = jnp.where(stuck & ~harmless, finiteness(error, Status.BLOW_UP), status)
@@ -145,11 +164,40 @@ class Sweep:
         def kept(new: Any, old: Any) -> Any:
             return jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
 
-        h = jnp.minimum(h, 0.1 * self.span)  # Lest a quiet spell lead it over an undeclared pulse.
+        h = jnp.minimum(h, longest)
         position = at._replace(
             t=t, z=kept(z1, at.z), h=h, scales=scales, steps=at.steps + 1, status=status
         )
-        return _Carry(position, kept(solver_state, carry.solver_state), at.t, dense, stiff_run)
+        solver_state = kept(solver_state, carry.solver_state)
+        carry = _Carry(position, solver_state, at.t, t1, dense, stiff_run, carry.watch)
+        return carry if at.triggers is None else self._stop_at_event(carry, keep, at.h)
+
+    def _horizon(self) -> Array:
+        """The last finite time, with room for a crossing that differs from it by rounding."""
+        return self.span + blur(jnp.abs(self.base.t0) + self.span) * self.has_crossings
+
+    def _limits(self, at: Position) -> tuple[Array, Array]:
+        """The time that a step may not pass, and the longest that the next may be."""
+        end = self._horizon()
+        longest = 0.1 * self.span  # Lest a quiet spell lead it over an undeclared pulse.
+        if self.settles:
+            end, longest = (jnp.where(at.t < self.span, x, jnp.inf) for x in (end, longest))
+        return jnp.minimum(end, at.next_break), longest
+
+    def _stop_at_event(self, carry: _Carry, keep: Array, planned: Array) -> _Carry:
+        """Cut the step just taken short at its first event, if it has one."""
+        at, piece = carry.position, self._piece(carry)
+        assert at.triggers is not None
+        fixed = lax.stop_gradient(piece)
+        triggers = at.triggers._replace(armed=at.triggers.armed & keep)
+        t, triggers, resolved = events.search(
+            self.base, triggers, lambda t: fixed.evaluate(t)[0], carry.step_start, at.t
+        )
+        triggers = jax.tree.map(lambda a, b: jnp.where(keep, a, b), triggers, at.triggers)
+        # Slow growth keeps a condition that varies faster than the state from slipping through.
+        h = jnp.minimum(at.h, jnp.where(resolved, 2, 0.5) * planned)
+        z = jnp.where(t < at.t, piece.evaluate(t), at.z)
+        return carry._replace(position=at._replace(t=t, z=z, h=h, triggers=triggers))
 
     def _count_stiff(self, run: Array, keep: Array, dense: Any, allowed: Array) -> Array:
         if not isinstance(self.solver, UnrolledTsit5):
@@ -158,50 +206,48 @@ class Sweep:
         return jnp.where(keep, jnp.clip(run + change, 0, 2 * _STIFF_RUN), run)
 
     def _budget_status(self, t: Array, h: Array, steps: Array, stiff_run: Array) -> Array:
-        spent = (steps >= self.settings.max_steps) & (t < self.span)
-        hopeless = (steps >= self.patience) & (self.span - t > self.patience * h)
+        spent = (steps >= self.settings.max_steps) & ((t < self.span) | self.settles)
+        hopeless = (steps >= self.patience.taken) & (self.span - t > self.patience.to_come * h)
         stiff = (stiff_run >= _STIFF_RUN) & (spent | hopeless)
         return jnp.where(stiff, Status.STIFF, spent * Status.TOO_MANY_STEPS).astype(int)
 
     def _cross(self, carry: _Carry) -> _Carry:
-        """Apply the break at the current position, and restart the solver beyond it."""
-        at = carry.position
-        index, first = at.next_break, self._break_time(at.last_break) != at.t
-        moving = self.system.base.break_times()[index]
-        t = lax.stop_gradient(moving)
-        if self.settings.derivatives == "controlled":
-            z = self.system.jump(index, t, at.z, first)
-        else:
-            z = self.system.delayed_jump(index, t, at.z, first, moving - t)
-        following = _following(self.breaks, at.t, index)
-        at = at._replace(z=z, status=finiteness(z), last_break=index, next_break=following)
-        return carry._replace(position=at, solver_state=self._init_solver(at), step_start=at.t)
+        """Pass the break or event at the current position, and restart the solver beyond it."""
+        at, piece = carry.position, lax.stop_gradient(self._piece(carry))
 
-    def _at_break(self, at: Position) -> Array:
-        return self._break_time(at.next_break) <= at.t
+        def recent(age: Array) -> Array:
+            change = piece.evaluate(at.t, jnp.maximum(at.t - age, carry.step_start))[0]
+            return jnp.where(carry.step_start < at.t, change, 0)
 
-    def _break_time(self, index: Array) -> Array:
-        return jnp.where(index >= 0, self.breaks[index], jnp.inf) if self.breaks.size else jnp.inf
-
-    def _window(self, at: Position) -> tuple[Array, Array] | None:
-        """The model's times that lie strictly between the breaks on either side."""
-        if not self.breaks.size:
-            return None
-        times = lax.stop_gradient(self.system.base.break_times())
-        last, following = times[at.last_break], times[at.next_break]
-        return (
-            jnp.where(at.last_break >= 0, last + nudge(last), -jnp.inf),
-            jnp.where(at.next_break >= 0, following - nudge(following), jnp.inf),
+        after = cross(self.system, at, self.settings, recent)
+        return carry._replace(
+            position=after, solver_state=self._init_solver(after), step_start=at.t
         )
 
-    def _field(self, t: Array, z: State, window: tuple[Array, Array] | None) -> State:
+    def _look(self, carry: _Carry) -> _Carry:
+        assert carry.watch is not None
+        position, watch = rest.look(self.system, carry.position, carry.watch, self.settings)
+        return carry._replace(position=position, watch=watch)
+
+    def _piece(self, carry: _Carry) -> Any:
+        return self.solver.interpolation_cls(t0=carry.step_start, t1=carry.step_end, **carry.dense)
+
+    def _model_time(self, t: Array, window: tuple[Array, Array] | None) -> Array:
         t = self.system.base.t0 + t
-        if window is not None:
-            t += lax.stop_gradient(jnp.clip(t, *window) - t)
-        return self.system.rule(t, z)
+        if window is None:
+            return t
+        return lax.stop_gradient(jnp.clip(t, *window)) + (t - lax.stop_gradient(t))
+
+    def _field(self, t: Array, z: State, window: Any) -> State:
+        return self.system.rule(self._model_time(t, window), z)
+
+    def _factorise(self, t: Array, z: State, window: Any, shift: float, h: Array) -> Callable:
+        t = self._model_time(t, window)
+        inverse = linear.invert(shift * jnp.eye(z.shape[1]) - h * self.system.base.jacobian(t, z))
+        return lambda rhs: self.system.resolve(t, z, h, inverse, rhs)
 
     def _init_solver(self, at: Position) -> Any:
-        return self.solver.init(self.term, at.t, at.t + at.h, at.z, self._window(at))
+        return self.solver.init(self.term, at.t, at.t + at.h, at.z, at.window)
 
     def _solver_step(self, t0: Array, t1: Array, z: State, state: Any, window: Any) -> Any:
         z1, error, dense, state, result = self.solver.step(
@@ -210,15 +256,3 @@ class Sweep:
         if result is not diffrax.RESULTS.successful:
             error = jnp.where(result == diffrax.RESULTS.successful, error, 1e100)
         return z1, error, dense, state
-
-
-def _breaks(system: System) -> Array:
-    return lax.stop_gradient(system.base.break_times() - system.base.t0)
-
-
-def _following(breaks: Array, t: Array, last: Array) -> Array:
-    """The break that comes next after `last` at time `t`, or -1. Ties go by index."""
-    if not breaks.size:
-        return jnp.array(-1)
-    ahead = (breaks > t) | ((breaks == t) & (jnp.arange(breaks.size) > last))
-    return jnp.where(jnp.any(ahead), jnp.argmin(jnp.where(ahead, breaks, jnp.inf)), -1)

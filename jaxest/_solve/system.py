@@ -1,25 +1,55 @@
-"""A model as the integrator sees it, and the same model carrying its own sensitivities.
+"""What the integrator needs from a set of equations.
 
-A system's state `z` has one row for the model's states and one for each tangent. Lifting a system
-adds tangents by JAX's linearisation of each of its functions, which yields the sensitivity
-equations. A lifted system is a system again, so lifting twice gives second derivatives.
+A system's state `z` has one row for the model's states and one for each tangent. `ModelSystem` is a
+model's own equations, and `Lifted` adds tangents to any system.
 """
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from .._model import calls
+from .._model import calls, jumps
 from .._model.base import ODE
-from .._model.inputs import inputs_of
+from .._model.dependence import fields_used
 from .._model.parameters import Layout
+from . import linear
 
 State = Float[Array, "columns states"]
+
+
+class Crossing(NamedTuple):
+    """One break or event, with every decision about it made, so that the rest is smooth."""
+
+    index: Array
+    """Breaks are numbered first, then events."""
+    crossed: Bool[Array, " breaks"]
+    firings: Bool[Array, "rounds events"]
+    before: Array
+    after: Array
+    """The times at which the vector field is on either side of this crossing and of no other."""
+    approach: Float[Array, " states"]
+    """Moves the state back to the near side of an event's surface."""
+    shake: tuple[Array | None, ...]
+    """Moves the fields just enough to part switches that coincide."""
+
+
+class Structure(NamedTuple):
+    """What interrupts a model, apart from the numbers."""
+
+    switches: int = 0
+    lasting: tuple[bool, ...] = ()
+    """For each dose, whether it may be an infusion."""
+    infused: tuple[int, ...] = ()
+    """The states that infusions feed. Each has its rate as a hidden state, after the model's."""
+    breaks: int = 0
+    events: int = 0
 
 
 class System(eqx.Module):
@@ -38,17 +68,27 @@ class System(eqx.Module):
         """The slope of an ODE, or the next state of a map."""
 
     @abc.abstractmethod
-    def jump(self, index: Int[Array, ""], t: Array, z: State, first: Bool[Array, ""]) -> State:
-        """The state just after break `index`, which falls at `t`.
+    def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
+        """Solve (c I - h J) x = rhs for the Jacobian J of `rule`, given the base's `inverse`."""
 
-        Where several breaks coincide, the vector field switches sides at the `first`.
-        """
+    @abc.abstractmethod
+    def jump(self, crossing: Crossing, t: Array, z: State) -> State:
+        """The state just after a crossing at `t`."""
 
-    def delayed_jump(self, index: Array, t: Array, z: State, first: Array, delay: Array) -> State:
-        """`jump`, to first order in a `delay` of the break. This is how break times get derivatives."""
-        before = t + jnp.where(first, -1, 1) * nudge(t)
-        after = self.jump(index, t + delay, z + delay * self.rule(before, z), first)
-        return after - delay * self.rule(t + nudge(t), after)
+    def delayed_jump(self, crossing: Crossing, t: Array, z: State, delay: Array) -> State:
+        """`jump`, to first order in a `delay` of the crossing. This gives its time a derivative."""
+        after = self.jump(crossing, t + delay, z + delay * self.slope_before(crossing, t, z))
+        return after - delay * self._shaken(crossing).rule(_moved(t, crossing.after), after)
+
+    def slope_before(self, crossing: Crossing, t: Array, z: State) -> State:
+        z = jnp.concatenate([z[:1] + crossing.approach[None], z[1:]])
+        return self._shaken(crossing).rule(_moved(t, crossing.before), z)
+
+    def _shaken(self, crossing: Crossing) -> "System":
+        if all(shake is None for shake in crossing.shake):
+            return self
+        arrays = tuple(a if b is None else a + b for a, b in zip(self.base.arrays, crossing.shake))
+        return eqx.tree_at(lambda system: system.base.arrays, self, arrays)
 
 
 class ModelSystem(System):
@@ -68,79 +108,130 @@ class ModelSystem(System):
     def is_continuous(self) -> bool:
         return issubclass(self.layout.kind, ODE)
 
+    @property
+    def structure(self) -> Structure:
+        return _structure(self.layout) if self.is_continuous else Structure()
+
+    def visible(self, z: Array) -> Array:
+        """The model's own states, along the last axis."""
+        return z[..., : z.shape[-1] - len(self.structure.infused)]
+
     def initial(self) -> State:
-        return calls.initial_state(self.model)[None]
+        return self.at_state(calls.initial_state(self.model))
+
+    def at_state(self, y: Array) -> State:
+        """The model's state `y`, with no infusion running."""
+        return jnp.concatenate([y, jnp.zeros(len(self.structure.infused))])[None]
 
     def rule(self, t: Array, z: State) -> State:
-        function = calls.vector_field if self.is_continuous else calls.step
-        return function(self.model, t, z[0])[None]
+        if not self.is_continuous:
+            return calls.step(self.model, t, z[0])[None]
+        y, infused = self.visible(z[0]), self.structure.infused
+        slope = calls.vector_field(self.model, t, y)
+        for slot, state in enumerate(infused):
+            slope = _add_to(slope, state, z[0, y.size + slot])
+        return (jnp.pad(slope, (0, len(infused))) if infused else slope)[None]
+
+    def jacobian(self, t: Array, z: State) -> Float[Array, "states states"]:
+        return linear.finite_part(jax.jacfwd(lambda y: self.rule(t, y[None])[0])(z[0]))
+
+    def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
+        return linear.apply(inverse, rhs)
 
     def break_times(self) -> Float[Array, " breaks"]:
-        """Where the solver must stop and restart, in no particular order."""
-        model = self.model
-        declared = calls.guarded(model, "jump_times", model.jump_times)
-        pieces = [*jax.tree.leaves(declared), *(table.times for table in inputs_of(model))]
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(piece) for piece in pieces)])
+        """Where the solver must restart: switches, then each dose's starts and, if any, ends."""
+        if not self.structure.breaks:
+            return jnp.zeros(0)
+        pieces = [jumps.switch_times(self.model)]
+        for dose, lasting in zip(jumps.doses(self.model), self.structure.lasting):
+            start = jnp.where((dose.amount != 0) | (dose.time >= self.t0), dose.time, jnp.inf)
+            pieces += [start, start + _duration(dose)] if lasting else [start]
+        return jnp.concatenate(pieces)
 
-    def jump(self, index: Array, t: Array, z: State, first: Array) -> State:
-        return z
+    def has_valid_breaks(self) -> Array:
+        valid = ~jnp.any(jnp.isnan(self.break_times()))
+        for dose in jumps.doses(self.model):
+            timely = (dose.time >= self.t0 - blur(self.t0)) & (dose.duration >= 0)
+            valid &= jnp.all((dose.amount == 0) | (timely & jnp.isfinite(dose.amount)))
+        return valid
+
+    def conditions(self, t: Array, y: Array) -> Float[Array, " events"]:
+        model, y = self.model, self.visible(y)
+        return jnp.stack([jumps.condition(model, event, t, y) for event in jumps.events(model)])
+
+    def residual(self, index: Array, t: Array, y: Array) -> Array:
+        """What passes through zero at the break or event `index`."""
+        pieces = [t - self.break_times()]
+        pieces += [self.conditions(t, y)] if self.structure.events else []
+        return jnp.concatenate(pieces)[index]
+
+    def residual_rate(self, crossing: Crossing, t: Array, z: State) -> Array:
+        if not self.structure.events:
+            return jnp.ones(())
+        motion = (jnp.ones_like(t), self.slope_before(crossing, t, z[:1])[0])
+        return jax.jvp(functools.partial(self.residual, crossing.index), (t, z[0]), motion)[1]
+
+    def jump(self, crossing: Crossing, t: Array, z: State) -> State:
+        def fire(y: Array, firing: Array) -> tuple[Array, None]:
+            for event in range(firing.size):
+                y = jnp.where(firing[event], self.acted(event, t, y), y)
+            return y, None
+
+        y = self.dosed(crossing.index, crossing.crossed, z[0])
+        return (jax.lax.scan(fire, y, crossing.firings)[0] if self.structure.events else y)[None]
+
+    def acted(self, event: int, t: Array, y: Array) -> Array:
+        """The state after an event's action."""
+        model, own = self.model, self.visible(y)
+        changed = jumps.action(model, jumps.events(model)[event], t, own)
+        return jnp.concatenate([changed, y[own.size :]])
+
+    def dosed(self, index: Array, crossed: Array, y: Array) -> Array:
+        """The state after the bolus at break `index`, with the rates of the running infusions."""
+        structure = self.structure
+        y, rates, first = self.visible(y), jnp.zeros(len(structure.infused)), structure.switches
+        for dose, lasting in zip(jumps.doses(self.model), structure.lasting):
+            rows = dose.time.size
+            due = first + np.arange(rows) == index
+            if lasting:
+                duration = _duration(dose)
+                started, ended = crossed[first : first + 2 * rows].reshape(2, rows)
+                running = started & ~ended & (duration > 0)
+                rate = jnp.where(running, dose.amount / jnp.where(running, duration, 1), 0)
+                rates = _add_to(rates, structure.infused.index(dose.state), jnp.sum(rate))
+                due &= duration == 0
+            y = _add_to(y, dose.state, jnp.sum(jnp.where(due, dose.amount, 0)))
+            first += rows * (1 + lasting)
+        return jnp.concatenate([y, rates])
 
     def probe(self) -> Any:
         """Call every function of the model that the states depend on."""
         z = self.initial()
         if not self.is_continuous:
-            return self.rule(jnp.array(0), z)
-        return self.rule(self.t0, z), self.break_times()
+            return z, self.rule(jnp.array(0), z)
+        breaks, events = self.break_times(), range(self.structure.events)
+        results = [z, self.rule(self.t0, z), breaks, self.dosed(jnp.array(0), breaks > 0, z[0])]
+        results += [self.conditions(self.t0, z[0])] if events else []
+        return results, [self.acted(event, self.t0, z[0]) for event in events]
 
 
-class Lifted(System):
-    """`inner`, with one more set of columns for each direction in which its leaves may move.
+@functools.lru_cache(maxsize=256)
+def timing_fields(layout: Layout) -> tuple[bool, ...]:
+    """For each field, whether it may move a break."""
 
-    Directions should be as large as the parameters that they move, so that the tangents have the
-    units of the states and can share their tolerances.
-    """
+    def times(arrays: tuple[Array, ...]) -> Any:
+        model = layout.build(arrays)
+        return jumps.switch_times(model), [(d.time, d.duration) for d in jumps.doses(model)]
 
-    inner: System
-    directions: Any
-    """Like `inner`, with a leading axis on each leaf; `None` for a leaf that does not move."""
-
-    @property
-    def base(self) -> ModelSystem:
-        return self.inner.base
-
-    @property
-    def count(self) -> int:
-        return jax.tree.leaves(self.directions)[0].shape[0]
-
-    def initial(self) -> State:
-        def initial(system: System, delay: Array) -> State:
-            z = system.initial()
-            return z - delay * system.rule(system.base.t0, z) if moves_t0 else z
-
-        moves_t0 = self.base.is_continuous and _moves_t0(self.directions)
-        delays = self._along(lambda system: system.base.t0)[1]
-        return _join(*self._along(initial, (jnp.zeros(()), delays)))
-
-    def rule(self, t: Array, z: State) -> State:
-        return _join(*self._along(lambda system, z: system.rule(t, z), self._split(z)))
-
-    def jump(self, index: Array, t: Array, z: State, first: Array) -> State:
-        def jump(system: System, z: State, delay: Array) -> State:
-            return system.delayed_jump(index, t, z, first, delay)
-
-        delays = self._along(lambda system: system.base.break_times()[index])[1]
-        return _join(*self._along(jump, self._split(z), (jnp.zeros(()), delays)))
-
-    def _split(self, z: State) -> tuple[Array, Array]:
-        blocks = z.reshape(1 + self.count, -1, z.shape[-1])
-        return blocks[0], blocks[1:]
-
-    def _along(self, function: Callable[..., Array], *pairs: tuple[Array, Array]) -> Any:
-        return differentiate_along(function, self.inner, self.directions, *pairs)
+    return fields_used(layout, times)
 
 
 def differentiate_along(
-    function: Callable[..., Any], tree: Any, directions: Any, *pairs: tuple[Any, Any]
+    function: Callable[..., Any],
+    tree: Any,
+    directions: Any,
+    *pairs: tuple[Any, Any],
+    axis_name: str | None = None,
 ) -> tuple[Any, Any]:
     """`function(tree, *values)` and its derivative in each direction.
 
@@ -152,9 +243,11 @@ def differentiate_along(
     def of_moving(moving: Any, *values: Any) -> Any:
         return function(eqx.combine(moving, fixed), *values)
 
-    primals = (moving, *(value for value, _ in pairs))
-    along = jax.vmap(lambda *tangents: jax.jvp(of_moving, primals, tangents), out_axes=(None, 0))
-    return along(directions, *(tangents for _, tangents in pairs))
+    def along(*tangents: Any) -> Any:
+        return jax.jvp(of_moving, (moving, *(value for value, _ in pairs)), tangents)
+
+    mapped = jax.vmap(along, out_axes=(None, 0), axis_name=axis_name)
+    return mapped(directions, *(tangents for _, tangents in pairs))
 
 
 def nudge(t: Array) -> Array:
@@ -162,9 +255,37 @@ def nudge(t: Array) -> Array:
     return jax.lax.stop_gradient(jnp.maximum(4e-16 * jnp.abs(t), 1e-290))
 
 
-def _join(value: State, tangents: Array) -> State:
-    return jnp.concatenate([value, tangents.reshape(-1, value.shape[-1])])
+def blur(t: Array) -> Array:
+    """Times this close to `t` differ by rounding alone, as 0.1 + 0.2 and 0.3 do."""
+    return 8 * nudge(t)
 
 
-def _moves_t0(directions: Any) -> bool:
-    return directions.base.t0 is not None
+@functools.lru_cache(maxsize=256)
+def _structure(layout: Layout) -> Structure:
+    found = []
+
+    def inspect(arrays: tuple[Array, ...]) -> None:
+        model = layout.build(arrays)
+        switches, doses = jumps.switch_times(model).size, jumps.doses(model)
+        lasting = tuple(dose.may_last for dose in doses)
+        infused = tuple(sorted({dose.state for dose in doses if dose.may_last}))
+        breaks = switches + sum(dose.time.size * (1 + dose.may_last) for dose in doses)
+        found.append(Structure(switches, lasting, infused, breaks, len(jumps.events(model))))
+
+    jax.eval_shape(inspect, tuple(np.zeros(field.shape) for field in layout.fields))
+    return found[0]
+
+
+def _duration(dose: jumps.DoseRows) -> Array:
+    """The durations as the clock resolves them, so that an infusion delivers its whole amount."""
+    resolved = dose.duration > 2 * blur(dose.time)
+    return jnp.where(resolved, (dose.time + dose.duration) - dose.time, 0)
+
+
+def _add_to(vector: Array, index: int, amount: Array) -> Array:
+    return vector + jnp.where(np.arange(vector.size) == index, amount, 0)
+
+
+def _moved(t: Array, to: Array) -> Array:
+    """The value of `to`, with the derivative of `t`."""
+    return to + (t - jax.lax.stop_gradient(t))

@@ -7,6 +7,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .linear import finite_part
+
 _TABLE = diffrax.Tsit5.tableau
 # The weight of each stage in the dense output: coefficients of s, s², s³ and s⁴.
 _DENSE = (
@@ -51,7 +53,7 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         slope = terms.vf(t0, y0, args)
         # A tangent's slope can be singular at the very start alone, as for x ** 0.5 from x = 0.
         # One instant adds nothing to the integral, and error control shrinks the step to match.
-        return jnp.where(jnp.isfinite(slope), slope, 0)
+        return finite_part(slope)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
@@ -72,7 +74,7 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         The last two stages share a time, so their difference estimates the step size times the
         largest eigenvalue (Hairer and Wanner, Solving ODEs II, section IV.2).
         """
-        slopes = [slope[0] for slope in dense["slopes"]]
+        slopes = dense["slopes"]
         weights = _TABLE.a_lower[-1] - [*_TABLE.a_lower[-2], 0]
         response, cause = slopes[-1] - slopes[-2], _combine(weights.tolist(), slopes)
         return jnp.sum((response**2 - cause**2) / allowed**2) > 0

@@ -1,0 +1,45 @@
+"""Linear algebra for the stiff solver. Small sizes avoid LAPACK, whose calls break up a loop kernel."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_LARGEST_INLINE = 64
+
+
+def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse, by Gauss-Jordan elimination with partial pivoting.
+
+    A step applies it to many columns many times, which a product does faster than substitution.
+    """
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+    if size > _LARGEST_INLINE:
+        return jnp.linalg.inv(matrix)
+    index = jnp.arange(size)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Rows stay where they are: `turn` records when each one served as the pivot.
+        table, turn = carry
+        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        pivot = jnp.argmax(jnp.where(turn < 0, jnp.abs(column), -1))
+        row = lax.dynamic_index_in_dim(table, pivot, 0, keepdims=False)
+        row = jnp.where(index == k, 1, row) / row[k]
+        rest = jnp.where((index == k)[None], 0, table) - column[:, None] * row[None]
+        chosen = index == pivot
+        return jnp.where(chosen[:, None], row[None], rest), jnp.where(chosen, k, turn)
+
+    table, turn = lax.fori_loop(0, size, eliminate, (matrix, jnp.full(size, -1)))
+    pivots = jnp.sum(jnp.where(turn[None] == index[:, None], index[None], 0), axis=1)
+    return table.at[pivots].get(mode="clip").at[:, turn].get(mode="clip")
+
+
+def apply(matrix: Float[Array, "n n"], rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """`matrix` times each of `rows`."""
+    return rows @ matrix.T
+
+
+def finite_part(values: Array) -> Array:
+    """Zero in place of what is not finite, for terms whose absence error control makes up for."""
+    return jnp.where(jnp.isfinite(values), values, 0)
