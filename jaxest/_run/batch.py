@@ -31,7 +31,7 @@ def run_batch(
     `label` names the batch in the progress bar, and tells apart the batches of one checkpoint.
     """
     executor = _choose(executor)
-    with Progress(progress, label, count_items(items)) as shown:
+    with Progress(progress, label, count_items(items), executor._warming_up) as shown:
         job = Job(task, items)
         results = job.empty_results(job.size)
         pending, keeper = np.arange(job.size), None

@@ -31,6 +31,7 @@ _ATTEMPTS = 3
 @dataclasses.dataclass(frozen=True)
 class Cluster(Executor):
     client: Client
+    _warming_up = "waiting for Dask workers to start and compile"
 
     def __post_init__(self) -> None:
         if self.client.asynchronous or self.client.status != "running":

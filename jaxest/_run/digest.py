@@ -83,6 +83,8 @@ class _Walk:
         kind = type(value)
         if not is_library(kind.__module__):
             self._defer(kind)
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return [("structure", value.unflatten([0] * value.num_leaves))]
         if isinstance(value, tuple | list):
             return list(enumerate(value))
         if isinstance(value, Mapping):

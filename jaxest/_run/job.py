@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -42,6 +42,9 @@ class Job:
 
 class Executor(abc.ABC):
     """A place to run jobs."""
+
+    _warming_up: ClassVar[str] = "compiling"
+    """What the user is told until the first delivery."""
 
     @abc.abstractmethod
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:

@@ -15,12 +15,13 @@ _FIRST_LOG_INTERVAL, _LAST_LOG_INTERVAL = 30.0, 600.0
 class Progress:
     """Draws from its own thread, so that it also shows while the caller traces and compiles."""
 
-    def __init__(self, show: bool | None, label: str, total: int) -> None:
+    def __init__(self, show: bool | None, label: str, total: int, warming_up: str) -> None:
         if show not in (None, True, False):
             raise InputError(f"progress must be True, False or None; got {show!r}.")
         self.restored = self.computed = 0
         self._running_since: float | None = None
         self._show, self._label, self._total = show, label or "jaxest", total
+        self._warming_up = warming_up
         self._stopped = threading.Event()
         self._drawing = threading.Lock()
 
@@ -79,7 +80,7 @@ class Progress:
 
         done, since = self.restored + self.computed, self._running_since
         if since is None and done < self._total:
-            return f"{self._label}: compiling"
+            return f"{self._label}: {self._warming_up}"
         elapsed = time.monotonic() - since if since else 0
         return tqdm.format_meter(
             done, self._total, elapsed, ncols=width, prefix=self._label, initial=self.restored

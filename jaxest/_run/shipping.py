@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import cloudpickle
 import equinox as eqx
+import jax
 
 from .._errors import InputError
 from .source import is_library
@@ -41,6 +42,8 @@ def _dumps(value: Any) -> bytes:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if isinstance(obj, jax.tree_util.PyTreeDef):  # It holds markers that equinox knows by id.
+            return jax.tree.structure, (obj.unflatten([0] * obj.num_leaves),)
         recipe = super().reducer_override(obj)
         if recipe is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
             return recipe

@@ -27,7 +27,7 @@ class Screen(io.StringIO):
 def test_long_work_shows_by_itself_and_says_when_it_is_compiling(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := Screen())
     monkeypatch.setattr(progress, "DELAY", 0)
-    with Progress(None, "starts", 10) as shown:
+    with Progress(None, "starts", 10, "compiling") as shown:
         assert screen.written.wait(60)
         shown.add(10)
     assert "starts: compiling" in screen.getvalue() and "10/10" in screen.getvalue()
