@@ -130,20 +130,21 @@ def reference() -> np.ndarray:
 
 
 def comparisons(quick: bool) -> list[Comparison]:
-    draws = DRAWS[:16] if quick else DRAWS
+    whole, few = (16, 16) if quick else (256, 64)
 
-    def contender(name, prepare, requires=(), env=ONE_THREAD, repeats=3, **options) -> Contender:
-        return Contender(name, partial(prepare, draws, **options), requires, env, repeats)
+    def contender(name, prepare, count, requires=(), env=ONE_THREAD, **options) -> Contender:
+        repeats = 11 if count == whole else 3
+        return Contender(name, partial(prepare, DRAWS[:count], **options), requires, env, repeats)
 
     contenders = [
-        contender("jaxest", with_jaxest, repeats=15),
-        contender("AMICI", with_amici, ["amici"]),
-        contender("CasADi", with_casadi, ["casadi"]),
-        contender("SciPy", with_scipy),
-        contender("diffrax, vmap", with_diffrax, repeats=7, vectorised=True),
-        contender("diffrax, lax.map", with_diffrax, env=LOOP_FLAG, repeats=7, vectorised=False),
-        contender("C, state controlled", with_c, repeats=15, controlled=2),
-        contender("C, all controlled", with_c, repeats=15, controlled=14),
+        contender("jaxest", with_jaxest, whole),
+        contender("AMICI", with_amici, few, ["amici"]),
+        contender("CasADi", with_casadi, few, ["casadi"]),
+        contender("SciPy", with_scipy, few),
+        contender("diffrax, vmap", with_diffrax, whole, vectorised=True),
+        contender("diffrax, lax.map", with_diffrax, whole, env=LOOP_FLAG, vectorised=False),
+        contender("C, state controlled", with_c, whole, controlled=2),
+        contender("C, all controlled", with_c, whole, controlled=14),
     ]
     targets = [
         Target("AMICI", 30, ["AMICI"]),

@@ -8,10 +8,10 @@ from .problems import hare_lynx
 
 def comparisons(quick: bool) -> list[Comparison]:
     points = hare_lynx.starts(1024)
-    whole, early, few = (64, 16, 16) if quick else (1024, 128, 64)
+    whole, early, few = (64, 16, 16) if quick else (1024, 128, 48)
 
     def contender(name, prepare, count, requires=(), env=ONE_THREAD) -> Contender:
-        return Contender(name, partial(prepare, points[:count]), requires, env, repeats=0)
+        return Contender(name, partial(prepare, points[:count]), requires, env, 2, ready=True)
 
     contenders = [
         Contender("jaxest", partial(hare_lynx.with_jaxest, points[:whole])),

@@ -107,7 +107,7 @@ def comparisons(quick: bool) -> list[Comparison]:
     contenders = [
         Contender("jaxest", partial(with_jaxest, few)),
         Contender(large, partial(with_jaxest, many), repeats=1),
-        Contender("SciPy", partial(with_scipy, few), env=ONE_THREAD),
+        Contender("SciPy", partial(with_scipy, few), env=ONE_THREAD, repeats=2, ready=True),
     ]
     targets = [
         Target(f"SciPy, {few} fits", 30, ["SciPy"]),

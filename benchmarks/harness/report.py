@@ -52,7 +52,7 @@ def contender_table(comparison: dict) -> str:
     rows = [
         [
             name,
-            f"{m['count']:,}",
+            f"{m['count']:,} × {m['runs']}",
             duration(m["warm_seconds"] / m["count"]),
             figure(m["rate"]),
             duration(m["cold_seconds"]),
@@ -63,7 +63,8 @@ def contender_table(comparison: dict) -> str:
     ]
     rows += [[name, *"-----", why] for name, why in comparison["unavailable"].items()]
     rows += [[name, *"-----", f"CRASHED: {why}"] for name, why in comparison["crashed"].items()]
-    header = ["", "Count", "Warm, each", f"{comparison['unit']}/s", "Cold", "Peak memory", "Answer"]
+    per_second = f"{comparison['unit']}/s"
+    header = ["", "Count × runs", "Warm, each", per_second, "Cold", "Peak memory", "Answer"]
     remarks = " (one core)" * comparison["one_core"] + " (quick size)" * comparison["quick"]
     return f"{comparison['name']}: {comparison['title']}{remarks}\n\n{table(header, rows)}"
 

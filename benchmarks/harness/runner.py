@@ -70,6 +70,7 @@ def compare(
             cold,
             record.peak_bytes,
             comparison.check(name, answers),
+            len(record.seconds),
         )
         for name, (record, cold) in timed.items()
     }

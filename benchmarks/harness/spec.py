@@ -22,9 +22,10 @@ class Contender:
     """One tool's side of a comparison. `prepare` is called in a fresh process with empty caches.
 
     The cold time runs from the launch of that process to the end of the first `run`. The warm time
-    is the median of `repeats` further runs. With `repeats=0` it is the first run alone, which suits
-    only a slow peer that has nothing left to compile. The cold time is the median of `launches`
-    processes; if `primed`, an untimed one fills the compilation cache before them.
+    is the median of `repeats` further runs. The first run is counted among them if `ready`, which
+    suits a slow peer that has nothing left to compile, and stands alone if `repeats` is 0. The
+    cold time is the median of `launches` processes; if `primed`, an untimed one fills the
+    compilation cache before them.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Contender:
     repeats: int = 3
     launches: int = 1
     primed: bool = False
+    ready: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Measurement:
     cold_seconds: float
     peak_bytes: int
     verdict: Verdict
+    runs: int = 1
 
 
 def share(measured: Measurement) -> float:

@@ -30,7 +30,8 @@ def record(contender: Contender) -> Record:
         answer = job.run()
         seconds.append(time.perf_counter() - began)
         finished.append(time.time())
-    return Record(answer, job.count, finished[0], seconds[1:] or seconds, _peak_bytes())
+    warm = seconds if contender.ready or not contender.repeats else seconds[1:]
+    return Record(answer, job.count, finished[0], warm, _peak_bytes())
 
 
 def _peak_bytes() -> int:

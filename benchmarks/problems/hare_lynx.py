@@ -35,6 +35,8 @@ def judge(rss: np.ndarray, early: int) -> Reached:
     reached = np.abs(rss / BEST_RSS - 1) < 1e-3
     best = np.where(np.isnan(rss), np.inf, rss).min()
     note = f"{reached.sum()} reach the optimum; best RSS {best:.6f}"
+    if len(rss) > early:
+        note += f"; {reached[:early].sum()} of the first {early}"
     right = bool(abs(best / BEST_RSS - 1) < 1e-4)
     return Reached(right, note, int(reached.sum()), float(reached[:early].mean()))
 
