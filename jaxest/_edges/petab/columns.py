@@ -1,4 +1,4 @@
-"""The columns of a condition table, as slots of the model."""
+"""What a table sets differently from row to row, as slots of the model."""
 
 from collections.abc import Iterable, Mapping
 
@@ -7,7 +7,7 @@ from .tables import Value
 
 
 class Column:
-    """A symbol that conditions set.
+    """A symbol that conditions set, or a placeholder that measurements fill.
 
     A number or a table parameter goes into the slot of the symbol's name. A blank, or the id of
     something in the model, calls for a formula instead; a second slot then says which, from 1.

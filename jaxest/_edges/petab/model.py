@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._model.base import ODE, Event
+from ..._solve.steady import steady_state
 from .programs import Program
 from .vector_field import VectorField
 
@@ -100,13 +101,13 @@ class SbmlModel(ODE):
         return dict(zip(self.formulas.outputs, self.formulas.observe.scalars(t, y, slots)))
 
     def _equilibrated(self) -> Array:
-        from ..._solve.steady import steady_state
-
         count = len(set(self.formulas.slots.equilibration) - {EQUILIBRATES})
         shared = self.dynamic[: self.dynamic.size - count]
         values = jnp.concatenate([shared, self.equilibration[:count]])
-        before = SbmlModel(self.formulas, values, np.zeros(self.observed.shape), np.zeros(0), False)
-        return self.formulas.restart(0.0, steady_state(before), self.dynamic)
+        unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
+        before = SbmlModel(self.formulas, values, *unused, equilibrates=False)
+        rest = steady_state(before, start=before.initial_state(), t=np.inf)
+        return self.formulas.restart(0.0, rest, self.dynamic)
 
     def _distance(self, latch: Latch, t: Array, y: Array) -> Array:
         return latch.program(t, y, self.dynamic)[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..._errors import InputError
 from ..._problem.priors import Prior
 from .files import Row, number_or_name
 
+USES = ("objective", "initialization")
 # The shape of each type, and the scale that it describes: None for the parameter's own.
 _TYPES = {
     "uniform": ("uniform", "lin"),
@@ -54,19 +56,37 @@ class StartQuantile:
 
 def read_prior(row: Row, use: str, scale: str, lower: float, upper: float) -> Prior | Flat | None:
     """The "objective" or "initialization" prior, if the row gives one."""
+    if use == "objective" and "objectivePriorType" not in row.cells:
+        return None
     kind = row.choice(f"{use}PriorType", list(_TYPES), "parameterScaleUniform")
     text = row.text(f"{use}PriorParameters")
     shape, described = _TYPES[kind]
-    on_log = (described or scale) != "lin"
+    base = described or scale
+    on_log = base != "lin"
     if shape == "uniform" and not text:
         return None if described is None else Flat(lower, upper, on_log)
     numbers = [x for x in map(number_or_name, text.split(";")) if isinstance(x, float) and x == x]
     if len(numbers) != 2 or text.count(";") != 1:
         raise InputError(f"{use}PriorParameters must be two numbers, such as '0;1'; got {text!r}.")
-    first, second = (x * (math.log(10) if (described or scale) == "log10" else 1) for x in numbers)
     if shape != "uniform":
-        return Prior(first, second, shape == "laplace", on_log, on_log and described is None)
-    ends = [math.exp(min(max(x, -700), 700)) if on_log else x for x in (first, second)]
-    if not max(ends[0], lower) < min(ends[1], upper):
+        centre, width = (x * (math.log(10) if base == "log10" else 1) for x in numbers)
+        return Prior(centre, width, shape == "laplace", on_log, on_log and described is None)
+    first, last = (_unscaled(x, base) for x in numbers)
+    if not max(first, lower) < min(last, upper):
         raise InputError(f"The {use} prior, {kind} on {text!r}, lies outside the bounds.")
-    return Flat(ends[0], ends[1], on_log)
+    return Flat(first, last, on_log)
+
+
+def unread_prior_columns(rows: Sequence[Row]) -> list[str]:
+    """Filled columns that look like priors, but are not named as the format names them."""
+    filled = {column for row in rows for column in row.cells if row.text(column)}
+    read = {f"{use}Prior{part}" for use in USES for part in ("Type", "Parameters")}
+    unread = {column for column in filled - read if "prior" in column.casefold()}
+    if not any("objectivePriorType" in row.cells for row in rows):
+        unread |= filled & {"objectivePriorParameters"}
+    return sorted(unread)
+
+
+def _unscaled(value: float, scale: str) -> float:
+    limited = min(max(value, -300), 300)
+    return {"lin": value, "log": math.exp(limited), "log10": 10**limited}[scale]

@@ -18,7 +18,7 @@ from ..._solve.settings import Settings
 from .files import Row
 from .model import SbmlModel
 from .outputs import noise_output
-from .priors import Flat, StartQuantile
+from .priors import Flat, StartQuantile, unread_prior_columns
 from .tables import Measurement, Parameter
 from .translate import Filling, Translation
 
@@ -30,10 +30,10 @@ class PetabProblem(Problem):
 
     def __init__(self, translation: Translation, rows: Sequence[Row], settings: Settings):
         self._options, self._parameter_rows = None, rows
-        self._adopt(_parts(translation, settings), _data(translation.tables.measurements))
+        self._adopt(_parts(translation, rows, settings), _data(translation.tables.measurements))
 
 
-def _parts(translation: Translation, settings: Settings) -> Parts:
+def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) -> Parts:
     table, formulas = translation.tables.parameters, translation.formulas
     unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated]
     constants = {name: Fixed(name, p.nominal) for name, p in table.items() if not p.estimated}
@@ -62,7 +62,7 @@ def _parts(translation: Translation, settings: Settings) -> Parts:
         experiments,
         _measurements(translation, overrides if any(overrides) else None),
         settings,
-        notes=_notes(table),
+        notes=_notes(table, rows),
         constants=constants,
     )
 
@@ -82,10 +82,16 @@ def _unknown(name: str, parameter: Parameter) -> Unknown:
     return Unknown(name, value, lower, upper, is_log, prior, quantile)
 
 
-def _notes(table: Mapping[str, Parameter]) -> list[str]:
-    blank = [name for name, parameter in table.items() if math.isnan(parameter.nominal)]
-    note = f"Without a nominalValue, {listing(blank)} began in the middle of the bounds."
-    return [note] if blank else []
+def _notes(table: Mapping[str, Parameter], rows: Sequence[Row]) -> list[str]:
+    notes = []
+    if blank := [name for name, parameter in table.items() if math.isnan(parameter.nominal)]:
+        notes.append(f"Without a nominalValue, the middle of the bounds serves: {listing(blank)}.")
+    if unread := unread_prior_columns(rows):
+        notes.append(
+            f"The parameter table's columns {listing(unread)} are not used. In format 1, a prior "
+            "is given by objectivePriorType and objectivePriorParameters."
+        )
+    return notes
 
 
 def _label(equilibration: str, condition: str) -> str:

@@ -168,7 +168,8 @@ def _gap(comparison: Expr) -> Expr:
 def _settled_on_time(comparison: Expr) -> Expr:
     """Moved by a rounding error, so that `time >= T` has been seen to turn true at T itself."""
     gap = _gap(comparison)
-    return apply("less", gap, apply("abs", substitution({TIME: ZERO})(gap)) * -4e-15)
+    size = apply("min", apply("abs", substitution({TIME: ZERO})(gap)), 1e300)
+    return apply("less", gap, size * -4e-15)
 
 
 def _switching_time(step: Expr) -> Expr | None:

@@ -10,7 +10,7 @@ from ..._problem.priors import Prior
 from .expressions import Expr
 from .files import ProblemFiles, Row, located, number_or_name
 from .formulas import parse_formula
-from .priors import Flat, read_prior
+from .priors import USES, Flat, read_prior
 
 Entry = TypeVar("Entry")
 Value = float | str
@@ -68,7 +68,7 @@ def read_tables(files: ProblemFiles) -> Tables:
     measurements = []
     for row in files.measurements:
         with located(row.place):
-            measurements.append(_measurement(row, observables, conditions, parameters))
+            measurements.append(_measurement(row, observables, conditions))
     return Tables(parameters, conditions, observables, measurements)
 
 
@@ -107,12 +107,7 @@ def _parameter(row: Row) -> Parameter:
             f"A parameter on the {scale} scale needs positive bounds; got {lower:g} and {upper:g}. "
             "Bounds are given on the linear scale."
         )
-    if row.text("priorType"):
-        raise InputError(
-            "The column priorType predates format 1 and is not supported. Rename it to "
-            "objectivePriorType or initializationPriorType, and priorParameters likewise."
-        )
-    priors = (read_prior(row, use, scale, lower, upper) for use in ("objective", "initialization"))
+    priors = (read_prior(row, use, scale, lower, upper) for use in USES)
     return Parameter(True, nominal, scale, lower, upper, *priors)
 
 
@@ -149,7 +144,6 @@ def _measurement(
     row: Row,
     observables: Mapping[str, Observable],
     conditions: Mapping[str, object],
-    parameters: Mapping[str, Parameter],
 ) -> Measurement:
     name, condition = row.required("observableId"), row.required("simulationConditionId")
     equilibration = row.text("preequilibrationConditionId")
@@ -171,9 +165,6 @@ def _measurement(
     overrides = {}
     for column, placeholders in observables[name].placeholders.items():
         overrides |= _overrides(row, column, placeholders)
-    for override in overrides.values():
-        if isinstance(override, str) and override not in parameters:
-            raise unknown_name("parameterId", override, parameters)
     return Measurement(row.place, name, equilibration, condition, time, value, overrides)
 
 

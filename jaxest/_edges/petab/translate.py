@@ -40,7 +40,7 @@ def translate(network: Network, tables: Tables) -> Translation:
     ]
     inputs = {name: leaf("slot", name) for name in tables.parameters}
     equations = Equations(network, inputs | {column.name: column.value for column in columns})
-    outputs = Outputs(tables.observables, tables.measurements, equations)
+    outputs = Outputs(tables, equations)
     with located("The model"):
         formulas = _formulas(equations, outputs.formulas, columns, [bool(a) for a, _ in pairs])
     slots = {name for field in formulas.slots for name in field}
@@ -54,7 +54,7 @@ def translate(network: Network, tables: Tables) -> Translation:
         }
         filling |= {_during_equilibration(name): value for name, value in earlier.items()}
         experiments[before, during] = {name: v for name, v in filling.items() if name in slots}
-    overrides = _place_overrides(tables, experiments, slots)
+    overrides = _place_overrides(tables, outputs.fillings, experiments, slots)
     return Translation(tables, formulas, experiments, overrides, outputs.known_noise)
 
 
@@ -129,16 +129,19 @@ def _filling(columns: Sequence[Column], condition: Mapping[str, Value]) -> Filli
 
 
 def _place_overrides(
-    tables: Tables, experiments: dict[tuple[str, str], Filling], slots: set[str]
+    tables: Tables,
+    fillings: Sequence[Filling],
+    experiments: dict[tuple[str, str], Filling],
+    slots: set[str],
 ) -> list[Filling]:
     """Give each experiment its first override of each placeholder. Return those that differ."""
     changing = set()
-    for measurement in tables.measurements:
-        filling = experiments[measurement.equilibration, measurement.condition]
-        for name, value in measurement.overrides.items():
-            if name in slots and filling.setdefault(name, value) != value:
+    for measurement, filling in zip(tables.measurements, fillings):
+        shared = experiments[measurement.equilibration, measurement.condition]
+        for name, value in filling.items():
+            if name in slots and shared.setdefault(name, value) != value:
                 changing.add(name)
-    return [{k: v for k, v in m.overrides.items() if k in changing} for m in tables.measurements]
+    return [{k: v for k, v in filling.items() if k in changing} for filling in fillings]
 
 
 def _check_names(network: Network, tables: Tables) -> None:
