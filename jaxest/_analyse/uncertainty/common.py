@@ -1,0 +1,39 @@
+"""What the analyses of a fit share: their checks, and how they fit again."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._estimate.methods import Method, SingleShooting
+from ..._estimate.result import Fit, Live
+
+
+def live_parts(fit: Any) -> Live:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected the result of `jx.fit(problem)`; got {type(fit).__name__}. Fit first."
+        )
+    return fit._require_live()
+
+
+def require_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def search_point(fit: Fit) -> np.ndarray:
+    """The estimates on the search scale."""
+    box = live_parts(fit).fitted._form.box
+    return np.clip(box.to_search(fit._values), box.lower, box.upper)
+
+
+def refitting_method(fit: Fit) -> Method:
+    """The fit's method, less what would keep it from converging tightly."""
+    method = fit._method
+    if isinstance(method, SingleShooting) and not fit.success:
+        return dataclasses.replace(method, max_iterations=None)
+    return method if isinstance(method, SingleShooting) else live_parts(fit).method

@@ -1,0 +1,90 @@
+"""The delta method: errors of any function of the unknowns, also where some are confounded."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._estimate.covariance import information_root, resolution
+from ..._estimate.wald import _prior_root, wald
+from ..._problem.distributions import Gaussian, LocationScale
+from ..._problem.evaluate import Evaluation, evaluate
+from ..._problem.problem import Problem
+
+_LEAK = 1e-5
+"""A gradient with more than this share along a flat direction is of something undetermined."""
+
+
+class Spread(NamedTuple):
+    """The covariance of the natural values as halfᵀ half, over the directions that data determine."""
+
+    half: np.ndarray
+    flat: np.ndarray
+    """Orthonormal rows for the other directions, with each unknown measured in its unit."""
+    units: np.ndarray
+    """The error that each unknown would have if the others were known, or else infinity."""
+
+    def standard_errors(self, gradients: np.ndarray) -> np.ndarray:
+        """One for each row of `gradients`; infinite for a function that the data leave open."""
+        errors = np.linalg.norm(gradients @ self.half.T, axis=-1)
+        felt = np.isfinite(self.units)
+        scaled = gradients * np.where(felt, self.units, 0)
+        leak = np.linalg.norm(scaled @ self.flat.T, axis=-1)
+        unfelt = np.any(np.abs(gradients[..., ~felt]) > 0, axis=-1)
+        return np.where(unfelt | (leak > _LEAK * np.linalg.norm(scaled, axis=-1)), np.inf, errors)
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearisation:
+    """A problem to first order about an optimum, on the same terms as a fit's Wald errors."""
+
+    evaluation: Evaluation
+    spread: Spread
+    degrees_of_freedom: int
+    estimated: np.ndarray
+    """For each measurement, a number for its estimated noise level; -1 if that is given."""
+
+    @classmethod
+    def of(cls, problem: Problem, x: np.ndarray) -> "Linearisation":
+        form = problem._form
+        evaluation = evaluate(form, form.box.to_natural(x))
+        problem._require_solved(evaluation.outcome)
+        errors = wald(form, x, evaluation)
+        spread = _spread(problem, evaluation, errors.at_bound, errors.degrees_of_freedom)
+        return cls(evaluation, spread, errors.degrees_of_freedom, _estimated(problem, evaluation))
+
+
+def _spread(problem: Problem, evaluation: Evaluation, held: np.ndarray, freedom: int) -> Spread:
+    form, count, measured = problem._form, held.size, problem._parts.measurements
+    root = information_root(form, evaluation)[problem._cells]
+    normal = [i for i, v in enumerate(measured.levels) if isinstance(v.distribution, Gaussian)]
+    if freedom > 0:
+        root[np.isin(measured.level, normal)] *= np.sqrt(freedom / len(root))
+    width = root.shape[-1]
+    prior = _prior_root(evaluation, np.arange(count), width)
+    root = np.vstack([root.reshape(-1, width), prior, np.zeros((width, width))])
+    norms = np.linalg.norm(root, axis=0)
+    free = np.flatnonzero(np.append(~held, np.ones(width - count, bool)) & (norms > 0))
+    half = flat = np.zeros((0, width))
+    if free.size:
+        _, singular, turned = np.linalg.svd(np.linalg.qr(root[:, free] / norms[free], mode="r"))
+        rank = int(np.sum(singular > resolution(form) * singular[0]))
+        half, flat = np.zeros((rank, width)), np.zeros((free.size - rank, width))
+        half[:, free] = turned[:rank] / singular[:rank, None] / norms[free]
+        flat[:, free] = turned[rank:]
+    with np.errstate(divide="ignore"):
+        return Spread(half[:, :count], flat[:, :count], 1 / norms[:count])
+
+
+def _estimated(problem: Problem, evaluation: Evaluation) -> np.ndarray:
+    """Besides a level proper, an output that moves with the unknowns counts, as in PEtab."""
+    measured, jacobian = problem._parts.measurements, np.asarray(evaluation.jacobian)
+    groups = measured.level.copy()
+    if jacobian.shape[2] > 1:
+        unknowns = np.asarray(problem._form.experiments.unknowns)[measured.experiment]
+        by_mean, by_scale = np.moveaxis(jacobian[problem._cells] != 0, 1, 0)
+        only_noise = by_scale & ~np.isin(unknowns, unknowns[by_mean])
+        first = np.where(only_noise, unknowns, unknowns.max()).min(axis=1)
+        groups = np.where(only_noise.any(axis=1), len(measured.levels) + first, groups)
+    continuous = np.array([isinstance(d, LocationScale) for d in measured.distributions])
+    return np.where(continuous[measured.kind], groups, -1)
