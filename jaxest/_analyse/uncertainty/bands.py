@@ -20,7 +20,9 @@ def quantile(level: float, freedom: float) -> float:
     return float(ndtri(share) if math.isinf(freedom) else stdtrit(freedom, share))
 
 
-def delta_band(distribution: Distribution | None, mean: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def delta_band(
+    distribution: Distribution | None, mean: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
     """mean ± reach, taken on the log scale where the noise model needs a positive mean."""
     both = np.stack([-reach, reach])
     if distribution is None or not distribution.needs_positive_mean:

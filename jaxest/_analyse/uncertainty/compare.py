@@ -58,7 +58,11 @@ def _named(arguments: tuple[Any, ...]) -> dict[str, Fit]:
             'compare needs two or more results of `jx.fit`, as in `jx.compare({"small": fit1, '
             f'"large": fit2}})`; got {listing(type(fit).__name__ for fit in fits)}.'
         )
-    names = [str(n) for n in given] if isinstance(given, Mapping) else [f.settings["model"] for f in fits]
+    names = (
+        [str(n) for n in given]
+        if isinstance(given, Mapping)
+        else [f.settings["model"] for f in fits]
+    )
     counts = collections.Counter(names)
     return {
         name if counts[name] == 1 else f"{name} {position}": fit

@@ -152,7 +152,9 @@ class Reading:
             return True
         always = set.intersection(*(set(self._pressed(point)) for point in level))
         met = set(self._pressed(side.last)) - always
-        return any(point.rise > LEVEL and not met & set(self._pressed(point)) for point in side.points)
+        return any(
+            point.rise > LEVEL and not met & set(self._pressed(point)) for point in side.points
+        )
 
     def _pressed(self, point: Point) -> list[str]:
         box = self.problem._form.box

@@ -65,7 +65,7 @@ def profile(
     x = search_point(fit)
     extra = [] if starts is None else list(starting_points(fitted, starts, seed))
     batch = Batch(executor, checkpoint, False, "profile")
-    with Progress(progress, "profile", 2 * len(chosen)) as shown:
+    with Progress(progress, "profile", 2 * len(chosen), "compiling") as shown:
         linear = Linearisation.of(fitted, x)
         limit = Threshold.of(threshold, level, linear)
         holder = Holder(live.problem, fitted, refitting_method(fit), quantities, batch)

@@ -60,7 +60,9 @@ def borrowing_warnings(parts: Parts, scenarios: list[Scenario]) -> Iterator[str]
         base = parts.experiments[scenario.base]
         values = _changed(parts, layout, base.values, scenario.changes, True)
         given = {slot for name in scenario.changes for slot in _slots(parts, layout, values, name)}
-        left = [slot for slot in sorted(varied - given) if values.get(slot) is base.values.get(slot)]
+        left = [
+            slot for slot in sorted(varied - given) if values.get(slot) is base.values.get(slot)
+        ]
         if left and scenario.label != base.label:
             yield (
                 f"{scenario.label!r} takes {listing(layout.names[slot] for slot in left)} from "
@@ -74,7 +76,11 @@ def build_grid(problem: Problem, scenarios: list[Scenario], times: Any) -> Grid:
     experiments, blocks, overrides = [], [], []
     for index, scenario in enumerate(scenarios):
         base = parts.experiments[scenario.base]
-        own = _default_times(layout, base, measured, scenario.base) if times is None else _given(times)
+        own = (
+            _default_times(layout, base, measured, scenario.base)
+            if times is None
+            else _given(times)
+        )
         check_times(layout.kind, own, base.t0)
         values = _changed(parts, layout, base.values, scenario.changes, True)
         experiments.append(Experiment(scenario.label, base.t0, values))

@@ -138,7 +138,9 @@ class Walk:
                 self._absorb(again, doubted.position)
         return None
 
-    def _fit(self, wanted: float, surprise: float, guess: Callable[[float], np.ndarray]) -> Generator[Request, Point, Point]:
+    def _fit(
+        self, wanted: float, surprise: float, guess: Callable[[float], np.ndarray]
+    ) -> Generator[Request, Point, Point]:
         """A fit that ends high may be caught in another valley, so it is tried from other starts."""
         nearest = min(self._known(), key=lambda point: abs(point.position - wanted))
         stride = max(min(abs(wanted - nearest.position), self.stride), 0.1 * self.stride)
@@ -178,7 +180,9 @@ class Walk:
             if len({point.root for point in points}) == len(points) > 1:
                 guess = points[0].position + sum(
                     (p.position - points[0].position)
-                    * math.prod((self.goal - q.root) / (p.root - q.root) for q in points if q is not p)
+                    * math.prod(
+                        (self.goal - q.root) / (p.root - q.root) for q in points if q is not p
+                    )
                     for p in points
                 )
                 ends = self.inside[-1].position, self.outside[-1].position

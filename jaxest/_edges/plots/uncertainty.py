@@ -148,7 +148,15 @@ def _draw_series(panel: "Axes", result: Bands, output: str, label: str, index: i
     for row in rows[np.isinf(table["time"][rows])]:
         where = panel.get_yaxis_transform()
         ends = table["lower"][row], table["predicted"][row], table["upper"][row]
-        panel.plot([0.99] * 3, ends, "-<", markevery=[1], color=shade, transform=where, label="steady state")
+        panel.plot(
+            [0.99] * 3,
+            ends,
+            "-<",
+            markevery=[1],
+            color=shade,
+            transform=where,
+            label="steady state",
+        )
     rows = rows[np.isfinite(table["time"][rows])]
     times = table["time"][rows]
     for prefix, alpha in (("prediction_", 0.13), ("", 0.3)):

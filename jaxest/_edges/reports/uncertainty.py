@@ -20,7 +20,9 @@ def describe_profile(result: Profile) -> Iterator[Block]:
         (name, value, _span(*result.intervals[name]), result.shapes[name])
         for name, value in result.estimates.items()
     ]
-    yield Table(("parameter", "estimate", f"{_percent(result)} interval", "profile"), rows, most=200)
+    yield Table(
+        ("parameter", "estimate", f"{_percent(result)} interval", "profile"), rows, most=200
+    )
     objective = "objective" if result.settings["penalised"] else "negative log-likelihood"
     yield Table.of_facts(
         {
