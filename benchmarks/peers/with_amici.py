@@ -98,14 +98,29 @@ def sensitivities(model, solver, ts: np.ndarray, draws: np.ndarray) -> np.ndarra
 def petab_problem(yaml: Path, *, cache: Path = CACHE):
     """A pyPESTO problem for the likelihood alone, on the parameter scales of the PEtab files."""
     import petab.v1
+    from petab.v1.lint import measurement_table_has_timepoint_specific_mappings
     from pypesto.petab import PetabImporter
 
     tables = petab.v1.Problem.from_yaml(str(yaml))
     priors = ["objectivePriorType", "objectivePriorParameters"]
     tables.parameter_df = tables.parameter_df.drop(columns=priors, errors="ignore")
+    if measurement_table_has_timepoint_specific_mappings(
+        tables.measurement_df, allow_scalar_numeric_noise_parameters=True
+    ):
+        petab.v1.flatten_timepoint_specific_output_overrides(tables)  # AMICI insists.
     importer = PetabImporter(tables, output_folder=str(cache / yaml.stem), model_name=yaml.stem)
     objective = importer.create_objective_creator().create_objective(verbose=False)
     return importer.create_problem(objective)
+
+
+def make_solvable(objective, point: np.ndarray) -> None:
+    """AMICI's defaults give up on some problems: allow more steps, then relax its atol of 1e-16."""
+    objective.amici_solver.set_max_steps(10**6)
+    for atol in (1e-16, 1e-14, 1e-12, 1e-10):
+        objective.amici_solver.set_absolute_tolerance(atol)
+        if np.isfinite(objective(point, sensi_orders=(0, 1))[0]):
+            return
+    raise RuntimeError("AMICI cannot solve this problem at the given point")
 
 
 def multistart(problem) -> Callable[[np.ndarray], list]:

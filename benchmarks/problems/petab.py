@@ -9,7 +9,6 @@ import numpy as np
 
 from ..harness import Job, Verdict, latin_hypercube, reference_data
 
-MAX_STEPS = 10**6  # AMICI's default is too few for some problems at their nominal parameters.
 BOEHM = "Boehm_JProteomeRes2014"
 PROBLEMS = (
     BOEHM,
@@ -81,8 +80,10 @@ def _pypesto_problem(problem: str, *, rebuild: bool = False):
 
 
 def derivative_with_pypesto(problem: str, count: int = 1, *, rebuild: bool = False) -> Job:
+    from ..peers.with_amici import make_solvable
+
     built, point, slope = _pypesto_problem(problem, rebuild=rebuild)
-    built.objective.amici_solver.set_max_steps(MAX_STEPS)
+    make_solvable(built.objective, point)
 
     def run():
         for _ in range(count):
@@ -96,10 +97,11 @@ def derivative_with_amici(problem: str, count: int = 1) -> Job:
     """The solves with sensitivities alone, without pyPESTO's mapping of parameters in Python."""
     import amici.sim.sundials as sundials
 
+    from ..peers.with_amici import make_solvable
+
     built, point, _ = _pypesto_problem(problem)
     objective = built.objective
-    objective.amici_solver.set_max_steps(MAX_STEPS)
-    objective(point, sensi_orders=(0, 1))  # Leaves the parameters in each condition's data.
+    make_solvable(objective, point)  # Also leaves the parameters in each condition's data.
     objective.amici_solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
     arguments = objective.amici_model, objective.amici_solver, objective.edatas
 
