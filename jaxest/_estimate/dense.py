@@ -23,6 +23,15 @@ class Dense(Curvature):
     def times(self, vector: Vector) -> Vector:
         return jnp.sum(self.matrix * vector[None, :], axis=1)
 
+    def taught(self, step: Vector, gradient_change: Vector, trusted: Array) -> "Dense":
+        """One BFGS update. With large residuals, Gauss-Newton converges only linearly, and its
+        steps line up with the direction in which its curvature is most wrong."""
+        expected = self.times(step)
+        seen, assumed = jnp.sum(step * gradient_change), jnp.sum(step * expected)
+        usable = trusted & (seen > 0.1 * assumed) & (seen < 10 * assumed)
+        added, removed = jnp.outer(gradient_change, gradient_change), jnp.outer(expected, expected)
+        return Dense(jnp.where(usable, self.matrix + added / seen - removed / assumed, self.matrix))
+
     def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
         shifted = self.matrix + jnp.where(jnp.eye(len(shift), dtype=bool), shift[None, :], 0)
         if len(shift) > LARGEST_INLINE:

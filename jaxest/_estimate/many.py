@@ -1,9 +1,11 @@
 """The verb `fit_many`."""
 
+import functools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 
 from .._errors import InputError
@@ -14,28 +16,52 @@ from .fit import checked_method
 from .methods import Method
 from .objective import Stop
 from .refit import examine, refit
-from .search import Batch
+from .search import Batch, End
 from .starts import starting_points
-from .summary import natural_values, residual_sum_of_squares, stop_labels
+from .summary import natural_values, penalties, residual_sum_of_squares, stop_labels
 from .variants import Group, groups
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Columns = dict[str, Any]
 
 
 class Fits(Result):
     """One fit for each data set. Each table has a row for each, with NaN where a fit failed."""
 
     estimates: "pd.DataFrame"
-    standard_errors: "pd.DataFrame"
     outcomes: "pd.DataFrame"
-    """`nll`, `rss`, `success`, `status`, `iterations`, and the estimated noise levels."""
+    """`nll`, `success`, `status` and `iterations`."""
     settings: dict[str, Any]
+    _examined: "list[pd.DataFrame]"
+    """Filled on first use, since that takes about as long again as the fits."""
+    _examine: "Callable[[], list[pd.DataFrame]] | None" = eqx.field(
+        default=None, metadata={"stored": False}
+    )
+
+    @property
+    def standard_errors(self) -> "pd.DataFrame":
+        return self._details()[0]
+
+    @property
+    def noise(self) -> "pd.DataFrame":
+        """`rss`, and the estimated noise levels."""
+        return self._details()[1]
 
     def to_frame(self) -> "pd.DataFrame":
-        """The estimates, their standard errors, and the outcomes."""
+        """The estimates, their standard errors, the outcomes and the noise."""
         errors = self.standard_errors.add_suffix(" standard error")
-        return self.estimates.join(errors).join(self.outcomes, rsuffix=" ")
+        return self.estimates.join(errors).join(self.outcomes.join(self.noise), rsuffix=" ")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self._details()
+        super().save(path)
+
+    def _details(self) -> "list[pd.DataFrame]":
+        if not self._examined and self._examine is not None:
+            self._examined.extend(self._examine())
+        return self._examined
 
 
 def fit_many(
@@ -59,14 +85,13 @@ def fit_many(
 
     method = checked_method(problem, method)
     labels, datasets = _labelled(datasets)
-    batch, tables = Batch(executor, checkpoint, progress, "fit_many"), []
+    batch, fitted = Batch(executor, checkpoint, progress, "fit_many"), []
     for number, group in enumerate(groups(problem, method, datasets, labels)):
         points = starting_points(group.problem, starts, seed)
-        tables.append(
-            _fit_group(group, method, points, batch.stage(f"shape {number}") if number else batch)
-        )
+        stage = batch.stage(f"shape {number}") if number else batch
+        fitted.append((group, refit(group.problem, method, points, group.patches, stage)))
     index = pd.Index(labels, name="dataset", tupleize_cols=False)
-    frames = [pd.concat(parts).sort_index().set_axis(index) for parts in zip(*tables)]
+    estimates, outcomes = _joined(_found, fitted, index)
     random = isinstance(starts, int | np.integer)
     settings = {
         "model": type(problem.model).__name__,
@@ -74,7 +99,8 @@ def fit_many(
         "rtol": float(problem._form.settings.rtol),
         "seed": int(seed) if random else None,
     }
-    return Fits(frames[0], frames[1], frames[2], settings)
+    details = functools.partial(_joined, functools.partial(_errors, method), fitted, index)
+    return Fits(estimates, outcomes, settings, [], details)
 
 
 def _labelled(datasets: Any) -> tuple[list[Any], list[Data]]:
@@ -88,31 +114,36 @@ def _labelled(datasets: Any) -> tuple[list[Any], list[Data]]:
     )
 
 
-def _fit_group(
-    group: Group, method: Method, points: np.ndarray, batch: Batch
-) -> list["pd.DataFrame"]:
+def _joined(
+    tables: Callable[[Group, Any], list[Columns]], fitted: list[tuple[Group, Any]], index: Any
+) -> "list[pd.DataFrame]":
+    """Each of the tables, with the rows of all groups in the order of the data sets."""
     import pandas as pd
 
-    problem, count = group.problem, len(group.members)
-    ends = refit(problem, method, points, group.patches, batch)
-    levels = [level.name for level in problem._form.likelihood.levels]
-    errors, numbers = np.full(ends.x.shape, np.nan), np.full((count, 2 + len(levels)), np.nan)
-    for row, form, found, wald in examine(problem, method, ends, group.patches, batch):
-        errors[row] = wald.standard_errors
-        numbers[row] = found.nll, residual_sum_of_squares(form, found), *found.levels
-    usable = ~np.isnan(numbers[:, 0])
-    stops = np.where(~usable & (ends.stop == Stop.CONVERGED), Stop.STALLED, ends.stop)
-    outcomes = {
-        "nll": numbers[:, 0],
-        "rss": numbers[:, 1],
-        "success": stops == Stop.CONVERGED,
-        "status": stop_labels(stops),
-        "iterations": ends.iterations,
-    } | dict(zip(levels, numbers[:, 2:].T))
-    values = np.where(usable[:, None], natural_values(problem, ends.x), np.nan)
-    index, names = pd.Index(group.members), pd.Index(problem.parameters)
-    return [
-        pd.DataFrame(values, index, names),
-        pd.DataFrame(errors, index, names),
-        pd.DataFrame(outcomes, index),
+    parts = [
+        [pd.DataFrame(columns, pd.Index(group.members)) for columns in tables(group, ends)]
+        for group, ends in fitted
     ]
+    return [pd.concat(pieces).sort_index().set_axis(index) for pieces in zip(*parts)]
+
+
+def _found(group: Group, ends: End) -> list[Columns]:
+    values = natural_values(group.problem, ends.x)
+    outcomes = {
+        "nll": ends.objective - penalties(group.problem, values),
+        "success": ends.stop == Stop.CONVERGED,
+        "status": stop_labels(ends.stop),
+        "iterations": ends.iterations,
+    }
+    values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)
+    return [dict(zip(group.problem.parameters, values.T)), outcomes]
+
+
+def _errors(method: Method, group: Group, ends: End) -> list[Columns]:
+    problem = group.problem
+    names = ["rss", *(level.name for level in problem._form.likelihood.levels)]
+    errors, noise = np.full(ends.x.shape, np.nan), np.full((len(ends.x), len(names)), np.nan)
+    for row, form, found, wald in examine(problem, method, ends, group.patches, Batch()):
+        errors[row] = wald.standard_errors
+        noise[row] = residual_sum_of_squares(form, found), *found.levels
+    return [dict(zip(problem.parameters, errors.T)), dict(zip(names, noise.T))]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._solve.status import Status
@@ -58,8 +59,8 @@ class Curvature(eqx.Module):
     def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
         """A function that solves with this matrix plus diag(shift). NaN says that it cannot."""
 
-    def taught(self, previous: Any, step: Vector, gradient_change: Vector, trusted: Array) -> Any:
-        """This matrix, corrected by what a step showed of the true curvature. It may ignore that."""
+    def taught(self, step: Vector, gradient_change: Vector, trusted: Array) -> Any:
+        """This matrix, corrected by what a step showed of the true curvature, if it cares to be."""
         return self
 
 
@@ -102,3 +103,7 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def next_stage(self, x: Vector, stage: Any, expansion: Expansion) -> tuple[Any, Any]:
         """The stage after this one, which ended at `x`; and whether this one was the last."""
+
+    def may_recover(self, status: Array) -> Array:
+        """Whether a stage that fails in this way at its first point should pass on to the next."""
+        return jnp.array(False)

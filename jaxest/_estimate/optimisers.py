@@ -12,7 +12,7 @@ from .simplex import NelderMead, SimplexSearch
 
 def choose_optimiser(choice: Any, max_iterations: int | None) -> Optimiser:
     if choice is None:
-        return TrustRegion(np.asarray(max_iterations or 1000))
+        return TrustRegion(np.asarray(max_iterations or 2000))
     if isinstance(choice, NelderMead):
         return SimplexSearch(np.asarray(max_iterations or 50_000))
     if callable(getattr(choice, "init", None)) and callable(getattr(choice, "update", None)):

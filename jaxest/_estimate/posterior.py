@@ -12,16 +12,21 @@ from .._model.base import ODE
 from .._problem.evaluate import with_settings
 from .._problem.form import Form, Prediction
 from .._solve.integrate import parameter_sizes
+from .._solve.status import Status
 from .dense import Dense, gram
 from .objective import Expansion, Objective, Stop, Vector
 
 
+# An entry for each stage. Far from an optimum, a loose solve steers as well as a tight one. The
+# last stage is the problem itself, at its own tolerance.
 _SOLVER_RTOLS = np.array([1e-4, 1e-6, 0.0])
-"""Far from an optimum a loose solve steers as well as a tight one. The last is the problem's own."""
 _SMOOTHINGS = np.array([1e-2, 1e-5, 1e-8])
-_TOLERANCES = np.array([1e-2, 1e-6, 1e-10])
+_FLOORS = np.array([1e-3, 1e-9, 0.0])
+_TOLERANCES = np.array([1e-2, 1e-7, 1e-9])
 _EXACT_TOLERANCE = 1e-17
+"""The last tolerance where there is no solver's error."""
 _ROUNDING = 1e-15
+_LEAST_EFFECT = 1e-2
 
 
 class Stage(NamedTuple):
@@ -47,12 +52,17 @@ class Posterior(Objective):
         last = len(_TOLERANCES) - 1
         return stage._replace(index=jnp.minimum(stage.index + 1, last)), stage.index == last
 
+    def may_recover(self, status: Array) -> Array:
+        """A tighter solve may not stray where the model is undefined, but it cannot be quicker."""
+        return (status != Status.STIFF) & (status != Status.TOO_MANY_STEPS)
+
     def expand(self, x: Vector, stage: Stage) -> Expansion:
         rtol = jnp.maximum(self.form.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.index])
         form = with_settings(self.form, rtol=rtol, derivatives="controlled")
         values = form.box.to_natural(x)
         sizes = jnp.where(form.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * stage.typical))
         prediction = form.linearise(values, parameter_sizes(sizes))
+        prediction = _floored(form, prediction, jnp.asarray(_FLOORS)[stage.index])
         smoothing = jnp.asarray(_SMOOTHINGS)[stage.index]
         value, gradient, matrix, exposure = _quadratic(form, values, prediction, smoothing)
         slope = form.box.slope(values)
@@ -80,12 +90,26 @@ def typical_sizes(form: Form, x: Vector) -> Vector:
 
 
 def step_scales(form: Form, x: Vector, typical: Vector, diagonal: Vector) -> Vector:
-    """A large change in each coordinate: a factor of e on the log scale, and else its own size.
+    """A large change in each coordinate.
 
-    Near zero that is the change which would move the residuals by as much as they are.
+    On the linear scale that is its own size; or, near zero, the change that would move the
+    residuals by as much as they are. On the log scale it is about a factor of e, and more for a
+    coordinate that has less effect than the others, so that it keeps up with them.
     """
+    is_log = form.box.is_log
     effective = jnp.sqrt(form.likelihood.present.size / diagonal)
-    return jnp.where(form.box.is_log, 1.0, jnp.maximum(jnp.abs(x), jnp.minimum(typical, effective)))
+    linear = jnp.maximum(jnp.abs(x), jnp.minimum(typical, effective))
+    average = jnp.sum(jnp.where(is_log, diagonal, 0)) / jnp.maximum(jnp.sum(is_log), 1)
+    return jnp.where(is_log, lax.rsqrt(diagonal / (average + 1e-100) + _LEAST_EFFECT), linear)
+
+
+def _floored(form: Form, prediction: Prediction, share: Array) -> Prediction:
+    if not any(distribution.needs_positive_mean for distribution in form.likelihood.distributions):
+        return prediction
+    signals, raised = form.likelihood.floored(prediction.signals, share)
+    return Prediction(
+        signals, jnp.where(raised[..., None], 0, prediction.jacobian), prediction.outcome
+    )
 
 
 def _quadratic(form: Form, values: Vector, prediction: Prediction, smoothing: Array) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import InputError, listing
 from .._problem.problem import Problem
 from .._result import Result
+from .diagnostics import check_residuals
 from .methods import Method
 
 if TYPE_CHECKING:
@@ -77,6 +78,13 @@ class Fit(Result):
         import pandas as pd
 
         return pd.DataFrame(self._residuals)
+
+    @property
+    def residual_checks(self) -> "pd.DataFrame":
+        """For each output, tests for autocorrelation and for a spread that changes with the mean."""
+        import pandas as pd
+
+        return pd.DataFrame(check_residuals(self._residuals)).set_index("output")
 
     @property
     def correlations(self) -> "pd.DataFrame":

@@ -1,20 +1,20 @@
 """Builds a `Fit` from the ends of the starts, with plain warnings about what deserves doubt."""
 
 from collections.abc import Iterator
-from typing import Any
 
-import jax
 import numpy as np
 
-from .._errors import listing
+from .._errors import FitError, listing
 from .._model import calls
 from .._problem.evaluate import Evaluation
 from .._problem.form import Form
 from .._problem.problem import Problem
+from .._run import Apply
+from .diagnostics import residual_warnings
 from .methods import Conclusion, Method
 from .objective import Stop, stop_explanation, stop_label
 from .result import SAME_OPTIMUM, Fit, Live
-from .search import End
+from .search import Batch, End
 from .wald import Wald, wald, wald_intervals
 
 
@@ -29,6 +29,8 @@ def summarise(
 ) -> Fit:
     form, names, evaluation = fitted._form, fitted.parameters, conclusion.evaluation
     fitted._require_solved(evaluation.outcome)
+    if not np.isfinite(evaluation.nll):
+        raise FitError(f"At the best point found, {stop_explanation(Stop.UNDEFINED_LIKELIHOOD)}")
     x = np.asarray(best.x)
     values = natural_values(fitted, x)
     errors = wald(form, x, evaluation)
@@ -42,10 +44,12 @@ def summarise(
         "seed": seed,
         "time_name": problem.data.time_name,
     }
+    residuals = _residual_table(fitted, evaluation)
     warnings = [
         *_search_warnings(ends, best),
         *conclusion.warnings,
         *_estimate_warnings(fitted, values, errors),
+        *residual_warnings(residuals),
         *fitted._parts.notes,
     ]
     levels = zip(form.likelihood.levels, evaluation.levels.tolist())
@@ -69,7 +73,7 @@ def summarise(
         details=conclusion.details,
         _method=method.storable(),
         _starts=_start_table(fitted, ends),
-        _residuals=_residual_table(fitted, evaluation),
+        _residuals=residuals,
         _live=Live(problem, method, fitted),
     )
 
@@ -86,20 +90,19 @@ def stop_labels(stops: np.ndarray) -> np.ndarray:
     return np.array([stop_label(code) for code in codes.tolist()], dtype=object)[positions]
 
 
-@jax.jit
-def _penalties(form: Any, values: np.ndarray) -> Any:
-    return jax.vmap(form.penalty)(values)
+def penalties(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """What priors and penalties add at each row of natural values."""
+    if not problem._form.terms:
+        return np.zeros(len(values))
+    return Batch(progress=False).run(Apply(Form.penalty, problem._form), values)
 
 
 def _start_table(problem: Problem, ends: End) -> dict[str, np.ndarray]:
     objective = np.asarray(ends.objective)
     values = natural_values(problem, np.asarray(ends.x))
-    table = {"nll": objective}
+    table = {"nll": objective - penalties(problem, values)}
     if problem._form.terms:
-        # In blocks of one size, so that another number of starts compiles nothing.
-        blocks = np.resize(values, (-(-len(values) // 256), 256, values.shape[1]))
-        penalties = np.concatenate([_penalties(problem._form, block) for block in blocks])
-        table = {"nll": objective - penalties[: len(values)], "objective": objective}
+        table["objective"] = objective
     table |= {
         "status": stop_labels(np.asarray(ends.stop)),
         "iterations": np.asarray(ends.iterations),

@@ -14,7 +14,10 @@ from .objective import Expansion, Objective, Stop, Vector
 from .subproblem import Proposal, propose
 
 
-_FIRST_RADIUS = 1.0
+_FIRST_RADIUS = 0.1
+"""Small, since a long first step tends to leave the start's basin, and the radius soon doubles."""
+_SHORT_STEP = 1e-2
+"""A last step up to this length is taken on the word of the quadratic, without a check."""
 _FLAT = 1e-4
 """Where no step helps, a point is an optimum if no single coordinate promises more than this."""
 
@@ -47,62 +50,68 @@ def init(objective: Objective, x: Vector) -> State:
 
 def step(objective: Objective, state: State, max_iterations: Any) -> State:
     """Judge the trial point, and propose the next."""
-    trial, here = state.trial, state.here
-    there = _expand(objective, trial.point, state.stage)
+    there = _expand(objective, state.trial.point, state.stage)
     solved = there.status == Status.SUCCESS
-    gain = here.value - there.value
-    # Below the noise, values cannot judge a step, but gradients still lead the way.
-    blind = trial.decrease < here.noise
-    ratio = jnp.where(blind & (gain > -here.noise), 0.5, gain / trial.decrease)
-    accept = solved & (state.fresh | (ratio > 1e-4))
-    x = jnp.where(accept, trial.point, state.x)
-    curvature = there.curvature.taught(
-        here.curvature, trial.point - state.x, there.gradient - here.gradient, ~state.fresh
-    )
-    there = there._replace(curvature=curvature)
-    here = jax.tree.map(lambda new, old: jnp.where(accept, new, old), there, here)
-    radius = jnp.where(
-        state.fresh, state.radius, _resized(state.radius, trial.length, ratio, solved)
-    )
-    proposal = propose(x, *objective.bounds(), here, radius, trial.damping)
+    x, here, radius, accepted = _judged(state, there)
+    proposal = propose(x, *objective.bounds(), here, radius, state.trial.damping)
 
-    cleared = accept & (proposal.damping == 0)
-    obstacle = jnp.where(solved, jnp.where(cleared, 0, state.obstacle), there.status)
     tolerance = objective.tolerance(state.stage)
-    improving = state.fresh | (accept & (proposal.full_decrease < 0.9 * trial.full_decrease))
-    lost_in_noise = ~(proposal.decrease > here.noise) & ~improving
-    settled = proposal.full_decrease < tolerance
-    exhausted = lost_in_noise | ((proposal.decrease < tolerance) & ~improving) | (radius < 1e-14)
-    flat = settled | (proposal.single_decrease < jnp.maximum(_FLAT, 10 * here.noise))
-    over = settled | exhausted
+    closer = accepted & (state.fresh | (proposal.full_decrease < 0.9 * state.trial.full_decrease))
+    settled = accepted & (proposal.full_decrease < tolerance)
+    hopeless = ~closer & ~(proposal.decrease > jnp.maximum(here.noise, tolerance))
+    failed_to_open = state.fresh & ~solved
+    over = settled | hopeless | (radius < 1e-14) | failed_to_open
     following, was_last = objective.next_stage(x, state.stage, here)
 
-    stop = jnp.where(state.iterations + 1 >= max_iterations, Stop.ITERATION_LIMIT, Stop.RUNNING)
+    cleared = accepted & (proposal.damping == 0)
+    obstacle = jnp.where(solved, jnp.where(cleared, 0, state.obstacle), there.status)
+    flat = settled | (proposal.single_decrease < jnp.maximum(_FLAT, 10 * here.noise))
     ending = jnp.where(flat, Stop.CONVERGED, jnp.where(obstacle > 0, obstacle, Stop.STALLED))
+    stop = jnp.where(state.iterations + 1 >= max_iterations, Stop.ITERATION_LIMIT, Stop.RUNNING)
     stop = jnp.where(over & was_last, ending, stop)
-    # A stage opens at the point where the last one ended, so a failure there is final.
-    stop = jnp.where(state.fresh & ~solved, there.status, stop)
+    lost = failed_to_open & (was_last | ~objective.may_recover(there.status))
+    stay = over & ~(settled & (proposal.length < _SHORT_STEP))
     return State(
         x=x,
-        here=here,
-        trial=proposal._replace(point=jnp.where(over & ~settled, x, proposal.point)),
+        here=here._replace(value=jnp.where(failed_to_open, jnp.inf, here.value)),
+        trial=proposal._replace(point=jnp.where(stay, x, proposal.point)),
         stage=jax.tree.map(lambda new, old: jnp.where(over, new, old), following, state.stage),
         fresh=over,
-        radius=jnp.where(over, jnp.maximum(radius, 0.01), radius),
+        radius=jnp.where(over, jnp.maximum(radius, _SHORT_STEP), radius),
         obstacle=obstacle,
         iterations=state.iterations + 1,
-        stop=stop.astype(int),
+        stop=jnp.where(lost, there.status, stop).astype(int),
     )
 
 
 def final_point(objective: Objective, state: State) -> Vector:
     """The point reached, put exactly on the bounds that it presses against."""
-    x, here = state.x, state.here
-    lower, upper = objective.bounds()
+    here, (lower, upper) = state.here, objective.bounds()
+    tiny_step = (state.stop == Stop.CONVERGED) & (state.trial.length < _SHORT_STEP**2)
+    x = jnp.where(tiny_step, state.trial.point, state.x)
     bound = jnp.where(here.gradient > 0, lower, upper)
     room, push = jnp.abs(bound - x), jnp.abs(here.gradient)
-    pressed = (room < 1e-6 * here.scale) & (room * here.curvature.diagonal() < push)
+    pressed = (room < _SHORT_STEP**2 * here.scale) & (room * here.curvature.diagonal() < push)
     return jnp.where(pressed & (room * push < 1e-6), bound, x)
+
+
+def _judged(state: State, there: Expansion) -> tuple[Vector, Expansion, Array, Array]:
+    """The point, expansion and radius to go on from, and whether they are the trial's."""
+    trial, here = state.trial, state.here
+    solved, gain = there.status == Status.SUCCESS, here.value - there.value
+    # Below the noise, values cannot judge a step, but gradients still lead the way.
+    blind = (trial.decrease < here.noise) & (gain > -here.noise)
+    ratio = jnp.where(blind, 0.5, gain / trial.decrease)
+    accepted = solved & (state.fresh | (ratio > 1e-4))
+    near = ~state.fresh & (gain < 1)
+    curvature = there.curvature.taught(trial.point - state.x, there.gradient - here.gradient, near)
+    x, here = jax.tree.map(
+        lambda new, old: jnp.where(accepted, new, old),
+        (trial.point, there._replace(curvature=curvature)),
+        (state.x, here),
+    )
+    resized = _resized(state.radius, trial.length, ratio, solved)
+    return x, here, jnp.where(state.fresh, state.radius, resized), accepted
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """Packs experiments and measurements into the padded arrays of a `Form`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -77,7 +78,7 @@ def assemble(parts: Parts, least: tuple[int, int] = (0, 0)) -> Form:
         likelihood=likelihood,
         box=Box.of(unknowns),
         terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *parts.terms),
-        settings=parts.settings,
+        settings=dataclasses.replace(parts.settings, steady=bool(np.isinf(times).any())),
     )
 
 

@@ -17,6 +17,7 @@ from .._model import calls
 from .._model.parameters import Layout
 from .._solve.integrate import Outcome, parameter_sizes
 from .._solve.outputs import as_increments, slot_directions, solve_along
+from .._solve.rest import FOREVER
 from .._solve.settings import Settings
 from .._solve.status import Status
 from .._solve.system import ModelSystem, differentiate_along
@@ -129,7 +130,7 @@ class Form(eqx.Module):
     ) -> Array:
         """The outputs at one point, with increments still cumulative."""
         model = self.layout.build(overrides.apply(self.layout, arrays, local))
-        return calls.observe(model, t, y)
+        return calls.observe(model, jnp.where(jnp.isposinf(t), FOREVER, t), y)
 
     def to_rows(self, experiment: Experiments, by_point: Array, constant: float) -> Array:
         """Pick each measurement's signals from an array of shape (points, ..., outputs)."""

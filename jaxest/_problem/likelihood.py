@@ -102,12 +102,11 @@ class Likelihood(eqx.Module):
         Far from an optimum a prediction can be so small that the solver's error decides its sign.
         """
         kinds = [index for index, d in enumerate(self.distributions) if d.needs_positive_mean]
-        if not kinds:
-            return signals, jnp.zeros(self.present.shape, bool)
-        least, mean = share * self.observed, signals[..., 0]
-        raised = jnp.isin(self.kind, np.array(kinds)) & (mean < least) & (share > 0)
-        first = (np.arange(signals.shape[-1]) == 0)[None, None]
-        return jnp.where(raised[..., None] & first, least[..., None], signals), raised
+        least = (share * self.observed)[..., None]
+        is_mean = (np.arange(signals.shape[-1]) == 0)[None, None]
+        raised = jnp.isin(self.kind, np.array(kinds))[..., None] & is_mean & (signals < least)
+        raised &= share > 0
+        return jnp.where(raised, least, signals), raised
 
     def fisher_factors(self, signals: Signals, levels: Array) -> tuple[Array, Array]:
         """A square root of the Fisher information: its columns for the signals and the log level."""
