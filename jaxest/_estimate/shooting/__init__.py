@@ -1,1 +1,5 @@
-"""Multiple and continuous shooting."""
+"""Continuous and multiple shooting: methods that fit the states along with the parameters."""
+
+from .methods import ContinuousShooting, MultipleShooting
+
+__all__ = ["ContinuousShooting", "MultipleShooting"]

@@ -1,0 +1,181 @@
+"""Descents over unknowns and nodes, by the shared trust-region loop and batch runner."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._problem.form import Form
+from .. import trust_region
+from ..objective import Stop, Vector
+from ..search import Batch, Optimiser, Start, patch, patched, rows_of, search
+from .mesh import Mesh
+from .plan import SHARPNESS, make_plan
+from .readings import MeshedForm, each_experiment
+from .relaxed import Relaxed
+from .schedule import Schedule, Stage, Standing, above_floors
+from .survey import Survey
+
+_LARGEST_JUMP = 1e-6
+
+Rule = Callable[[Form, np.ndarray], Mesh]
+"""Lays a mesh over a form, given each experiment's jump times."""
+
+
+class Path(NamedTuple):
+    """Where a descent ended. It has the fields of `End`."""
+
+    x: Vector
+    objective: Array
+    """With the price of the defects that are left."""
+    stop: Array
+    iterations: Array
+    likelihood: Array
+    """The objective of single shooting, if the model's predictions were those of this path."""
+    nodes: Array
+    signals: Array
+    weight: Array
+    defect: Array
+    """The largest defect over a gap between data, as a share of its state's spread."""
+    score: Array
+    """Misfit and defects by least squares, as a share of the data's variance."""
+    correlation: Array
+    """Of each residual with the one before."""
+    growth: Array
+    """The most that a small change of the initial state is magnified."""
+
+
+class _State(NamedTuple):
+    loop: trust_region.State
+    age: Array
+
+    @property
+    def stop(self) -> Array:
+        return self.loop.stop
+
+
+class Descent(Optimiser):
+    name = "trust region"
+    max_iterations: Any
+    signature: Any
+    """What tells this descent from others on the same problem, for a checkpoint."""
+
+    def init(self, form: Any, x: Vector) -> _State:
+        objective = Relaxed(form)
+        return _State(trust_region.init(objective, objective.point(x)), jnp.zeros((), int))
+
+    def step(self, form: Any, state: _State) -> _State:
+        def following(stage: Stage, now: Standing) -> Stage:
+            return form.schedule.following(form.mesh, form.plan, form.likelihood, stage, now)
+
+        loop = trust_region.step(Relaxed(form), state.loop, self.max_iterations)
+        due, now = loop.fresh & (loop.stop == Stop.RUNNING), loop.here.details
+        stage = lax.cond(due, following, lambda stage, _: stage, loop.stage, now)
+        age = jnp.where(due, 0, state.age + 1)
+        stage = stage._replace(tolerance=form.schedule.tolerance(stage, now, age))
+        # A last stage that ends for its age has not converged.
+        timed_out = (loop.stop == Stop.CONVERGED) & jnp.isinf(state.loop.stage.tolerance)
+        stop = jnp.where(timed_out, Stop.ITERATION_LIMIT, loop.stop)
+        return _State(loop._replace(stage=stage, stop=stop), age)
+
+    def end(self, form: Any, state: _State) -> Path:
+        loop, objective = state.loop, Relaxed(form)
+        stage, now = loop.stage, loop.here.details
+        x = objective.split(trust_region.final_point(objective, loop))[0]
+        evaluated = jnp.isfinite(loop.here.value)
+        variance = 0.5 * SHARPNESS**2 * jnp.sum(form.likelihood.present)
+        scaled = now.defects**2 * form.mesh.quadrature[..., None] / stage.sizes[None, None, :] ** 2
+        defect = jnp.sqrt(jnp.max(scaled))
+        broken = form.mesh.integrates & (loop.stop == Stop.CONVERGED) & (defect > _LARGEST_JUMP)
+        likelihood = _likelihood(form, x, now)
+        left = jnp.where(stage.rounds > 1, 0, stage.weight * stage.gain * now.drift)
+        value = likelihood + left if form.schedule.estimates_levels else loop.here.value
+        return Path(
+            x=x,
+            objective=jnp.where(evaluated, value, jnp.nan),
+            stop=jnp.where(broken, Stop.STALLED, loop.stop),
+            iterations=loop.iterations,
+            likelihood=likelihood,
+            nodes=now.nodes,
+            signals=now.signals,
+            weight=stage.weight,
+            defect=defect,
+            score=jnp.where(evaluated, (now.squares + stage.weight * now.drift) / variance, jnp.inf),
+            correlation=_correlation(form, now),
+            growth=_growth(form, now, stage.sizes),
+        )
+
+
+def meshed(
+    form: Form, patches: Any, rule: Rule, found: Survey, schedule: Schedule
+) -> tuple[MeshedForm, dict[int, Any]]:
+    """The form with a mesh and a plan, and the patches with whatever of those differs by item."""
+    fields = {field.name: getattr(form, field.name) for field in dataclasses.fields(form)}
+    mesh = rule(form, found.breaks)
+    plan = make_plan(form, found, np.asarray(mesh.node_times))
+    whole = MeshedForm(**fields, mesh=mesh, plan=plan, schedule=schedule)
+    if not patches:
+        return whole, {}
+    timing = patch(form, lambda f: (f.experiments.t0, f.experiments.times), (0, 0))
+    distinct, which = distinct_rows(patches)
+    each = []
+    for row in distinct:
+        own = patched(form, rows_of(patches, row))
+        mesh = rule(own, found.breaks) if timing.keys() & patches.keys() else mesh
+        each.append(jax.tree.leaves((mesh, make_plan(own, found, np.asarray(mesh.node_times)))))
+    shared = patch(whole, lambda f: (f.mesh, f.plan), (whole.mesh, whole.plan))
+    stacks = {at: np.stack(column) for at, column in zip(shared, zip(*each))}
+    differing = {
+        at: stack[which]
+        for at, stack in stacks.items()
+        if not np.array_equal(stack, np.broadcast_to(shared[at], stack.shape), equal_nan=True)
+    }
+    return whole, patches | differing
+
+
+def descend(form: MeshedForm, starts: Start, batch: Batch, max_iterations: int) -> Path:
+    signature = form.schedule, form.mesh.node_times, form.mesh.defect_nodes
+    return search(form, Descent(np.asarray(max_iterations), signature), starts, batch)
+
+
+def distinct_rows(tree: Any) -> tuple[np.ndarray, np.ndarray]:
+    """One of each kind of row along the leading axis, and each row's position among those."""
+    leaves, seen = jax.tree.leaves(tree), {}
+    keys = (b"".join(leaf[row].tobytes() for leaf in leaves) for row in range(len(leaves[0])))
+    which = np.array([seen.setdefault(key, len(seen)) for key in keys])
+    return np.unique(which, return_index=True)[1], which
+
+
+def _likelihood(form: MeshedForm, x: Vector, now: Standing) -> Array:
+    likelihood = form.likelihood
+    signals = above_floors(form.plan, jnp.where(likelihood.present[..., None], now.signals, 1))
+    terms = sum(term.value(form.box.to_natural(x)) for term in form.parameter_terms)
+    return likelihood.nll(signals, likelihood.best_levels(signals)) + terms + now.constraints
+
+
+def _correlation(form: MeshedForm, now: Standing) -> Array:
+    plan, residuals = form.plan, now.signals[..., 0] - form.likelihood.observed
+    residuals = jnp.where(plan.weights > 0, jnp.sqrt(plan.weights) * residuals, 0)
+    before = jnp.take_along_axis(residuals, jnp.maximum(plan.predecessors, 0), axis=1)
+    products = jnp.where(plan.predecessors >= 0, residuals * before, 0)
+    return jnp.sum(products) / (jnp.sum(residuals**2) + 1e-100)
+
+
+def _growth(form: MeshedForm, now: Standing, sizes: Array) -> Array:
+    """A positive state is changed in proportion, so that growth from a small seed does not count."""
+
+    def one(mesh: Mesh, flows: Array, initial: Array) -> Array:
+        def carry(change: Array, propagator: Array) -> tuple[Array, Array]:
+            change = jnp.clip(jnp.sum(propagator[:, :, None] * change[None], axis=1), -1e99, 1e99)
+            return change, jnp.max(jnp.abs(change) / sizes[:, None])
+
+        first = jnp.where(form.plan.positive, jnp.minimum(jnp.abs(initial), sizes), sizes)
+        first = jnp.where(initial == 0, 1e-3 * sizes, first)
+        return jnp.max(lax.scan(carry, jnp.diag(first), mesh.propagators(flows))[1])
+
+    return jnp.max(each_experiment(one, form.mesh, now.flows, now.nodes[:, 0]))

@@ -1,0 +1,122 @@
+"""A form with nodes for its states, and what the data and the equations make of those nodes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._problem.constraints import StateTerm
+from ..._problem.form import Assignment, Experiments, Form
+from ..._problem.priors import Term
+from ..._solve.outputs import increment_mask
+from .banded import product
+from .mesh import Linear, Mesh, linearised
+from .plan import Plan
+from .schedule import Schedule
+
+
+class MeshedForm(Form):
+    """Its first leaves are those of the plain form, so that a patch of that applies to it too."""
+
+    mesh: Mesh
+    plan: Plan
+    schedule: Schedule
+
+    @property
+    def parameter_terms(self) -> list[Term]:
+        return [term for term in self.terms if not isinstance(term, StateTerm)]
+
+    def initial_states(self, values: Array) -> Float[Array, "experiments states"]:
+        def initial(experiment: Experiments) -> Array:
+            return self.system(experiment, self.local(experiment, values)).initial()[0]
+
+        return each_experiment(initial, self.experiments)
+
+
+class Readings(NamedTuple):
+    """Each array has a leading axis of experiments. Jacobians are by natural values."""
+
+    nodes: Array
+    """With the initial state first."""
+    initial_slope: Float[Array, "experiments states locals"]
+    signals: Linear
+    defects: Linear
+    constraints: list[Linear]
+    """The weighted residuals of each constraint on the states."""
+    flows: Array
+    status: Array
+
+
+def read(form: MeshedForm, values: Array, later: Array, sizes: Array, spreads: Array) -> Readings:
+    """`later` holds all nodes but the first. `sizes` and `spreads` serve error control."""
+
+    def one(experiment: Experiments, mesh: Mesh, later: Array) -> Readings:
+        def initial(local: Array) -> tuple[Array, Array]:
+            return (form.system(experiment, local).initial()[0],) * 2
+
+        local = form.local(experiment, values)
+        slope, first = jax.jacfwd(initial, has_aux=True)(local)
+        nodes = jnp.concatenate([first[None], later])
+        units = jnp.concatenate([form.local(experiment, sizes), spreads])
+        states, earlier, defects, flows, status = mesh.sample(form, experiment, local, units, nodes)
+        constraints = [
+            _constrained(form, term, experiment, local, states)
+            for term in form.terms
+            if isinstance(term, StateTerm)
+        ]
+        signals = _signals(form, experiment, local, states, earlier)
+        return Readings(nodes, slope, signals, defects, constraints, flows, status)
+
+    return each_experiment(one, form.experiments, form.mesh, later)
+
+
+def each_experiment(function: Any, *trees: Any) -> Any:
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return lax.map(lambda own: function(*own), trees)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], trees))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def _signals(
+    form: Form, experiment: Experiments, local: Array, states: Linear, earlier: Linear | None
+) -> Linear:
+    def observe(y: Array, local: Array, overrides: Assignment, t: Array) -> Array:
+        return form.outputs_at(form.system(experiment, local).arrays, local, overrides, t, y)
+
+    extras = experiment.overrides, experiment.times
+    outputs = _composed(observe, states, local, extras)
+    if earlier is not None:
+        extras = jax.tree.map(lambda leaf: leaf[experiment.previous], extras)
+        before, counted = _composed(observe, earlier, local, extras), increment_mask(form.layout)
+        outputs = outputs._replace(
+            value=outputs.value - jnp.where(counted[None, :], before.value, 0),
+            jacobian=outputs.jacobian - jnp.where(counted[None, :, None], before.jacobian, 0),
+        )
+    cell, named = (experiment.point[:, None], experiment.output), experiment.output >= 0
+    return Linear(
+        outputs.first[experiment.point],
+        jnp.where(named, outputs.value[cell], 1),
+        jnp.where(named[..., None], outputs.jacobian[cell], 0),
+    )
+
+
+def _constrained(
+    form: Form, term: StateTerm, experiment: Experiments, local: Array, states: Linear
+) -> Linear:
+    def residuals(y: Array, local: Array, t: Array, share: Array) -> Array:
+        return share * term.at(form.system(experiment, local).model, t, y)
+
+    return _composed(residuals, states, local, (experiment.times, term.shares(experiment.times)))
+
+
+def _composed(function: Any, states: Linear, local: Array, extras: tuple[Any, ...]) -> Linear:
+    """`function(y, local, *extras)` at each point, with its Jacobian by the states' window."""
+
+    def at(y: Array, jacobian: Array, extras: tuple[Any, ...]) -> tuple[Array, Array]:
+        value, by_state, by_local = linearised(lambda *own: function(*own, *extras), y, local)
+        direct = jnp.pad(by_local, ((0, 0), (jacobian.shape[1] - local.size, 0)))
+        return value, product(by_state.T, jacobian) + direct
+
+    return Linear(states.first, *jax.vmap(at)(states.value, states.jacobian, extras))

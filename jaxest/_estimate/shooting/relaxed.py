@@ -1,0 +1,155 @@
+"""The objective over unknowns and nodes together: the data's misfit, plus a price on the defects."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._problem.evaluate import with_settings
+from ..._problem.likelihood import Signals
+from ..._solve.integrate import parameter_sizes
+from ..._solve.status import Status
+from ..objective import Expansion, Objective, Vector
+from ..posterior import step_scales, typical_sizes
+from .banded import Banded, Normal, Rows, normal_equations, without_first_node
+from .mesh import Linear
+from .plan import SHARPNESS
+from .readings import MeshedForm, Readings, each_experiment, read
+from .schedule import Stage, Standing, above_floors
+
+_ROUNDING = 1e-15
+_LOOSE_RTOL = 1e-5
+_LEAST_POSITIVE = 1e-12
+
+
+class Relaxed(Objective):
+    form: MeshedForm
+
+    def split(self, x: Vector) -> tuple[Vector, Array]:
+        """The unknowns on the search scale, and all nodes but the first."""
+        count, (experiments, _, states) = self.form.box.is_log.size, self.form.plan.guess.shape
+        return x[:count], x[count:].reshape(experiments, -1, states)
+
+    def point(self, start: Vector) -> Vector:
+        """Where a descent from these unknowns begins. An unmeasured state keeps its first value."""
+        form, plan = self.form, self.form.plan
+        start = jnp.where(jnp.isnan(plan.pinned), start, plan.pinned)
+        initial = form.initial_states(form.box.to_natural(start))[:, None]
+        nodes = jnp.where(jnp.isnan(plan.guess), initial, plan.guess)[:, 1:]
+        return jnp.maximum(self._joined(start, nodes), self.bounds()[0])
+
+    def bounds(self) -> tuple[Vector, Vector]:
+        form, plan = self.form, self.form.plan
+        least = _LEAST_POSITIVE * jnp.nanmax(jnp.abs(plan.guess), axis=(0, 1), initial=1e-100)
+        least = jnp.where(plan.positive & form.schedule.positive, least, -jnp.inf)
+        return self._joined(form.box.lower, least), self._joined(form.box.upper, jnp.inf)
+
+    def first_stage(self, x: Vector) -> Stage:
+        form, (start, later) = self.form, self.split(x)
+        later = jnp.where(jnp.abs(later) > 1e-90, later, 0)
+        return form.schedule.first(form.mesh, form.plan, start, jnp.hstack([later[:, :1], later]))
+
+    def tolerance(self, stage: Stage) -> Array:
+        return stage.tolerance
+
+    def next_stage(self, x: Vector, stage: Stage, expansion: Expansion) -> tuple[Stage, Array]:
+        """The stage is kept, since the descent makes the next one only when it is due."""
+        form = self.form
+        return stage, form.schedule.is_last(form.mesh, form.plan, stage, expansion.details)
+
+    def expand(self, x: Vector, stage: Stage) -> Expansion:
+        form, (head, later) = self.form, self.split(x)
+        values, typical = form.box.to_natural(head), typical_sizes(form, stage.start)
+        rtol = jnp.maximum(form.settings.rtol, jnp.where(stage.exact, 0, _LOOSE_RTOL))
+        sizes = jnp.where(form.box.is_log, values, jnp.maximum(jnp.abs(head), 1e-3 * typical))
+        solving: Any = with_settings(form, rtol=rtol, derivatives="controlled")
+        found = read(solving, values, later, parameter_sizes(sizes), stage.sizes)
+        smoothing = jnp.where(stage.rounds > 0, 1e-5, 1e-2)
+        misfit, data, squares = self._misfit(found.signals, stage, smoothing)
+
+        price = stage.weight * stage.gain * stage.units
+        shifted = found.defects._replace(value=found.defects.value + stage.offsets)
+        held = sum((0.5 * jnp.sum(own.value**2) for own in found.constraints), jnp.zeros(()))
+        value = misfit + 0.5 * jnp.sum(price * shifted.value**2) + held
+        constraints = [_squares(own, jnp.ones_like(own.value)) for own in found.constraints]
+        normal = self._normal(found, [data, _squares(shifted, price), *constraints])
+        extra, gradient, curvature = self._assembled(normal, head, stage, smoothing)
+
+        strength = SHARPNESS * stage.weight * stage.gain
+        scale = step_scales(form, head, typical, curvature.diagonal()[: head.size] / strength)
+        reach = jnp.maximum(jnp.abs(later), stage.sizes[None, None, :]) * later.size**0.5
+        exposure = jnp.sum(jnp.abs(data.right[..., -1] * found.signals.value))
+        # A segment's error is far below the tolerance, which is meant for whole trajectories.
+        error = 0.01 * rtol if form.mesh.integrates else _ROUNDING
+        exposure += jnp.sum(price * jnp.abs(shifted.value) * stage.sizes[None, None, :])
+        drift = 0.5 * jnp.sum(stage.units * found.defects.value**2)
+        status = jnp.max(found.status)
+        return Expansion(
+            value=value + extra,
+            gradient=gradient,
+            curvature=curvature,
+            scale=self._joined(scale, reach),
+            noise=error * exposure + _ROUNDING * (jnp.abs(value) + form.likelihood.present.size),
+            status=jnp.where((status == 0) & jnp.isnan(drift), Status.NOT_FINITE, status),
+            details=Standing(
+                found.nodes, found.signals.value, found.defects.value, found.flows, squares, drift, held
+            ),
+        )
+
+    def _misfit(self, found: Linear, stage: Stage, smoothing: Array) -> tuple[Array, Rows, Array]:
+        """The data's share of the objective, its rows, and the same by least squares."""
+        likelihood, plan = self.form.likelihood, self.form.plan
+        signals: Signals = jnp.where(likelihood.present[..., None], found.value, 1)
+        jacobian = jnp.where(likelihood.present[..., None, None], found.jacobian, 0)
+        raised = above_floors(plan, signals)
+        value, gradient, factors = likelihood.local(raised, smoothing, stage.levels)
+        bend = jnp.sum(factors[..., :, None] * factors[..., None, :], axis=2)
+        below = signals - raised
+        pull = jnp.sum(bend * below[:, :, None, :], axis=-1)
+        value, gradient = value + jnp.sum(below * (gradient + 0.5 * pull)), gradient + pull
+
+        predicts = jnp.arange(signals.shape[2])[None, None, :] == 0
+        weights = jnp.where(predicts, plan.weights[..., None], 0)
+        residuals = signals - likelihood.observed[..., None]
+        squares = 0.5 * jnp.sum(weights * residuals**2)
+        gradient = jnp.where(stage.exact, gradient, weights * residuals)
+        bend = jnp.where(stage.exact, bend, weights[..., None] * predicts[:, :, None, :])
+        bent = jnp.sum(bend[..., None] * jacobian[:, :, None], axis=3)
+        rows = Rows(found.first, jacobian, jnp.concatenate([bent, gradient[..., None]], axis=-1))
+        return jnp.where(stage.exact, value, squares), rows, squares
+
+    def _normal(self, found: Readings, shares: list[Rows]) -> Normal:
+        def one(shares: list[Rows], slope: Array) -> Normal:
+            normal = normal_equations(shares, found.nodes.shape[1], *slope.shape)
+            return without_first_node(normal, slope)
+
+        return each_experiment(one, shares, found.initial_slope)
+
+    def _assembled(self, normal: Normal, head: Vector, stage: Stage, smoothing: Array) -> Any:
+        """What the unknowns alone add to the value; and the gradient and curvature of it all."""
+        form, values = self.form, self.form.box.to_natural(head)
+        gradient, corner = form.assemble(normal.corner[..., -1], normal.corner[..., :-1])
+        anchor = jnp.where(form.box.is_log, stage.anchor, 0)
+        value = 0.5 * jnp.sum(anchor * (head - stage.start) ** 2)
+        for term in form.parameter_terms:
+            cost = term.cost(values, smoothing)
+            value, gradient = value + cost.value, gradient + cost.gradient
+            corner += cost.curvature
+        slope = jnp.where(stage.frozen, 0, form.box.slope(values))
+        gradient = gradient * slope + anchor * (head - stage.start)
+        corner = corner * slope[:, None] * slope[None, :] + jnp.diag(anchor + stage.frozen)
+        unknowns = form.experiments.unknowns
+        slopes = slope[None] if form.all_shared else jnp.where(unknowns >= 0, slope[unknowns], 0)
+        border = normal.border[..., :-1] * slopes[:, None, None, :]
+        curvature = Banded(normal.band, border, corner, unknowns, form.all_shared)
+        return value, self._joined(gradient, normal.border[..., -1]), curvature
+
+    def _joined(self, head: Vector, later: Any) -> Vector:
+        experiments, nodes, states = self.form.plan.guess.shape
+        later = jnp.broadcast_to(later, (experiments, nodes - 1, states))
+        return jnp.concatenate([head, later.ravel()])
+
+
+def _squares(found: Linear, weights: Array) -> Rows:
+    both = jnp.concatenate([found.jacobian, found.value[..., None]], axis=-1)
+    return Rows(found.first, found.jacobian, weights[..., None] * both)

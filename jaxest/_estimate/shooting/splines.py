@@ -1,0 +1,164 @@
+"""The states as cubic splines. The nodes are B-spline coefficients, and a defect is s' - f(s)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._errors import InputError
+from ..._model import calls
+from ..._problem.form import Experiments, Form
+from ..._solve.outputs import increment_mask
+from . import knots as placing
+from .mesh import Linear, Mesh, Nodes, Sample, linearised
+
+
+class Splines(Mesh):
+    integrates = False
+
+    edges: Float[Array, "*experiments edges"]
+    """Like all times here, since t0."""
+    times: Float[Array, "*experiments defects"]
+    durations: Float[Array, "*experiments defects"]
+    values: Float[Array, "*experiments defects 4"]
+    slopes: Float[Array, "*experiments defects 4"]
+    point_nodes: Int[Array, "*experiments points"]
+    at_points: Float[Array, "*experiments points window"]
+    at_earlier: Float[Array, "*experiments points window"] | None
+
+    def sample(
+        self, form: Form, experiment: Experiments, local: Array, sizes: Array, nodes: Nodes
+    ) -> Sample:
+        def slope_at(t: Array, y: Array) -> Any:
+            def slope(y: Array, local: Array) -> Array:
+                return calls.vector_field(form.system(experiment, local).model, t, y)
+
+            return linearised(slope, y, local)
+
+        def at(basis: Array) -> Linear:
+            jacobian = jnp.pad(_by_nodes(basis, identity), ((0, 0), (0, 0), (0, local.size)))
+            return Linear(self.point_nodes, _combine(nodes, self.point_nodes, basis), jacobian)
+
+        identity, first = jnp.eye(nodes.shape[1])[None], self.defect_nodes
+        states = _combine(nodes, first, self.values)
+        wanted, by_state, by_local = jax.vmap(slope_at)(experiment.t0 + self.times, states)
+        by_nodes = _by_nodes(self.slopes, identity) - _by_nodes(self.values, by_state)
+        defects = Linear(
+            first,
+            _combine(nodes, first, self.slopes) - wanted,
+            jnp.concatenate([by_nodes, -by_local], axis=2),
+        )
+        earlier = None if self.at_earlier is None else at(self.at_earlier)
+        return Sample(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
+
+    def propagators(self, flows: Array) -> Array:
+        """By the implicit midpoint rule, which stiff equations cannot upset."""
+        half = 0.5 * self.durations[:, None, None] * flows
+        identity = jnp.eye(flows.shape[1])[None]
+        return jnp.linalg.solve(identity - half, identity + half)
+
+
+@dataclasses.dataclass(frozen=True)
+class SplineRule:
+    """How to lay splines over a form's experiments. See `ContinuousShooting` for the options."""
+
+    knots: int | tuple[float, ...] | None
+    points: int | tuple[float, ...] | None
+    by_gaps: bool
+    """Whether defects are weighted by the gaps between data, or all alike."""
+
+    def __call__(self, form: Form, breaks: np.ndarray) -> Splines:
+        experiments: Any = form.experiments
+        each = [
+            self._one(t0, times - t0, own - t0)
+            for t0, times, own in zip(
+                experiments.t0, experiments.times, breaks
+            )
+        ]
+        mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        if increment_mask(form.layout).any():
+            return _with_earlier(mesh, experiments.previous)
+        return mesh
+
+    def _one(self, t0: float, times: np.ndarray, breaks: np.ndarray) -> Splines:
+        distinct = np.union1d([0.0], times if times[-1] > 0 else [1.0])
+        edges, order = self._edges(t0, distinct, times.size, breaks)
+        if self.points is None:
+            points, durations = placing.gauss_points(edges, order)
+        else:
+            points = _given("points", self.points, t0, distinct[-1], covering=False)
+            _require_enough_points(points.size, edges.size + 2)
+            durations = np.diff(np.concatenate([[0], (points[1:] + points[:-1]) / 2, edges[-1:]]))
+        gap = np.clip(np.searchsorted(distinct, points), 1, distinct.size - 1)
+        quadrature = durations * np.diff(distinct)[gap - 1] if self.by_gaps else durations > 0
+        first, values, slopes = placing.basis(edges, points)
+        point_nodes, at_points, _ = placing.basis(edges, times)
+        arrays: list[Any] = [placing.greville(edges), quadrature * 1.0, first, edges, points]
+        return Splines(*arrays, durations, values, slopes, point_nodes, at_points, None)  # pyright: ignore
+
+    def _edges(
+        self, t0: float, distinct: np.ndarray, count: int, breaks: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The edges of the intervals, and how many points each needs."""
+        span = distinct[-1]
+        if self.knots is not None:
+            return placing.not_a_knot(_given("knots", self.knots, t0, span, covering=True)), 2
+        intervals = placing.default_intervals(count)
+        if not 0 < breaks.size <= placing.MOST_CORNERS:
+            intervals = max(intervals, breaks.size)
+            return placing.following_data(distinct, intervals, np.zeros(0)), 2
+        corners = np.unique(breaks[(breaks > 1e-9 * span) & (breaks < (1 - 1e-9) * span)])
+        corners = corners[np.diff(corners, prepend=0) > 1e-9 * span]
+        return placing.following_data(distinct, intervals + 4 * breaks.size, corners), 3
+
+
+def _given(name: str, given: Any, t0: float, span: float, *, covering: bool) -> np.ndarray:
+    """Times since t0, from a count or from the user's own times."""
+    if isinstance(given, int):
+        return np.linspace(0, span, given)
+    times, slack = np.array(given) - t0, 1e-9 * span
+    reaches = abs(times[0]) <= slack and times[-1] >= span - slack
+    if not (reaches if covering else times[0] >= -slack and times[-1] <= span + slack):
+        raise InputError(
+            f"The {name} run from {given[0]:g} to {given[-1]:g}, but must "
+            f"{'run from' if covering else 'lie between'} t0 = {t0:g} "
+            f"{'to' if covering else 'and'} the last time of the data, {t0 + span:g}. For "
+            "experiments with different spans, give a count."
+        )
+    return times
+
+
+def _require_enough_points(points: int, coefficients: int) -> None:
+    if points < coefficients:
+        raise InputError(
+            f"With {points} points for {coefficients} coefficients, a spline can meet the equation "
+            "at every point whatever the parameters are. Use about twice as many points as knots."
+        )
+
+
+def _with_earlier(mesh: Any, previous: np.ndarray) -> Splines:
+    """Widen each point's window, so that it also holds the point before."""
+    first = np.take_along_axis(mesh.point_nodes, previous, axis=1)
+    width = 4 + int(np.max(mesh.point_nodes - first))
+    start = np.minimum(first, mesh.node_times.shape[1] - width)
+
+    def placed(basis: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        wide = np.zeros((*nodes.shape, width))
+        np.put_along_axis(wide, (nodes - start)[..., None] + np.arange(4), basis, axis=2)
+        return wide
+
+    earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
+    at_points, at_earlier = placed(mesh.at_points, mesh.point_nodes), placed(earlier, first)
+    return dataclasses.replace(mesh, point_nodes=start, at_points=at_points, at_earlier=at_earlier)
+
+
+def _combine(nodes: Nodes, first: Array, basis: Array) -> Array:
+    return jnp.sum(basis[..., None] * nodes[first[:, None] + np.arange(basis.shape[1])[None]], 1)
+
+
+def _by_nodes(basis: Array, by_state: Array) -> Array:
+    blocks = basis[:, None, :, None] * by_state[:, :, None, :]
+    return blocks.reshape(*blocks.shape[:2], -1)

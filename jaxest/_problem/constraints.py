@@ -1,0 +1,90 @@
+"""Soft constraints as terms of the objective: half a weight times the sum of squared residuals."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._errors import InputError
+from .._model import calls
+from .._solve.outputs import solve_along
+from .form import Experiments, Form
+from .priors import Cost, Term
+
+
+class ResidualTerm(Term):
+    weight: Any
+    form: Form
+    """Without any terms. It says which model each experiment has."""
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def of_experiment(self, experiment: Experiments, local: Array) -> Array: ...
+
+    def residuals(self, values: Array) -> Array:
+        def one(experiment: Experiments) -> Array:
+            return self.of_experiment(experiment, self.form.local(experiment, values))
+
+        return lax.map(one, self.form.experiments).ravel()
+
+    def at(self, model: Any, *arguments: Array) -> Array:
+        """The user's residuals, weighted."""
+        label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
+        returned = calls.guarded(model, label, self.function, model, *arguments)
+        pieces = [jnp.ravel(jnp.asarray(piece)) for piece in jax.tree.leaves(returned)]
+        if not sum(piece.size for piece in pieces) or any(p.dtype == bool for p in pieces):
+            raise InputError(
+                "A constraint must return numbers that are zero when it holds, such as `a - b` for "
+                "a = b, or `jnp.maximum(a - b, 0)` for a <= b; it returned "
+                f"{'a truth value' if pieces else 'nothing'}."
+            )
+        return jnp.sqrt(self.weight) * jnp.concatenate(pieces)
+
+    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+        return 0.5 * jnp.sum(self.residuals(values) ** 2)
+
+    def curvature(self, values: Array, smoothing: Any) -> Array:
+        return self.cost(values, smoothing).curvature
+
+    def cost(self, values: Array, smoothing: Any) -> Cost:
+        """Each experiment is differentiated along its own unknowns alone."""
+
+        def one(experiment: Experiments) -> tuple[Array, Array, Array]:
+            def twice(local: Array) -> tuple[Array, Array]:
+                return (self.of_experiment(experiment, local).ravel(),) * 2
+
+            local = self.form.local(experiment, values)
+            jacobian, residuals = jax.jacfwd(twice, has_aux=True)(local)
+            return 0.5 * jnp.sum(residuals**2), residuals @ jacobian, jacobian.T @ jacobian
+
+        value, gradients, curvatures = lax.map(one, self.form.experiments)
+        return Cost(jnp.sum(value), *self.form.assemble(gradients, curvatures))
+
+
+class ParameterTerm(ResidualTerm):
+    """The mean over the experiments' models, so that what they share counts once."""
+
+    def of_experiment(self, experiment: Experiments, local: Array) -> Array:
+        count = self.form.experiments.t0.shape[0]
+        return self.at(self.form.system(experiment, local).model) / count**0.5
+
+
+class StateTerm(ResidualTerm):
+    """The sum over the times of observation. Methods with nodes for the states use `at` instead."""
+
+    def of_experiment(self, experiment: Experiments, local: Array) -> Array:
+        system, times = self.form.system(experiment, local), experiment.times
+        settings = dataclasses.replace(self.form.settings, derivatives="controlled")
+        states = solve_along(system, times, settings, None, 0).states[:, 0]
+        residuals = jax.vmap(lambda t, y: self.at(system.model, t, y))(times, states)
+        return self.shares(times)[:, None] * residuals
+
+    def shares(self, times: Array) -> Array:
+        """1 for each distinct time, and 0 for its repeats and for padding."""
+        return jnp.concatenate([jnp.ones(1), times[1:] > times[:-1]])
