@@ -1,1 +1,6 @@
-"""Cross-validation of penalty weights."""
+"""Choosing the weights of penalties by cross-validation, and the pattern that sparsity recovers."""
+
+from .cross_validation import cross_validate
+from .pattern import interactions
+
+__all__ = ["cross_validate", "interactions"]

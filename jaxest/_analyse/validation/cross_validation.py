@@ -1,0 +1,242 @@
+"""The verb `cross_validate`."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._errors import FitError, InputError
+from ..._estimate.fit import prepare
+from ..._estimate.methods import Method
+from ..._estimate.refit import refit
+from ..._estimate.search import Batch, patch, run_explicit_first
+from ..._estimate.shooting.methods import ContinuousShooting
+from ..._estimate.shooting.polish import Finish, Last
+from ..._estimate.starts import starting_points
+from ..._model import calls
+from ..._problem.form import Form
+from ..._problem.likelihood import Likelihood
+from ..._problem.problem import Problem
+from ..._run import Apply
+from .folds import assign_folds
+from .result import CrossValidation, best_index
+
+
+def cross_validate(
+    problem: Problem,
+    *,
+    penalty_weights: Any = None,
+    equation_weights: Any = None,
+    method: Method | None = None,
+    folds: int | Literal["leave-one-out"] = 5,
+    by: Literal["time", "value", "experiment"] = "time",
+    starts: Any = None,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Fit without some of the data and predict them, for every combination of the given weights.
+
+    With no weights to choose from, it gives the held-out error of the problem as it stands.
+
+    Args:
+        problem: What to fit.
+        penalty_weights: Weights to try for the problem's penalty. If it has several, a dict of
+            such lists by position in `penalties`.
+        equation_weights: Values to try for the λ of continuous shooting.
+        method: As for `fit`; but with `equation_weights`, `ContinuousShooting(polish=False)`.
+        folds: How many parts the data are split into, or "leave-one-out".
+        by: What is held out together: the values at one time of one experiment, single values, or
+            whole experiments.
+        starts: As for `fit`. Every fold is fitted from all of them.
+        seed: Decides the folds and the random starts.
+        checkpoint, executor, progress: As for `fit`.
+    """
+    if method is None and equation_weights is not None:
+        method = ContinuousShooting(polish=False)
+    method, fitted = prepare(problem, method)
+    methods, weights = _methods(method, equation_weights)
+    varied = _varied_terms(fitted._form, penalty_weights)
+    fold = assign_folds(fitted, folds, by, seed)
+    patches = _patches(fitted, fold, varied)
+    points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress, "folds")
+    signals, converged = [], []
+    for index, own in enumerate(methods):
+        stage = batch.stage(f"equation weight {index + 1}") if len(methods) > 1 else batch
+        ends = refit(fitted, own, points, patches, stage)
+        signals.append(_predictions(fitted, ends, stage.stage("predictions")))
+        converged.append(ends.stop == 0)
+    weights |= {name: values for name, values in varied.values()}
+    name = type(method).__name__
+    return _summary(fitted, fold, weights, np.array(signals), np.array(converged), by, name)
+
+
+def _methods(method: Method, equation_weights: Any) -> tuple[list[Method], dict[str, np.ndarray]]:
+    if equation_weights is None:
+        return [method], {}
+    if not isinstance(method, ContinuousShooting):
+        raise InputError(
+            f"{type(method).__name__} has no equation weight. Use `jx.ContinuousShooting()`, or "
+            "leave out `equation_weights`."
+        )
+    values = _weights("equation_weights", equation_weights)
+    return [dataclasses.replace(method, weight=v) for v in values.tolist()], {"equation": values}
+
+
+def _varied_terms(form: Form, given: Any) -> dict[int, tuple[str, np.ndarray]]:
+    """A name and the weights to try, by position among the form's terms."""
+    if given is None:
+        return {}
+    penalties = [index for index, term in enumerate(form.terms) if hasattr(term, "weight")]
+    if not penalties:
+        raise InputError(
+            "The problem has no penalty whose weight could be chosen. Give it one, as in "
+            '`jx.Problem(..., penalties=[jx.Sparsity("A", weight=1)])`.'
+        )
+    if not isinstance(given, Mapping) and len(penalties) == 1:
+        return {penalties[0]: ("penalty", _weights("penalty_weights", given))}
+    if not isinstance(given, Mapping) or not set(given) <= set(range(len(penalties))):
+        raise InputError(
+            f"The problem has {len(penalties)} penalties, so penalty_weights must be a dict by "
+            f"position, from 0, such as {{0: [0.1, 1, 10]}}; got {given!r}."
+        )
+    return {
+        penalties[at]: (f"penalty[{at}]", _weights(f"penalty_weights[{at}]", values))
+        for at, values in sorted(given.items())
+    }
+
+
+def _weights(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim > 1 or not values.size or not np.all(np.isfinite(values) & (values >= 0)):
+        raise InputError(f"{name} must be a list of numbers, none negative; got {given!r}.")
+    return np.unique(values)
+
+
+def _patches(problem: Problem, fold: np.ndarray, varied: Mapping[int, Any]) -> Any:
+    """One for each choice of penalty weights and, within that, for each fold."""
+    form, count = problem._form, int(fold.max()) + 1
+    present = np.zeros((count, *form.likelihood.present.shape), dtype=bool)
+    present[:, *problem._cells] = fold[None, :] != np.arange(count)[:, None]
+    choices = np.array(list(itertools.product(*(values for _, values in varied.values()))))
+    return patch(
+        form,
+        lambda form: (form.likelihood.present, [form.terms[at].weight for at in varied]),
+        (np.tile(present, (len(choices), 1, 1)), list(choices.repeat(count, axis=0).T)),
+    )
+
+
+def _predictions(problem: Problem, ends: Any, batch: Batch) -> np.ndarray:
+    """The model's signals for every value at each end, or NaN where it has none."""
+    signals, status = run_explicit_first(
+        lambda form: Apply(_predict, form), problem._form, ends.x, batch, lambda found: found[1]
+    )
+    signals[status != 0] = np.nan
+    if isinstance(ends, Finish):  # One solve cannot follow a chaotic trajectory; the segments do.
+        joined = ends.last == Last.SEGMENTS
+        signals[joined] = ends.segments.signals[joined]
+    signals[np.isnan(ends.objective)] = np.nan
+    return signals[:, *problem._cells]
+
+
+def _predict(form: Form, x: Any) -> Any:
+    prediction = form.predict(form.box.to_natural(x))
+    return prediction.signals, prediction.status
+
+
+@eqx.filter_jit
+def _judge(likelihood: Likelihood, signals: Any) -> Any:
+    """Each value's negative log-likelihood and residual. A value with no prediction has none."""
+    known = likelihood.present & jnp.isfinite(likelihood.residuals(signals))
+    likelihood = dataclasses.replace(likelihood, present=known)
+    signals = jnp.where(known[..., None], signals, 1)
+    pointwise = likelihood.pointwise(signals, likelihood.best_levels(signals))
+    return jnp.where(known, pointwise, jnp.inf), jnp.where(known, likelihood.residuals(signals), jnp.inf)
+
+
+def _summary(
+    problem: Problem,
+    fold: np.ndarray,
+    weights: dict[str, np.ndarray],
+    signals: np.ndarray,
+    converged: np.ndarray,
+    by: str,
+    method: str,
+) -> CrossValidation:
+    measured, count, out = problem._parts.measurements, int(fold.max()) + 1, np.flatnonzero(fold >= 0)
+    shape, cells = tuple(map(len, weights.values())), tuple(index[out] for index in problem._cells)
+    unseen = signals.reshape(-1, count, *signals.shape[-2:])[:, fold[out], out]
+    pointwise, residuals = _judged(problem._form.likelihood, cells, unseen)
+    by_fold = np.stack([pointwise[:, fold[out] == k].sum(axis=1) for k in range(count)], axis=1)
+    scores, failures = by_fold.sum(axis=1) / out.size, np.sum(np.isinf(by_fold), axis=1)
+    if np.all(failures == count):
+        raise FitError("No fold could be fitted and predicted. See that `jx.fit` works first.")
+    (best,) = best_index(scores, failures)
+    observed, exact = measured.value[out], measured.censored[out] == 0
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = np.std(by_fold - by_fold[best], axis=1, ddof=1) * count**0.5 / out.size
+        relative = np.nan_to_num(np.abs(unseen[..., 0] / observed - 1), nan=np.inf, posinf=np.inf)
+        sized = exact & (observed != 0)
+        relative = relative[:, sized].sum(axis=1) / sized.sum()
+        rms = np.sqrt(np.sum(residuals[:, exact] ** 2, axis=1) / exact.sum())
+    labels = np.array([experiment.label for experiment in problem._parts.experiments], dtype=object)
+    outputs = np.array(calls.output_names(problem._form.layout), dtype=object)
+    result = CrossValidation(
+        weights=weights,
+        scores=scores.reshape(shape),
+        standard_errors=errors.reshape(shape),
+        rms_residuals=rms.reshape(shape),
+        relative_errors=relative.reshape(shape),
+        failures=failures.reshape(shape),
+        unconverged=np.sum(~converged.reshape(-1, count), axis=1).reshape(shape),
+        folds=count,
+        by=by,
+        method=method,
+        warnings=(),
+        _held_out={
+            "fold": fold[out],
+            "experiment": labels[measured.experiment[out]],
+            "time": measured.time[out],
+            "output": outputs[measured.output[out]],
+            "observed": observed,
+            "predicted": unseen[best, :, 0],
+        },
+    )
+    return dataclasses.replace(result, warnings=tuple(_warnings(result)))
+
+
+def _judged(likelihood: Likelihood, cells: tuple[np.ndarray, ...], unseen: np.ndarray) -> Any:
+    present = np.zeros(likelihood.present.shape, dtype=bool)
+    present[cells] = True
+    grids = np.ones((len(unseen), *present.shape, unseen.shape[-1]))
+    grids[:, *cells] = unseen
+    held_out = dataclasses.replace(likelihood, present=present)
+    both = np.array([jax.device_get(_judge(held_out, grid)) for grid in grids])[:, :, *cells]
+    return np.where(np.isnan(both), np.inf, both).swapaxes(0, 1)
+
+
+def _warnings(result: CrossValidation) -> Iterator[str]:
+    best = result._best
+    if failed := result.failures[best]:
+        yield (
+            f"No choice predicted every fold: at best, {failed} of {result.folds} had no solution "
+            "or an impossible prediction. Try stronger penalties, bounds, or more starts."
+        )
+    if unfinished := result.unconverged[best]:
+        yield f"At the best weights, {unfinished} of {result.folds} fits did not converge."
+    for (name, values), at in zip(result.weights.items(), best):
+        if values.size > 1 and at in (0, values.size - 1) and values[at] > 0:
+            yield (
+                f"The best {name} weight, {values[at]:g}, is the {'largest' if at else 'smallest'} "
+                "that was tried. A better one may lie beyond it."
+            )
