@@ -16,9 +16,10 @@ import numpy as np
 from distributed import Client, Future, KilledWorker
 
 from .._errors import InputError
+from .background import HEARTBEAT
 from .job import Deliver, Executor, Job
 from .shipping import pack
-from .stages import HEARTBEAT, size_in_bytes
+from .stages import size_in_bytes
 from .worker import Parcel, Reply, Slot, assemble, run_chunk
 
 _CHUNK_SECONDS = 0.5
@@ -150,5 +151,5 @@ def _parcel(job: Job) -> Parcel:
         code=job.stages.program(Parcel, pack_code),  # The same bytes each time: one compilation.
         shared=jax.device_get(job.shared),
         version=sys.modules["jaxest"].__version__,
-        x64=jax.dtypes.canonicalize_dtype(float) == np.float64,
+        x64=jax.enable_x64.value,
     )

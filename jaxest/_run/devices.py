@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from .._errors import InputError, require_count
+from .background import compile_interruptibly
 from .job import Deliver, Executor, Job, Pace
 from .lanes import FRESH, IDLE, RUNNING, Lanes
-from .stages import Stages, compile_interruptibly, placeholders, size_in_bytes
+from .stages import Stages, placeholders, size_in_bytes
 
 ACCELERATOR_LANES = 2048
 _CPU_LANES = 16

@@ -77,7 +77,7 @@ def _round(stages: Stages, shared: list, items: list, states: list, status, cont
     states, running, steps = lax.while_loop(going_on, advance, first)
     done = occupied & ~running
     blank = zeros(stacked(stages.results, len(status)))
-    return done, update_if_any(stages.result, done, states, blank), states, steps[None]
+    return done, update_if_any(stages.result, done, states, blank), states, jnp.reshape(steps, 1)
 
 
 def _select(chosen, these, those):

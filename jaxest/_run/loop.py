@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .stages import Stages, compile_interruptibly, placeholders, size_in_bytes, stacked, zeros
+from .background import compile_interruptibly
+from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
 
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
@@ -23,7 +24,7 @@ class Loop:
     """
 
     def __init__(self, stages: Stages, device: Any) -> None:
-        self.sharding = jax.sharding.SingleDeviceSharding(device)
+        self.sharding = jax.device_put(np.zeros(()), device).sharding
         row_bytes = size_in_bytes(stages.item + stages.results)
         self.rows = max(1, min(_MOST_ROWS, _BUFFER_BYTES // max(row_bytes, 1)))
         self.no_state = jax.device_put(placeholders(stages.state), self.sharding)

@@ -5,7 +5,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -18,9 +17,6 @@ from .task import Task
 
 T = TypeVar("T")
 Shapes = list[jax.ShapeDtypeStruct]
-
-HEARTBEAT = 0.1
-"""The longest that the calling thread waits, in seconds, before it looks at other things."""
 
 _MOST_CACHED = 128
 _cache: collections.OrderedDict[Hashable, "Stages"] = collections.OrderedDict()
@@ -81,7 +77,7 @@ def stages_of(task: Task, item: Any) -> tuple[Stages, list]:
             signature.append((leaf.shape, leaf.dtype))
         else:
             signature.append((type(leaf), leaf))  # The type tells 1 from 1.0 and True.
-    key = (structure, tuple(signature), item_structure, tuple(rows), jax.config.jax_enable_x64)  # pyright: ignore
+    key = (structure, tuple(signature), item_structure, tuple(rows), jax.enable_x64.value)
     with _cache_lock:
         stages = _cache.pop(key, None) or Stages(task, item)
         _cache[key] = stages
@@ -95,16 +91,6 @@ def forget_traces() -> None:
     with _cache_lock:
         _cache.clear()
     jax.clear_caches()
-
-
-def compile_interruptibly(lowered: Any) -> Any:
-    """Compile on another thread, since native code on this one would hold back Ctrl-C."""
-    pool = ThreadPoolExecutor(1, "jaxest-compile")
-    future = pool.submit(lowered.compile)
-    pool.shutdown(wait=False)
-    while not wait([future], HEARTBEAT).done:
-        pass
-    return future.result()
 
 
 def size_in_bytes(shapes: Shapes) -> int:
@@ -123,7 +109,7 @@ def placeholders(shapes: Shapes) -> list:
     """Arguments whose values are never read, made without compiling anything."""
     return [
         jnp.zeros(shape.shape, shape.dtype)
-        if jax.dtypes.issubdtype(shape.dtype, jax.dtypes.extended)
+        if jnp.issubdtype(shape.dtype, jax.dtypes.extended)
         else np.zeros(shape.shape, shape.dtype)
         for shape in shapes
     ]

@@ -4,16 +4,16 @@ import collections
 import dataclasses
 import threading
 import time
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 
 import jax
 import numpy as np
 
 from .._errors import require_count
+from .background import HEARTBEAT, submit
 from .cores import available_cores
 from .job import Deliver, Executor, Job, Pace
 from .loop import Loop
-from .stages import HEARTBEAT
 
 _NOTHING = np.zeros(0, int)
 _MOST_FIRST_STEPS = 64  # Other data may make the same program's iterations much slower.
@@ -40,9 +40,9 @@ class Threads(Executor):
         count = min(self.count or available_cores(), len(pending))
         queue = _Queue(pending, count)
         shared = loop.place(job.shared)
-        if count == 1:
+        if count == 1 and loop.first_budget > 1:
+            # Its iterations have proved too short to delay Ctrl-C, so spare the change of thread.
             return _work(job, shared, loop, queue, deliver)
-
         lock = threading.Lock()
 
         def deliver_in_turn(positions: np.ndarray, results: list[np.ndarray]) -> None:
@@ -50,11 +50,8 @@ class Threads(Executor):
                 if not queue.closed:
                     deliver(positions, results)
 
-        pool = ThreadPoolExecutor(count, "jaxest")
         try:
-            busy = {
-                pool.submit(_work, job, shared, loop, queue, deliver_in_turn) for _ in range(count)
-            }
+            busy = {submit(_work, job, shared, loop, queue, deliver_in_turn) for _ in range(count)}
             while busy:
                 ended, busy = wait(busy, HEARTBEAT, FIRST_EXCEPTION)
                 for future in ended:
@@ -63,7 +60,6 @@ class Threads(Executor):
         finally:
             with lock:
                 queue.close()
-            pool.shutdown(wait=False)
 
 
 class _Queue:

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._run import checkpoint, run_batch, store
+from jaxest._run import checkpoint, loop, run_batch, store
 
 from .tasks import COLLATZ, Collatz, Watched, check_collatz
 
@@ -198,7 +199,7 @@ def test_twenty_kills_at_random_moments(run_script, tmp_path):
 
 
 ENDLESS = """
-    import signal, sys
+    import signal
     import numpy as np
     import jaxest as jx
     from jaxest._run import run_batch
@@ -206,20 +207,39 @@ ENDLESS = """
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
     numbers = np.array([5, 6, 7, 0])  # Zero never reaches 1.
-    run_batch(COLLATZ, numbers, executor=jx.Threads(int(sys.argv[1])), checkpoint="run")
+    run_batch(COLLATZ, numbers, executor=jx.Threads(2), checkpoint="run")
 """
 
 
 @posix_only
-@pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_ends_the_process_in_the_middle_of_an_item(launch, tmp_path, threads):
-    child = launch(ENDLESS, threads)
+def test_ctrl_c_ends_the_process_in_the_middle_of_an_item(launch, tmp_path):
+    child = launch(ENDLESS)
     while sum(map(_items_in, tmp_path.glob("run/*/*.npz"))) < 3:
         assert child.poll() is None, child.stderr.read()
         time.sleep(0.05)
     child.send_signal(signal.SIGINT)
     _, errors = child.communicate(timeout=120)
     assert child.returncode == -signal.SIGINT and "holds 3 of 4 items" in errors
+
+
+@posix_only
+def test_ctrl_c_does_not_wait_for_native_code(monkeypatch):
+    interrupted, call = threading.Event(), loop.Loop.__call__
+
+    def endless(*arguments):
+        assert threading.current_thread() is not threading.main_thread()
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        interrupted.wait(60)
+        return call(*arguments)
+
+    monkeypatch.setattr(loop.Loop, "__call__", endless)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_batch(Collatz(7.0), NUMBERS[:1])  # A program that has not been timed yet.
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        interrupted.set()
 
 
 def _items_in(path):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
-from jaxest._run import Apply, Task, job, loop, run_batch, stages, threads
+from jaxest._run import Apply, Task, job, loop, run_batch, threads
 from jaxest._run.cores import available_cores, cpu_quota
 from jaxest._run.devices import _compile
 from jaxest._run.job import Job
@@ -69,7 +69,7 @@ def test_one_trace_and_one_compilation_serve_all_sizes_values_and_threads(monkey
 
     methods = ("start", "advance", "finished", "result")
     Counted = type("Counted", (Collatz,), {m: counted(m, getattr(Collatz, m)) for m in methods})
-    compile_ = counted("compile", stages.compile_interruptibly)
+    compile_ = counted("compile", loop.compile_interruptibly)
     monkeypatch.setattr(loop, "compile_interruptibly", compile_)
     for size, weight, count in [(50, 0.5, 4), (1, 2.0, 1), (3000, 3.0, 2)]:
         numbers = np.arange(1, size + 1)
