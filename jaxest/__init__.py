@@ -22,7 +22,7 @@ from ._solve.simulate import sensitivities, simulate
 from ._solve.status import Status
 from . import models
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 __all__ = [
     "Curve",

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -8,6 +9,8 @@ import pytest
 
 import jaxest  # noqa: F401  (sets the precision before any test computes)
 
+# Test processes share compiled programs with each other, but not with the user's own work.
+os.environ.setdefault("JAXEST_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
@@ -28,3 +31,10 @@ def reference_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set JAXEST_REFERENCE_DATA to the folder of public reference data")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

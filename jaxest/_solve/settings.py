@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._cache import enable_cache
 from .._errors import InputError, require_count, unknown_name
 from .._model.parameters import as_floats, is_traced
 
@@ -49,6 +50,7 @@ def make_settings(
             "jaxest needs 64-bit floats, but they are turned off. Unset JAX_ENABLE_X64, or call "
             "`jax.config.update('jax_enable_x64', True)`."
         )
+    enable_cache()
     if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
             f"solver must be a diffrax solver object, such as `diffrax.Dopri8()`; got {solver!r}. "

@@ -1,0 +1,7 @@
+"""`python -m jaxest`."""
+
+import sys
+
+from ._edges.cli import main
+
+sys.exit(main())

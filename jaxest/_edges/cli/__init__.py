@@ -1,0 +1,5 @@
+"""The `jaxest` command."""
+
+from .commands import main
+
+__all__ = ["main"]
