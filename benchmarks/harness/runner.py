@@ -129,7 +129,7 @@ def _launch(
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
     began = time.time()
     process = subprocess.run(
-        [sys.executable, "-c", _WORKER, *arguments, str(output)],
+        [sys.executable, "-Xfaulthandler", "-c", _WORKER, *arguments, str(output)],
         cwd=Path(__file__).parents[2],
         env={**env, **settings},
         preexec_fn=_pin if one_core else None,
