@@ -1,16 +1,20 @@
 """What `simulate` and `sensitivities` return. Both pass through JAX transforms."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError, unknown_name
+from .._model.parameters import is_traced
 from .._result import Result
 
 if TYPE_CHECKING:
     import pandas as pd
+
+SensitivityKind = Literal["plain", "scaled", "relative", "cumulative"]
 
 
 class Simulation(Result):
@@ -54,15 +58,52 @@ class Sensitivities(Result):
     parameters: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A column for each parameter, indexed by time and output."""
+    @property
+    def scaled(self) -> Any:
+        """p ∂y/∂p: the change of each output for a relative change of each parameter."""
+        xp = self._module
+        return xp.asarray(self.values) * xp.asarray(self.parameter_values)[..., None, None, :]
+
+    @property
+    def relative(self) -> Any:
+        """(p / y) ∂y/∂p, the elasticities. NaN where an output is zero."""
+        xp = self._module
+        outputs = xp.asarray(self.predictions)[..., None]
+        return self.scaled / xp.where(outputs == 0, xp.nan, outputs)
+
+    @property
+    def cumulative(self) -> Any:
+        """Σ ∫ |∂y/∂p| dt over the outputs, from the earliest time to each, by time and parameter.
+
+        It uses the trapezoid rule on the given times, and is NaN at a steady state.
+        """
+        xp = self._module
+        times, heights = xp.asarray(self.times), xp.abs(xp.asarray(self.values)).sum(axis=-2)
+        order = xp.argsort(times, axis=-1)[..., None]
+        times = xp.where(xp.isfinite(times), times, xp.nan)
+        times, heights = (xp.take_along_axis(x, order, -2) for x in (times[..., None], heights))
+        areas = xp.diff(times, axis=-2) * (heights[..., 1:, :] + heights[..., :-1, :]) / 2
+        totals = xp.cumsum(xp.concatenate([0 * heights[..., :1, :], areas], axis=-2), axis=-2)
+        return xp.take_along_axis(totals, xp.argsort(order, axis=-2), -2)
+
+    def to_frame(self, kind: SensitivityKind = "plain") -> "pd.DataFrame":
+        """A column for each parameter, indexed by time and, unless cumulative, by output."""
         import pandas as pd
 
+        values, times = self._of_kind(kind), np.asarray(self.times)
+        index = pd.MultiIndex.from_product([times, self.outputs], names=["time", "output"])
+        index = pd.Index(times, name="time") if kind == "cumulative" else index
+        return pd.DataFrame(values.reshape(len(index), -1), index, pd.Index(self.parameters))
+
+    def _of_kind(self, kind: SensitivityKind) -> np.ndarray:
         require_single(self.times)
-        levels = [np.asarray(self.times), self.outputs]
-        index = pd.MultiIndex.from_product(levels, names=["time", "output"])
-        values = np.asarray(self.values).reshape(len(index), -1)
-        return pd.DataFrame(values, index=index, columns=pd.Index(self.parameters))
+        if kind not in get_args(SensitivityKind):
+            raise unknown_name("kind of sensitivities", kind, get_args(SensitivityKind))
+        return np.asarray(self.values if kind == "plain" else getattr(self, kind))
+
+    @property
+    def _module(self) -> Any:
+        return jnp if is_traced(self) else np
 
 
 def require_single(times: Any) -> None:

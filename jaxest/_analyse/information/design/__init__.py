@@ -1,0 +1,1 @@
+"""When to measure, and what: optimal sampling times for a model's parameters."""
