@@ -113,7 +113,9 @@ def fisher(
     return fisher_of(rows, rows.outputs, rows.noise, (*rows.notes, *notes))
 
 
-def fisher_of(rows: Weighted, outputs: tuple[str, ...], noise: str, notes: tuple[str, ...]) -> Fisher:
+def fisher_of(
+    rows: Weighted, outputs: tuple[str, ...], noise: str, notes: tuple[str, ...]
+) -> Fisher:
     root, spectrum = rows.matrix, rows.spectrum()
     xp, size = array_module(spectrum), len(rows.parameters)
     usable = xp.where(spectrum.rank >= 0, root * rows.sizes[None, :], 0.0)
@@ -121,7 +123,9 @@ def fisher_of(rows: Weighted, outputs: tuple[str, ...], noise: str, notes: tuple
     return Fisher(
         matrix=root.T @ root,
         covariance=spectrum.covariance(),
-        singular_values=xp.where(spectrum.rank >= 0, xp.pad(singular, (0, size - singular.size)), xp.nan),
+        singular_values=xp.where(
+            spectrum.rank >= 0, xp.pad(singular, (0, size - singular.size)), xp.nan
+        ),
         rank=int(spectrum.rank) if xp is np else spectrum.rank,
         parameter_values=rows.values,
         _sizes=rows.sizes,

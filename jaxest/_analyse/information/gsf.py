@@ -54,7 +54,9 @@ class GeneralizedSensitivities(Result):
                     output = self.outputs[np.argmax(np.abs(own[run]).sum(axis=0))]
                     weight = moves[run].sum() / moves.sum()
                     records.append((name, times[run[0]], times[run[-1]], weight, output))
-        return pd.DataFrame(records, columns=pd.Index(["parameter", "start", "end", "share", "output"]))
+        return pd.DataFrame(
+            records, columns=pd.Index(["parameter", "start", "end", "share", "output"])
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """A column for each parameter, indexed by time."""

@@ -25,7 +25,9 @@ class OutputNoise(NamedTuple):
     """One number, or one for each time."""
 
 
-def read_noise(sigma: Any, noise: Any, outputs: Sequence[str], times: int) -> dict[str, OutputNoise]:
+def read_noise(
+    sigma: Any, noise: Any, outputs: Sequence[str], times: int
+) -> dict[str, OutputNoise]:
     """The noise of each output that `sigma` or `noise` speaks of, in the order of `outputs`."""
     if sigma is not None and noise is not None:
         raise InputError("Give sigma or noise, not both. A noise model holds its own level.")
@@ -43,7 +45,9 @@ def describe_noise(noises: Mapping[str, OutputNoise]) -> str:
     """Such as 'normal, sigma = 0.1'."""
     outputs_by_text: dict[str, list[str]] = {}
     for name, (distribution, level) in noises.items():
-        text, label = (distribution.name, distribution.level_name) if distribution else ("normal", "sigma")
+        text, label = (
+            (distribution.name, distribution.level_name) if distribution else ("normal", "sigma")
+        )
         if label:
             single = not is_traced(level) and np.all(level == np.ravel(level)[0])
             text += f", {label} = {np.ravel(level)[0]:.4g}" if single else f", {label} as given"
@@ -113,7 +117,9 @@ def _with_level(distribution: Distribution, output: str) -> Distribution:
 def _without_idle_levels(measured: Measurements) -> Measurements:
     used = np.unique(measured.level[measured.level >= 0])
     level = np.where(measured.level >= 0, np.searchsorted(used, measured.level), -1)
-    return dataclasses.replace(measured, level=level, levels=tuple(measured.levels[i] for i in used))
+    return dataclasses.replace(
+        measured, level=level, levels=tuple(measured.levels[i] for i in used)
+    )
 
 
 def _of_model(model: Noise, name: str, outputs: Sequence[str], times: int) -> OutputNoise:

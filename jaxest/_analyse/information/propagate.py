@@ -173,7 +173,9 @@ def _of_fit(fit: Fit) -> Uncertain:
     levels = fit._require_live().fitted._form.likelihood.levels
     student = any(isinstance(level.distribution, Gaussian) for level in levels)
     held = f"The errors hold {listing(fit.at_bounds)} fixed at a bound."
-    notes = ((held,) if fit.at_bounds else ()) + (() if fit.success else ("The fit did not converge.",))
+    notes = ((held,) if fit.at_bounds else ()) + (
+        () if fit.success else ("The fit did not converge.",)
+    )
 
     def covariance_of(gradients: np.ndarray) -> np.ndarray:
         covariance = through_covariance(fit.covariance, gradients)
@@ -194,6 +196,8 @@ def _despite_confounding(fit: Fit, gradients: np.ndarray) -> np.ndarray:
         weights, directions = np.linalg.eigh(prior / np.outer(units, units))
         weights = np.where(weights > 1e-14, weights, 0)
         root = np.vstack([root, np.sqrt(weights)[:, None] * directions.T * sizes])
-    covariance = decompose(root[:, free], rows.resolution, rows.floors[free]).propagate(gradients[:, free])
+    covariance = decompose(root[:, free], rows.resolution, rows.floors[free]).propagate(
+        gradients[:, free]
+    )
     held = gradients.any(axis=1) & ~gradients[:, free].any(axis=1)
     return np.where(held[:, None] | held[None, :], np.nan, covariance)

@@ -71,7 +71,9 @@ class Recovery(Result):
 
         good, truth = self.outcomes["success"].to_numpy(), pd.Series(self.truth)
         estimates, covered = self.estimates[good], self.covered[good]
-        columns = {"truth": truth} | {name: estimates.agg(name) for name in ("min", "max", "mean", "median")}
+        columns = {"truth": truth} | {
+            name: estimates.agg(name) for name in ("min", "max", "mean", "median")
+        }
         columns |= {
             "bias": estimates.mean() - truth,
             "spread": estimates.std(),
@@ -126,7 +128,9 @@ def recovery_study(
     count, rng = require_count("n", n, 2), np.random.default_rng(require_count("seed", seed, 0))
     plan = {"times": times, "estimate": estimate, "outputs": outputs, "t0": t0}
     study = synthetic(problem, sigma, noise, truth, plan)
-    method = problem._require_live().method if method is None and isinstance(problem, Fit) else method
+    method = (
+        problem._require_live().method if method is None and isinstance(problem, Fit) else method
+    )
     method, fitted = prepare(study.problem, method)
     quantities = Derived(derived, study.problem, study.truth)
     names = [*fitted.parameters, *quantities.names]
@@ -138,7 +142,9 @@ def recovery_study(
     batch = Batch(executor, checkpoint, progress, "recovery study")
     for number, group in enumerate(_groups(study, method, fitted, count, rng)):
         own = batch.stage(f"part {number + 1}") if number else batch
-        tables[:, group.members], stops[group.members] = _refit(group, method, points, own, quantities, level)
+        tables[:, group.members], stops[group.members] = _refit(
+            group, method, points, own, quantities, level
+        )
 
     def frame(values: np.ndarray) -> "pd.DataFrame":
         return pd.DataFrame(values, pd.RangeIndex(count, name="dataset"), pd.Index(names))
@@ -190,7 +196,9 @@ def _as_data(problem: Problem, values: np.ndarray) -> Data:
     for output, name in problem._parts.columns.items():
         own = measured.output == output
         columns[name][measured.row[own]] = values[own]
-    return Data(data.times, columns, experiment=data.experiment, errors=data.errors, optional=data.optional)
+    return Data(
+        data.times, columns, experiment=data.experiment, errors=data.errors, optional=data.optional
+    )
 
 
 def _refit(
@@ -214,5 +222,7 @@ def _refit(
     )
     found[~np.isfinite(found)] = np.nan
     reach = quantile(level, freedom)[:, None] * found_errors
-    table = np.concatenate([[values, errors, *limits], [found, found_errors, found - reach, found + reach]], axis=2)
+    table = np.concatenate(
+        [[values, errors, *limits], [found, found_errors, found - reach, found + reach]], axis=2
+    )
     return table, np.where(~usable & (ends.stop == Stop.CONVERGED), Stop.STALLED, ends.stop)

@@ -72,7 +72,8 @@ def rows_of(source: Source, sigma: Any, noise: Any, outputs: Any = None) -> Rows
         return rows
     chosen = chosen_names("output", outputs, rows.outputs)
     kept = np.isin(rows.output, chosen)
-    return dataclasses.replace(rows, 
+    return dataclasses.replace(
+        rows,
         root=rows.root[kept],
         times=rows.times[kept],
         output=np.searchsorted(chosen, rows.output[kept]),
@@ -188,7 +189,9 @@ def _inflation(problem: Problem, rows: Rows) -> np.ndarray:
 
 def _of_sensitivities(sens: Sensitivities, sigma: Any, noise: Any, outputs: Any) -> Rows:
     if np.ndim(sens.times) != 1:
-        raise InputError("These sensitivities hold a batch. Map the analysis over it with jax.vmap.")
+        raise InputError(
+            "These sensitivities hold a batch. Map the analysis over it with jax.vmap."
+        )
     assumed = sigma is None and noise is None
     sigma = 1.0 if assumed else sigma
     noises = measured_noise(sens.outputs, len(sens.times), sigma, noise, outputs)

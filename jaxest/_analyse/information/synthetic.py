@@ -15,7 +15,15 @@ from ..._problem.problem import Problem
 from .noise import with_measurements, with_noise
 from .planned import planned_problem
 from .rows import rows_at
-from .source import Point, evaluated, nominal_values, point_at, point_of, refuse_options, user_problem
+from .source import (
+    Point,
+    evaluated,
+    nominal_values,
+    point_at,
+    point_of,
+    refuse_options,
+    user_problem,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +100,9 @@ def _true_values(source: Problem | Fit, truth: Any) -> np.ndarray:
     return unknown_vectors(problem._parts, [kept | dict(truth or {})])[0]
 
 
-def _with_true_noise(source: Problem | Fit, sigma: Any, noise: Any) -> tuple[Problem, tuple[str, ...]]:
+def _with_true_noise(
+    source: Problem | Fit, sigma: Any, noise: Any
+) -> tuple[Problem, tuple[str, ...]]:
     problem = with_noise(user_problem(source), sigma, noise)
     if not problem._parts.measurements.levels:
         return problem, ()
@@ -124,4 +134,6 @@ def _from_function(problem: Problem, values: np.ndarray, noise: Any) -> Syntheti
             )
         return drawn
 
-    return Synthetic(problem, problem, values, sample, lambda g: np.full(len(g), np.nan), "from a function")
+    return Synthetic(
+        problem, problem, values, sample, lambda g: np.full(len(g), np.nan), "from a function"
+    )

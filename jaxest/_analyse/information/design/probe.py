@@ -64,7 +64,9 @@ class Probe:
         names = calls.output_names(self._form.layout)
         self.outputs = tuple(names[index] for index in templates.output)
         increments = np.isin([*names, ""], calls.increment_names(problem.model))
-        self._cumulative = increments[np.asarray(self._form.experiments.output)[0, : len(templates)]]
+        self._cumulative = increments[
+            np.asarray(self._form.experiments.output)[0, : len(templates)]
+        ]
         self.increments = self._cumulative.any(axis=1)
         """Which outputs count from the time before."""
         local = np.asarray(self._form.experiments.unknowns)[0]
@@ -75,7 +77,9 @@ class Probe:
         distinct, position = np.unique(times, return_inverse=True)
         padded = np.pad(distinct, (0, self._capacity - distinct.size), mode="edge")
         form = eqx.tree_at(
-            lambda form: form.experiments.times, self._form, np.append(self._t0, padded)[self._slots]
+            lambda form: form.experiments.times,
+            self._form,
+            np.append(self._t0, padded)[self._slots],
         )
         signals, jacobian, outcome = run_explicit_first(
             lambda form: Apply(_linearise, form),
@@ -84,7 +88,9 @@ class Probe:
             Batch(progress=False, label="design"),
             lambda found: found.outcome.status,
         )
-        for point, status, reached in zip(self._points, outcome.status[:, 0], outcome.reached[:, 0]):
+        for point, status, reached in zip(
+            self._points, outcome.status[:, 0], outcome.reached[:, 0]
+        ):
             if status:
                 where = "".join(f"With {name} = {value}: " for name, value in point.items())
                 raise SolveError(where + failure_message(int(status), float(reached)))
@@ -122,7 +128,9 @@ def _probing(problem: Problem, experiment: int, templates: Measurements, count: 
     }
     overrides = templates.overrides and [templates.overrides[row] for row in rows]
     measurements = dataclasses.replace(templates, overrides=overrides, **arrays)
-    parts = dataclasses.replace(problem._parts, experiments=[own], measurements=measurements, terms=())
+    parts = dataclasses.replace(
+        problem._parts, experiments=[own], measurements=measurements, terms=()
+    )
     return Problem._of_parts(parts, problem.data)
 
 
@@ -130,7 +138,11 @@ def _as_items(problem: Problem, points: Sequence[Mapping[str, Any]]) -> Start:
     """Each draw's unknowns, and the constants that it changes."""
 
     def constants(form: Form) -> Any:
-        return form.arrays, form.experiments.assignment.constants, form.experiments.overrides.constants
+        return (
+            form.arrays,
+            form.experiments.assignment.constants,
+            form.experiments.overrides.constants,
+        )
 
     found = [override(problem._parts, problem._form, point) for point in points]
     values = np.array([each.values for each in found])

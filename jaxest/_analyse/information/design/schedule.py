@@ -73,7 +73,9 @@ def make_schedule(
 ) -> Schedule:
     """A count of what happened since the time before has no replicates, so its times are distinct."""
     given = None if candidates is None else np.unique(as_times("candidates", candidates))
-    lower, upper = _window(given[[0, -1]] if window is None and given is not None and given.size else window)
+    lower, upper = _window(
+        given[[0, -1]] if window is None and given is not None and given.size else window
+    )
     if isinstance(model, Map):
         lower, upper = np.ceil(lower), np.floor(upper)
     check_times(type(model), np.array([lower, upper, *(() if given is None else given)]), t0)

@@ -55,7 +55,9 @@ class Search:
     def with_known(self, root: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each draw, one matrix of new and existing rows, and its floors."""
         floors = np.array([error_floors(*draw) for draw in zip(root, means, self.goal.sizes)])
-        return np.concatenate([root.reshape(len(root), -1, root.shape[-1]), self.goal.known], 1), floors
+        return np.concatenate(
+            [root.reshape(len(root), -1, root.shape[-1]), self.goal.known], 1
+        ), floors
 
     def spectrum(self, root: np.ndarray, means: np.ndarray) -> Spectrum:
         matrix, floors = self.with_known(root, means)
@@ -94,11 +96,17 @@ class Search:
             at = np.clip(times + x * units, lower, upper)
             ends = np.clip(at + np.outer([-1e-5, 1e-5], units), lower, upper)
             value, (below, above) = self._losses_around(at, ends)
-            return size * value, size * (above - below) * units / np.maximum(ends[1] - ends[0], 1e-300)
+            return size * value, size * (above - below) * units / np.maximum(
+                ends[1] - ends[0], 1e-300
+            )
 
         differences = np.diff(np.eye(size), axis=0) * units / units.max()
         slack = (np.diff(times) - schedule.spacing) / units.max()
-        apart = {"type": "ineq", "fun": lambda x: slack + differences @ x, "jac": lambda x: differences}
+        apart = {
+            "type": "ineq",
+            "fun": lambda x: slack + differences @ x,
+            "jac": lambda x: differences,
+        }
         found = minimize(
             objective,
             np.zeros(size),
@@ -170,13 +178,18 @@ class Search:
         """How far each time may go before it meets the window's end or an existing time."""
         schedule = self._schedule
         existing = np.sort(schedule.existing) if schedule.spacing else np.zeros(0)
-        fences, slot = np.concatenate([[-np.inf], existing, [np.inf]]), np.searchsorted(existing, times)
+        fences, slot = (
+            np.concatenate([[-np.inf], existing, [np.inf]]),
+            np.searchsorted(existing, times),
+        )
         return (
             np.minimum(np.maximum(fences[slot] + schedule.spacing, schedule.window[0]), times),
             np.maximum(np.minimum(fences[slot + 1] - schedule.spacing, schedule.window[1]), times),
         )
 
-    def _tidied(self, times: np.ndarray, units: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    def _tidied(
+        self, times: np.ndarray, units: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray:
         """Put times that all but touch a limit on it, and make near replicates exact."""
         spacing = self._schedule.spacing
         times = np.where(times - lower < 1e-7 * units, lower, times)
@@ -187,4 +200,6 @@ class Search:
             return np.clip(np.minimum.accumulate(packed[::-1])[::-1] + offsets, lower, upper)
         order = np.argsort(times)
         starts = np.flatnonzero(np.diff(times[order]) > 2e-3 * units[order][1:]) + 1
-        return np.concatenate([np.full(g.size, np.median(g)) for g in np.split(times[order], starts)])
+        return np.concatenate(
+            [np.full(g.size, np.median(g)) for g in np.split(times[order], starts)]
+        )

@@ -69,7 +69,17 @@ class Setting(NamedTuple):
         return np.linalg.qr(rows.matrix[:, self.columns], mode="r")
 
 
-def setting_of(source: Any, *, wrt: Any, sigma: Any, noise: Any, outputs: Any, existing: Any, experiment: Any, t0: Any) -> Setting:
+def setting_of(
+    source: Any,
+    *,
+    wrt: Any,
+    sigma: Any,
+    noise: Any,
+    outputs: Any,
+    existing: Any,
+    experiment: Any,
+    t0: Any,
+) -> Setting:
     times = None if existing is None else as_times("existing", existing)
     if not isinstance(source, Problem | Fit):
         refuse_options("a model, only with a problem or a fit", experiment=experiment)
@@ -77,14 +87,25 @@ def setting_of(source: Any, *, wrt: Any, sigma: Any, noise: Any, outputs: Any, e
         assumed = sigma is None and noise is None
         sigma = 1.0 if assumed else sigma
         problem = planned_problem(
-            source, times if counted else [t0], estimate=wrt, sigma=sigma, noise=noise, outputs=outputs, t0=t0, by_time=False
+            source,
+            times if counted else [t0],
+            estimate=wrt,
+            sigma=sigma,
+            noise=noise,
+            outputs=outputs,
+            t0=t0,
+            by_time=False,
         )
         note = "No noise level was given, so sigma is 1. Only the standard errors depend on it."
         columns = list(range(len(problem.parameters)))
-        return Setting(problem, counted, 0, {}, columns, _templates(problem, 0, None), (note,) * assumed)
+        return Setting(
+            problem, counted, 0, {}, columns, _templates(problem, 0, None), (note,) * assumed
+        )
     refuse_options("a problem or a fit, which has its own", t0=t0)
     if times is not None and times.size:
-        raise InputError("A problem's data are the existing measurements. `existing=()` ignores them.")
+        raise InputError(
+            "A problem's data are the existing measurements. `existing=()` ignores them."
+        )
     point = point_of(source, sigma, noise)
     if point.problem._parts.wrapper is not None:
         raise InputError("A design is for whole trajectories, not one-step fits. Pass `fit.model`.")
@@ -112,7 +133,9 @@ def parameter_draws(robust: Any, draws: int, seed: int, problem: Problem) -> lis
             'robust must be a dict of ranges, such as {"k": (0.5, 2)}, or a list of dicts of values; '
             f"got {robust!r}."
         )
-    ranges = {entry: ends for name in robust for entry, ends in _ranges(name, robust[name], problem)}
+    ranges = {
+        entry: ends for name in robust for entry, ends in _ranges(name, robust[name], problem)
+    }
     shares = latin_hypercube(require_count("draws", draws), len(ranges), seed)
     columns = [
         low * (high / low) ** share if low > 0 else low + (high - low) * share
@@ -121,7 +144,9 @@ def parameter_draws(robust: Any, draws: int, seed: int, problem: Problem) -> lis
     return [dict(zip(ranges, row)) for row in np.transpose(columns).tolist()]
 
 
-def target_gradients(target: Any, setting: Setting, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
+def target_gradients(
+    target: Any, setting: Setting, points: Sequence[Mapping[str, Any]]
+) -> np.ndarray:
     """For each draw, the gradient of what a c-optimal design is to determine."""
     names, problem = setting.names, setting.problem
     if callable(target):
@@ -135,7 +160,9 @@ def target_gradients(target: Any, setting: Setting, points: Sequence[Mapping[str
         else:
             row = as_times("target", weights)
         gradients = np.tile(row, (len(points), 1, 1))
-    if gradients.shape[1:] != (1, len(names)) or not np.all(np.isfinite(gradients) & gradients.any(2, keepdims=True)):
+    if gradients.shape[1:] != (1, len(names)) or not np.all(
+        np.isfinite(gradients) & gradients.any(2, keepdims=True)
+    ):
         raise InputError(
             f"target must be one number that depends on {listing(problem.parameters)}: a name, a "
             "function of the model, or a weight for each parameter."
@@ -155,7 +182,9 @@ def _gradients(target: Any, setting: Setting, points: Sequence[Mapping[str, Any]
         form, values, _ = override(problem._parts, problem._form, point)
         own = jax.tree.map(lambda leaf: leaf[setting.experiment], form.experiments)
         vectors.append(flatten(form.system(own, form.local(own, values)).arrays))
-    derived = Derived({"target": target}, lambda vector: {"": layout.build(layout.split(vector))}, vectors[0])
+    derived = Derived(
+        {"target": target}, lambda vector: {"": layout.build(layout.split(vector))}, vectors[0]
+    )
     linked = selection.any(axis=1)
     return derived.gradients(np.array(vectors))[..., linked] @ selection[linked][:, setting.columns]
 
@@ -165,7 +194,9 @@ def _ranges(name: str, ends: Any, problem: Problem) -> list[tuple[str, tuple[flo
     own = name in problem.parameters
     entries = [name] if own else [layout.names[slot] for slot in layout.slots(name)]
     try:
-        low, high = (np.broadcast_to(np.ravel(np.asarray(end, float)), len(entries)) for end in ends)
+        low, high = (
+            np.broadcast_to(np.ravel(np.asarray(end, float)), len(entries)) for end in ends
+        )
         usable = np.all(np.isfinite(high - low) & (low <= high))
     except (TypeError, ValueError):
         usable = False

@@ -106,9 +106,13 @@ def _check_criterion(criterion: str, target: Any) -> None:
 def _schedule(setting: Setting, count: int, window: Any, spacing: Any, candidates: Any) -> Schedule:
     problem, existing = setting.problem, setting.existing_times
     names = calls.output_names(problem._form.layout)
-    counts = {names[i] for i in setting.templates.output} & set(calls.increment_names(problem.model))
+    counts = {names[i] for i in setting.templates.output} & set(
+        calls.increment_names(problem.model)
+    )
     t0 = problem._parts.experiments[setting.experiment].t0
-    schedule = make_schedule(problem.model, t0, count, window, spacing, candidates, existing, bool(counts))
+    schedule = make_schedule(
+        problem.model, t0, count, window, spacing, candidates, existing, bool(counts)
+    )
     if counts and existing.size and existing[-1] > schedule.window[0]:
         raise InputError(
             f"{listing(counts)} is already counted up to time {existing[-1]:g}, and a count cannot be "
@@ -158,7 +162,9 @@ def _choose(
     pool = tuple(range(len(goal.probe.outputs)))
     count = len(pool) if count is None else require_count("choose_outputs", count)
     if count > len(pool):
-        raise InputError(f"choose_outputs is {count}, but the outputs are {listing(goal.probe.outputs)}.")
+        raise InputError(
+            f"choose_outputs is {count}, but the outputs are {listing(goal.probe.outputs)}."
+        )
     _require_determined(Search(goal, pool), setting)
 
     def spread_loss(outputs: tuple[int, ...]) -> float:
@@ -186,14 +192,18 @@ def _require_determined(search: Search, setting: Setting) -> None:
     if not determined.all():
         spectrum = Spectrum._make(part[np.argmin(determined)] for part in search.everywhere)
         groups = [[setting.names[index] for index in group] for group in spectrum.groups()]
-        reasons = [listing(g) + (" cannot be told apart" if g[1:] else " has no effect") for g in groups]
+        reasons = [
+            listing(g) + (" cannot be told apart" if g[1:] else " has no effect") for g in groups
+        ]
         raise InputError(
             f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer in "
             "`wrt`, or measure other outputs."
         )
 
 
-def _conclude(search: Search, nominal: Search, setting: Setting, times: np.ndarray, tried: Tried) -> Design:
+def _conclude(
+    search: Search, nominal: Search, setting: Setting, times: np.ndarray, tried: Tried
+) -> Design:
     goal, schedule = nominal.goal, nominal.goal.schedule
     found, even = search.root_at(times), search.root_at(schedule.even)
     if not search.determines_targets(search.spectrum(*found)).all():
@@ -224,7 +234,9 @@ def _conclude(search: Search, nominal: Search, setting: Setting, times: np.ndarr
         notes=(*setting.notes, *_notes(search, tried)),
         _curve_times=schedule.grid,
         _curve=goal.grid.signals[0, :, :, 0][:, chosen],
-        _labels=tuple(f"cumulative {names[i]}" if goal.probe.increments[i] else names[i] for i in chosen),
+        _labels=tuple(
+            f"cumulative {names[i]}" if goal.probe.increments[i] else names[i] for i in chosen
+        ),
     )
 
 

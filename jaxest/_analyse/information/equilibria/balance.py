@@ -82,12 +82,19 @@ class Balance(eqx.Module):
             residual, jacobian = _linearised(equations, y)
             step, weights = self._newton_step(residual, jacobian)
             trials = y[None, :] + _DAMPINGS[:, None] * step[None, :]
-            trials = jnp.clip(trials, self.lower[None, :], self.upper[None, :]) if confined else trials
+            trials = (
+                jnp.clip(trials, self.lower[None, :], self.upper[None, :]) if confined else trials
+            )
             merits = jnp.linalg.norm(jax.vmap(equations)(trials) * weights[None, :], axis=1)
             better = merits < jnp.linalg.norm(residual * weights)
             # Two steps beyond the tolerance bring a state that is truly zero down to rounding.
             settled += self._is_root(model, y, residual, jacobian)
-            return jnp.where(better.any(), trials[jnp.argmax(better)], y), count + 1, better.any(), settled
+            return (
+                jnp.where(better.any(), trials[jnp.argmax(better)], y),
+                count + 1,
+                better.any(),
+                settled,
+            )
 
         def unfinished(carry: Any) -> Array:
             return carry[2] & (carry[1] < _MOST_ITERATIONS) & (carry[3] < 2)

@@ -51,7 +51,9 @@ class Equilibrium(Result):
         """
         layout, arrays = dissect(model)
         if calls.state_names(model) != self.state_names:
-            raise InputError(f"This equilibrium is of a model with the states {listing(self.state_names)}.")
+            raise InputError(
+                f"This equilibrium is of a model with the states {listing(self.state_names)}."
+            )
         state = followed(layout, arrays, self._balance, self.state)
         return state if is_traced(state) else np.asarray(state)
 
@@ -59,8 +61,12 @@ class Equilibrium(Result):
         """Each state's value, and its standard error if there is one."""
         import pandas as pd
 
-        errors = {"standard_error": list(self.standard_errors.values())} if self.standard_errors else {}
-        return pd.DataFrame({"value": self.state} | errors, pd.Index(self.state_names, name="state"))
+        errors = (
+            {"standard_error": list(self.standard_errors.values())} if self.standard_errors else {}
+        )
+        return pd.DataFrame(
+            {"value": self.state} | errors, pd.Index(self.state_names, name="state")
+        )
 
 
 class EquilibriumSearch(Result):
@@ -82,9 +88,15 @@ class EquilibriumSearch(Result):
         found = self.equilibria
         columns: list[tuple[str, Any]] = [(name, [e[name] for e in found]) for name in self.bounds]
         if errors := [e.standard_errors for e in found if e.standard_errors]:
-            columns += [(f"{name} standard error", [e[name] for e in errors]) for name in self.bounds]
-        columns += [(name, [getattr(e, name) for e in found]) for name in ("stable", "kind", "isolated")]
-        columns.append(("leading eigenvalue", [complex(next(iter(e.eigenvalues), np.nan)) for e in found]))
+            columns += [
+                (f"{name} standard error", [e[name] for e in errors]) for name in self.bounds
+            ]
+        columns += [
+            (name, [getattr(e, name) for e in found]) for name in ("stable", "kind", "isolated")
+        ]
+        columns.append(
+            ("leading eigenvalue", [complex(next(iter(e.eigenvalues), np.nan)) for e in found])
+        )
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         return frame.set_axis([name for name, _ in columns], axis=1)
 
@@ -103,4 +115,8 @@ class Equilibria(Presented, list[Equilibrium]):
 @eqx.filter_jit
 def followed(layout: Layout, arrays: Any, balance: Balance, state: Any) -> Any:
     index = np.array(balance.active)
-    return jnp.full(balance.total, jnp.nan).at[index].set(balance.follow(layout.build(arrays), state[index]))
+    return (
+        jnp.full(balance.total, jnp.nan)
+        .at[index]
+        .set(balance.follow(layout.build(arrays), state[index]))
+    )

@@ -33,13 +33,19 @@ class _Shared(eqx.Module):
     balance: Balance
 
 
-def find_roots(model: Any, balance: Balance, starts: int | None, seed: int) -> tuple[list[Found], int]:
+def find_roots(
+    model: Any, balance: Balance, starts: int | None, seed: int
+) -> tuple[list[Found], int]:
     """Without a given number of starts, double them while some root has been reached only once."""
     states, used, count = np.zeros((0, len(balance.active))), 0, starts or _FIRST_STARTS
     while True:
-        ends = _solve(model, balance, starting_states(balance.lower, balance.upper, count, seed + used))
+        ends = _solve(
+            model, balance, starting_states(balance.lower, balance.upper, count, seed + used)
+        )
         states, used = np.concatenate([states, ends.state[ends.converged]]), used + count
-        found = _with_isolation(model, balance, _examined(model, balance, _clusters(balance, states)))
+        found = _with_isolation(
+            model, balance, _examined(model, balance, _clusters(balance, states))
+        )
         rare = any(root.hits == 1 and root.isolated for root in found)
         if starts or not rare or used >= _MOST_STARTS:
             return _thinned(balance, found), used
@@ -87,8 +93,14 @@ def _examined(model: Any, balance: Balance, clusters: list[np.ndarray]) -> list[
     """Eigenvalues are trusted as far as they stay put when the state moves within its own error."""
     if not clusters:
         return []
-    states = np.array([c[np.argmin(np.abs((c - np.median(c, 0)) / balance.widths).sum(1))] for c in clusters])
-    errors = np.array([np.ptp(c, axis=0) for c in clusters]) + 1e-7 * np.abs(states) + 1e-14 * balance.widths
+    states = np.array(
+        [c[np.argmin(np.abs((c - np.median(c, 0)) / balance.widths).sum(1))] for c in clusters]
+    )
+    errors = (
+        np.array([np.ptp(c, axis=0) for c in clusters])
+        + 1e-7 * np.abs(states)
+        + 1e-14 * balance.widths
+    )
     inwards = np.where(states + errors > balance.upper, -1, 1) * np.linspace(1, 2, states.shape[1])
     both = np.concatenate([states, states + inwards * errors])
     blocks = np.resize(both, (-(-len(both) // 64), 64, both.shape[1]))  # One shape, compiled once.
@@ -105,7 +117,9 @@ def _examined(model: Any, balance: Balance, clusters: list[np.ndarray]) -> list[
     ]
 
 
-def _spectrum(here: np.ndarray, nearby: np.ndarray, basis: np.ndarray, discrete: bool) -> tuple[Any, ...]:
+def _spectrum(
+    here: np.ndarray, nearby: np.ndarray, basis: np.ndarray, discrete: bool
+) -> tuple[Any, ...]:
     if not np.isfinite(here).all():
         return np.full(len(here), np.nan, dtype=complex), np.zeros(len(here)), None
     eigenvalues, vectors = np.linalg.eig(here)

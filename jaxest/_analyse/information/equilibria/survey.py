@@ -49,7 +49,15 @@ def survey(model: Any, bounds: Any, t: float | None) -> Balance:
     if len(rates) < 2 * len(active) or not _has_initial_state(model):
         moving, conserved = np.eye(len(active)), conserved[:0]
     return Balance(
-        lower[active], upper[active], whole.t, samples, units, moving, conserved, tuple(active), len(names)
+        lower[active],
+        upper[active],
+        whole.t,
+        samples,
+        units,
+        moving,
+        conserved,
+        tuple(active),
+        len(names),
     )
 
 
@@ -57,9 +65,15 @@ def starting_states(lower: np.ndarray, upper: np.ndarray, count: int, seed: int)
     """A quarter are spread evenly and a quarter on the log scale. The rest have some states at zero,
     or at the bound nearest to it, where extinctions lie."""
     rng, shares = np.random.default_rng(seed), latin_hypercube(count, lower.size, seed)
-    even, least, row = lower + shares * (upper - lower), np.clip(0, lower, upper), np.arange(count)[:, None]
+    even, least, row = (
+        lower + shares * (upper - lower),
+        np.clip(0, lower, upper),
+        np.arange(count)[:, None],
+    )
     states = np.where(row % 2 == 1, least + (even - least) * 1e-8 ** rng.random(even.shape), even)
-    return np.where((row % 4 > 1) & (rng.random(even.shape) < rng.random((count, 1))), least, states)
+    return np.where(
+        (row % 4 > 1) & (rng.random(even.shape) < rng.random((count, 1))), least, states
+    )
 
 
 @eqx.filter_jit
@@ -86,7 +100,9 @@ def _box(bounds: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         except (TypeError, ValueError):
             low = high = np.nan
         if not -np.inf < low < high < np.inf:
-            raise InputError(f"The bounds of {name!r} must be finite, with lower < upper; got {given!r}.")
+            raise InputError(
+                f"The bounds of {name!r} must be finite, with lower < upper; got {given!r}."
+            )
         ends[names.index(name)] = low, high
     return ends[:, 0], ends[:, 1]
 

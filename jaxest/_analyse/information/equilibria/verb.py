@@ -57,7 +57,9 @@ def equilibria(
     roots, used = find_roots(own, balance, starts, require_count("seed", seed, 0))
     names, grid = calls.state_names(own), _plotted_states(balance)
     states = np.full((len(roots), len(names)), np.nan)
-    states[:, balance.active] = np.reshape([root.state for root in roots], (-1, len(balance.active)))
+    states[:, balance.active] = np.reshape(
+        [root.state for root in roots], (-1, len(balance.active))
+    )
     covariances = _covariances(uncertain, label, balance, states) if uncertain and roots else None
     found = []
     for index, (root, state) in enumerate(zip(roots, states)):
@@ -69,12 +71,24 @@ def equilibria(
             errors = dict(zip(names, np.sqrt(np.diag(covariance)).tolist()))
         verdict = stability(root, isinstance(own, Map))
         found.append(
-            Equilibrium(state, *verdict, root.isolated, errors, covariance, names, isinstance(own, Map), balance)
+            Equilibrium(
+                state,
+                *verdict,
+                root.isolated,
+                errors,
+                covariance,
+                names,
+                isinstance(own, Map),
+                balance,
+            )
         )
     search = EquilibriumSearch(
         equilibria=found,
         model=type(own).__name__,
-        bounds={names[i]: (float(a), float(b)) for i, a, b in zip(balance.active, balance.lower, balance.upper)},
+        bounds={
+            names[i]: (float(a), float(b))
+            for i, a, b in zip(balance.active, balance.lower, balance.upper)
+        },
         starts=used,
         notes=(*_notes(own, balance, roots), *(uncertain.notes if uncertain else ())),
         _grid=grid,
@@ -92,13 +106,19 @@ def _model_of(source: Any, experiment: str | None) -> tuple[Any, str]:
     else:
         refuse_options("a model, only with a problem or a fit", experiment=experiment)
     if is_traced(dissect(model)[1]):
-        raise InputError("equilibria returns a list, so it cannot be traced. Use `equilibrium.follow`.")
+        raise InputError(
+            "equilibria returns a list, so it cannot be traced. Use `equilibrium.follow`."
+        )
     if not isinstance(model, ODE | Map):
-        raise InputError(f"Only an ODE or a Map has equilibria, and {type(model).__name__} is neither.")
+        raise InputError(
+            f"Only an ODE or a Map has equilibria, and {type(model).__name__} is neither."
+        )
     return model, label
 
 
-def _covariances(uncertain: Uncertain, label: str, balance: Balance, states: np.ndarray) -> list[np.ndarray]:
+def _covariances(
+    uncertain: Uncertain, label: str, balance: Balance, states: np.ndarray
+) -> list[np.ndarray]:
     def moved(vector: Any, state: Any) -> Any:
         return followed(*dissect(uncertain.models(vector)[label]), balance, state)
 
@@ -130,5 +150,8 @@ def _notes(model: Any, balance: Balance, roots: list[Found]) -> Iterator[str]:
         yield "Some equilibria form a curve or a surface. Only a few of its points are listed."
     if any(root.hits == 1 and root.isolated for root in roots):
         yield "One was reached from a single start, so others may be missing. Use more `starts`."
-    if isinstance(model, ODE) and (type(model).doses, type(model).events) != (ODE.doses, ODE.events):
+    if isinstance(model, ODE) and (type(model).doses, type(model).events) != (
+        ODE.doses,
+        ODE.events,
+    ):
         yield "These are the equilibria of the vector field alone, without doses or events."

@@ -65,9 +65,15 @@ def select_subsets(
     # Every subset of the triangle's columns has the singular values of the same subset of the rows'.
     triangle = np.linalg.qr(rows.matrix, mode="r")
     order = np.array([*fixed, *(index for index in range(total) if index not in fixed)])
-    errors = rows.resolution * np.maximum(np.linalg.norm(triangle, axis=0), rows.floors) * rows.sizes
+    errors = (
+        rows.resolution * np.maximum(np.linalg.norm(triangle, axis=0), rows.floors) * rows.sizes
+    )
     search = Search(
-        (triangle * rows.sizes)[:, order], errors[order], len(fixed), wanted, require_count("keep", keep)
+        (triangle * rows.sizes)[:, order],
+        errors[order],
+        len(fixed),
+        wanted,
+        require_count("keep", keep),
     )
     found = search.exhaustive() if exhaustive else search.greedy()
     records = [r for own in found.values() for r in _examined(rows, triangle, np.sort(order[own]))]
@@ -104,7 +110,9 @@ def _examined(rows: Rows, triangle: np.ndarray, subsets: np.ndarray) -> Iterator
         spectrum = decompose(matrices, rows.resolution, rows.floors[block])
         scores = np.linalg.norm(spectrum.half / rows.sizes[block][:, None, :], axis=(1, 2))
         # The least singular value comes from the inverse, whose accuracy does not suffer from units.
-        conditions = np.prod([np.linalg.norm(m, 2, axis=(1, 2)) for m in (matrices, spectrum.half)], 0)
+        conditions = np.prod(
+            [np.linalg.norm(m, 2, axis=(1, 2)) for m in (matrices, spectrum.half)], 0
+        )
         numbers = np.where(spectrum.rank == size, [conditions, scores], np.inf).tolist()
         for members, rank, *pair in zip(names[block].tolist(), spectrum.rank.tolist(), *numbers):
             yield tuple(members), size, rank, *pair
