@@ -1,7 +1,6 @@
 """The `ODE` that an SBML model and PEtab's observables become."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxtyping import Array
 from ..._model.base import ODE, Event
 from ..._solve.steady import steady_state
 from .programs import Program
-from .vector_field import VectorField
+from .vector_field import MatrixForm
 
 EQUILIBRATES = "preequilibration.used"
 
@@ -27,11 +26,11 @@ class SlotNames(NamedTuple):
     equilibration: tuple[str, ...]
 
 
-class Latch(NamedTuple):
-    """When the first result of `program` rises through zero, state `index` takes the second."""
+class Change(NamedTuple):
+    """An `Event`, as formulas."""
 
-    index: int
-    program: Program
+    condition: Program
+    action: Program
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,10 +43,9 @@ class Formulas:
     initial_state: Program
     restart: Program
     """The initial state, from the state that a pre-equilibration ended in."""
-    vector_field: VectorField
+    vector_field: Program | MatrixForm
     jump_times: Program
-    latches: tuple[Latch, ...]
-    after_crossing: Program
+    changes: tuple[Change, ...]
     observe: Program
 
     def __repr__(self) -> str:
@@ -81,7 +79,7 @@ class SbmlModel(ODE):
         if not self.equilibrates:
             return declared()
         if EQUILIBRATES in self.formulas.slots.equilibration:
-            return lax.cond(self.equilibration[-1] != 0, self._equilibrated, declared)
+            return lax.cond(self.equilibration[-1] != 0, lambda: self._equilibrated(), declared)
         return self._equilibrated()
 
     def vector_field(self, t: Array, y: Array, /) -> Array:
@@ -91,10 +89,10 @@ class SbmlModel(ODE):
         return self.formulas.jump_times.scalars(0.0, None, self.dynamic)
 
     def events(self) -> list[Event]:
-        return [
-            Event(functools.partial(self._distance, latch), functools.partial(self._cross, latch))
-            for latch in self.formulas.latches
-        ]
+        def bound(program: Program) -> Any:
+            return lambda t, y: program(t, y, self.dynamic).squeeze()
+
+        return [Event(bound(condition), bound(action)) for condition, action in self.formulas.changes]
 
     def observe(self, t: Array, y: Array, /) -> dict[str, Any]:
         slots = jnp.concatenate([self.dynamic, self.observed])
@@ -108,11 +106,3 @@ class SbmlModel(ODE):
         before = SbmlModel(self.formulas, values, *unused, equilibrates=False)
         rest = steady_state(before, start=before.initial_state(), t=np.inf)
         return self.formulas.restart(0.0, rest, self.dynamic)
-
-    def _distance(self, latch: Latch, t: Array, y: Array) -> Array:
-        return latch.program(t, y, self.dynamic)[0]
-
-    def _cross(self, latch: Latch, t: Array, y: Array) -> Array:
-        value = latch.program(t, y, self.dynamic)[1]
-        changed = jnp.where(np.arange(y.size) == latch.index, value, y)
-        return self.formulas.after_crossing(t, jnp.concatenate([changed, y]), self.dynamic)

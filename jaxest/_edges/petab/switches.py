@@ -19,11 +19,10 @@ _MOST_ROUNDS = 4
 
 
 class Crossing(NamedTuple):
-    """When `condition` rises through zero, the state `index` becomes `value`."""
+    """When `condition` rises through zero, the states become `action`."""
 
     condition: Expr
-    index: int
-    value: Expr
+    action: list[Expr]
 
 
 class Switches:
@@ -61,7 +60,7 @@ class Switches:
             for condition, value in moves:
                 # A simultaneous event may have moved the state and set this latch already.
                 is_stale = apply("less", condition, size * -1e-9)
-                found.append(Crossing(condition, index, where(is_stale, held, value)))
+                found.append(Crossing(condition, self._after(index, where(is_stale, held, value))))
         return found
 
     def start(self, y: Sequence[Expr]) -> list[Expr]:
@@ -76,11 +75,11 @@ class Switches:
         at_zero = substitution({TIME: ZERO})
         return [at_zero(value) for value in y]
 
-    def after_crossing(self) -> list[Expr]:
-        """The new state, from two in a row: that with one latch changed, and that before."""
-        count = len(self.slopes)
-        changed, before = ([state(i + offset) for i in range(count)] for offset in (0, count))
-        return self._fire(self._triggers_at(before), self._refreshed(before, changed))
+    def _after(self, index: int, value: Expr) -> list[Expr]:
+        """The states once a latch has taken a new value."""
+        before = [state(i) for i in range(len(self.slopes))]
+        changed = [*before[:index], value, *before[index + 1 :]]
+        return self._fire(self._triggers, self._refreshed(before, changed))
 
     def _trigger(self, event: TriggeredEvent) -> Expr:
         trigger = self._equations.running(event.trigger)
@@ -124,7 +123,7 @@ class Switches:
     def _fire(self, previous: list[Expr], y: list[Expr]) -> list[Expr]:
         """Carry out each event whose trigger has turned true, then those that these set off."""
         events = self._equations.network.events
-        due = [now & ~old for now, old in zip(self._triggers_at(y), previous)]
+        due = list(map(_turned_true, previous, self._triggers_at(y)))
         for _ in range(min(len(events) + 1, _MOST_ROUNDS)):
             triggered, following = y, [ZERO] * len(events)
             for position, event in enumerate(events):
@@ -134,7 +133,7 @@ class Switches:
                     event, happens, triggered if event.uses_trigger_values else y, y
                 )
                 following = [
-                    pending if new is was else pending | (new & ~was)
+                    pending | _turned_true(was, new)
                     for pending, new, was in zip(following, self._triggers_at(y), old)
                 ]
             due = following
@@ -158,6 +157,10 @@ class Switches:
         }
         assigned = equations.diluted(y, equations.assign(y, changes), set(changes))
         return self._refreshed(y, assigned)
+
+
+def _turned_true(before: Expr, now: Expr) -> Expr:
+    return ZERO if now is before else now & ~before
 
 
 def _gap(comparison: Expr) -> Expr:

@@ -8,13 +8,13 @@ from .columns import Column
 from .equations import Equations, state
 from .expressions import ZERO, Expr, labels, leaf
 from .files import located
-from .model import EQUILIBRATES, Formulas, Latch, SlotNames
+from .model import EQUILIBRATES, Change, Formulas, SlotNames
 from .network import Network
 from .outputs import Outputs
 from .programs import Program
 from .switches import Switches
 from .tables import Tables, Value
-from .vector_field import VectorField
+from .vector_field import vector_field_of
 
 Filling = dict[str, Value]
 """What some slots hold, by their names."""
@@ -68,13 +68,12 @@ def _formulas(
     crossings = switches.crossings()
     initial = switches.start(equations.initial_state())
     restart = switches.start(_restart(equations, columns)) if any(equilibrated) else []
-    after = switches.after_crossing() if crossings else []
     states = [*equations.names, *(f"switch.{n + 1}" for n in range(len(switches.latches)))]
     slopes = switches.slopes
     if not states:  # The outputs are closed forms, but a solve needs a state.
         states, initial, restart, slopes = ["unused.state"], [ZERO], [ZERO], [ZERO]
-    conditions = [crossing.condition for crossing in crossings]
-    dynamics = [*slopes, *initial, *restart, *after, *conditions, *switches.jump_times]
+    changes = [formula for condition, action in crossings for formula in (condition, *action)]
+    dynamics = [*slopes, *initial, *restart, *changes, *switches.jump_times]
     names = _slot_names(dynamics, list(outputs.values()), equations, columns, equilibrated)
     dynamic = {name: index for index, name in enumerate(names.dynamic)}
     every = {name: index for index, name in enumerate(names.dynamic + names.observed)}
@@ -84,12 +83,12 @@ def _formulas(
         slots=names,
         initial_state=Program.of(initial, dynamic),
         restart=Program.of(restart, dynamic),
-        vector_field=VectorField.of(slopes, dynamic),
+        vector_field=vector_field_of(slopes, dynamic),
         jump_times=Program.of(switches.jump_times, dynamic),
-        latches=tuple(
-            Latch(c.index, Program.of([c.condition, c.value], dynamic)) for c in crossings
+        changes=tuple(
+            Change(Program.of([condition], dynamic), Program.of(action, dynamic))
+            for condition, action in crossings
         ),
-        after_crossing=Program.of(after, dynamic),
         observe=Program.of(list(outputs.values()), every),
     )
 

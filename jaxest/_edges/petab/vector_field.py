@@ -1,4 +1,4 @@
-"""The equations' right-hand side, arranged so that it traces to a few array operations."""
+"""The equations' right-hand side: scalar arithmetic, or for a large model a few array operations."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,15 @@ from jaxtyping import Array
 
 from .expressions import ONE, OPERATIONS, Expr, apply, walk
 from .programs import Program
+
+
+_MOST_SCALAR_STEPS = 600
+"""Scalar code runs faster, but its compilation time grows with every operation."""
+
+
+def vector_field_of(slopes: Sequence[Expr], slots: Mapping[str, int]) -> "Program | MatrixForm":
+    program = Program.of(slopes, slots)
+    return program if len(program.steps) <= _MOST_SCALAR_STEPS else MatrixForm.of(slopes, slots)
 
 
 class _Products(NamedTuple):
@@ -40,11 +49,11 @@ class _Products(NamedTuple):
         return [_take(array, picks) for picks in self.picks]
 
 
-class VectorField(NamedTuple):
+class MatrixForm(NamedTuple):
     """Formulas as one matrix times a vector of products, as in mass-action kinetics.
 
     Whatever else they hold counts as a factor. The traced program then hardly grows with the number
-    of reactions, and a stiff solver with sensitivities repeats it dozens of times.
+    of reactions.
     """
 
     constants: _Products
@@ -53,7 +62,7 @@ class VectorField(NamedTuple):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, slopes: Sequence[Expr], slots: Mapping[str, int]) -> "VectorField":
+    def of(cls, slopes: Sequence[Expr], slots: Mapping[str, int]) -> "MatrixForm":
         sums = _expand(slopes)
         terms = {term: None for row in sums for term in row}
         column = {term: position for position, term in enumerate(terms)}
@@ -71,12 +80,12 @@ class VectorField(NamedTuple):
         )
 
     def __call__(self, t: Any, y: Array, slots: Array) -> Array:
-        matrix = np.zeros(self.shape)
-        for row, column, coefficient in self.matrix:
-            matrix[row, column] = coefficient
         factors = self.constants.factors(slots, t, y, slots) + self.variables.factors(
             y, t, y, slots
         )
+        matrix = np.zeros(self.shape)
+        for row, column, coefficient in self.matrix:
+            matrix[row, column] = coefficient
         return matrix @ OPERATIONS["multiply"].on_arrays(*factors or [jnp.ones(self.shape[1])])
 
 

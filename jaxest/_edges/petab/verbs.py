@@ -11,6 +11,7 @@ from typing import Any
 from ..._errors import InputError, unknown_name
 from ..._model.parameters import spread
 from ..._problem.problem import Problem
+from ..._solve.rodas import Rodas5P
 from ..._solve.settings import Derivatives, make_settings
 from ..storage.atomic import as_path, replacing
 
@@ -31,7 +32,8 @@ def read_petab(
 
     Args:
         yaml_path: The problem's YAML file. It and the files that it names must be local.
-        solver, rtol, atol, max_steps, derivatives: As for `simulate`.
+        solver: By default `Rodas5P()`, since such models are stiff somewhere within their bounds.
+        rtol, atol, max_steps, derivatives: As for `simulate`.
     """
     if not all(map(importlib.util.find_spec, ("libsbml", "yaml"))):
         raise ImportError("Reading PEtab needs an extra: pip install 'jaxest[petab]'")
@@ -43,6 +45,7 @@ def read_petab(
 
     if not isinstance(yaml_path, str | os.PathLike):
         raise InputError(f"Expected the path of a YAML file; got {type(yaml_path).__name__}.")
+    solver = Rodas5P() if solver is None else solver
     settings = make_settings(
         solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
     )

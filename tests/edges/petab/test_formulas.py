@@ -12,7 +12,7 @@ import jaxest as jx
 from jaxest._edges.petab.expressions import TIME, leaf, number, substitution
 from jaxest._edges.petab.formulas import parse_formula
 from jaxest._edges.petab.programs import Program
-from jaxest._edges.petab.vector_field import VectorField
+from jaxest._edges.petab.vector_field import MatrixForm
 
 INPUTS = {"x": leaf("state", 0), "y": leaf("state", 1), "a": leaf("slot", "a"), "t": TIME}
 
@@ -127,7 +127,7 @@ formulas = st.recursive(
 
 @given(formulas, formulas)
 def test_the_matrix_form_equals_the_formulas(first, second):
-    field = VectorField.of([with_inputs(first), with_inputs(second)], {"a": 0})
+    field = MatrixForm.of([with_inputs(first), with_inputs(second)], {"a": 0})
     found = field(0.3, jax.device_put(np.array([1.3, -0.7])), jax.device_put(np.array([1.9])))
     expected = [value(text, x=1.3, y=-0.7, a=1.9, t=0.3) for text in (first, second)]
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)

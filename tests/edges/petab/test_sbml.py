@@ -107,7 +107,7 @@ def test_the_traced_equations_do_not_grow_with_the_reactions(sbml, model_of):
         ode = model_of(model, **{f"k{n}": 1 for n in range(count)})
         return len(jax.make_jaxpr(lambda m, y: m.vector_field(0.0, y))(ode, np.ones(count)).eqns)
 
-    assert size(60) == size(4) < 20
+    assert size(400) == size(200) < 20
 
 
 def delayed_event(model):

@@ -34,7 +34,7 @@ def test_switches_on_a_state_and_on_a_periodic_time(sbml, model_of):
     model = with_rates(
         sbml,
         x="piecewise(1, x < p, 3)",
-        on="piecewise(1, rem(time, 2) < p, 0)",
+        on="piecewise(1, time - 2 * floor(time / 2) < p, 0)",
         rising="piecewise(1, x > 0, 0)",
         twice="(x > p) + (x >= p)",
     )
