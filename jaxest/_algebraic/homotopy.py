@@ -20,10 +20,11 @@ from .lanes import join, take
 from .polynomials import Polynomial, balance
 from .tracker import INFINITE, UNROLLED, Point, Tracker
 
-_ATTEMPTS = ((1.1, 0.03), (-1.9, 0.004), (0.6, 0.0005))
+_ATTEMPTS = ((0.7, 0.03), (-1.9, 0.004), (1.3, 0.0005))
 """The angle of gamma and the tracker's contraction, for the first try and each retry."""
 _NEAR_END = 1e-7
-_REGULAR_NOISE = 1e-10
+_REGULAR_NOISE = 1e-8
+_FEW_TARGETS = 3
 _ITEM_BYTES = 2**26
 
 
@@ -126,17 +127,25 @@ def _solve_nonlinear(
     support = targets.any(axis=0)
     support[0] = True  # With constant terms, the random system has only simple roots.
     start = _random_system(exponents.tobytes(), support.tobytes(), degrees)
-    x, ending = _follow(exponents, start, targets[:1], executor)
-    if len(targets) > 1:
-        # A solved system that has all its roots is as good a start, and usually nearer.
-        like_the_rest = start.complete and np.all(ending == Ending.REGULAR)
-        first = _Start(targets[0], x[0], True) if like_the_rest else start
-        rest = _follow(exponents, first, targets[1:], executor, fallback=start)
-        x, ending = np.concatenate([x, rest[0]]), np.concatenate([ending, rest[1]])
+    nearer = _solved_target(exponents, start, targets) if len(targets) > _FEW_TARGETS else start
+    x, ending = _follow(exponents, nearer, targets, executor, fallback=start)
     if not start.complete:
         x = np.pad(x, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         ending = np.pad(ending, ((0, 0), (0, 1)), constant_values=Ending.FAILED)
     return x, ending
+
+
+def _solved_target(exponents: np.ndarray, start: _Start, targets: np.ndarray) -> _Start:
+    """A typical target, solved. If it has all its roots it is as good a start, and far nearer."""
+    aligned = _aligned(targets, targets[0])
+    typical = targets[abs(aligned - aligned.mean(axis=0)).sum(axis=(1, 2)).argmin()]
+    x, ending = _follow(exponents, start, typical[None], None)
+    return _Start(typical, x[0], start.complete) if np.all(ending == Ending.REGULAR) else start
+
+
+def _aligned(targets: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Each equation with the sign that is nearer to the start's."""
+    return targets * np.where((targets * start).sum(axis=1, keepdims=True) < 0, -1, 1)
 
 
 @functools.lru_cache(maxsize=256)
@@ -199,7 +208,7 @@ def _track(
         contraction=np.array(contraction),
         most_degree=_bucket(degree + 1, 16) - 1,
     )
-    targets = np.pad(targets, ((0, 0), *padding))
+    targets = np.pad(_aligned(targets, start.coefficients), ((0, 0), *padding))
     lane, path = np.divmod(np.arange(len(targets) * len(start.roots)), len(start.roots))
     chunk = max(1, _ITEM_BYTES // targets[0].nbytes)
     parts = [
@@ -227,9 +236,11 @@ def _classify(ends: Point) -> tuple[np.ndarray, np.ndarray]:
     far = abs(x) > np.where(near_end, 1, 1e5)[..., None]
     diverged = np.any((growing & far) | (abs(x) > INFINITE / 2), axis=2) & (ends.t > 0)
     regular = (ends.t == 0) & (ends.noise <= _REGULAR_NOISE)
+    repeated = _repeated(x, ends.noise, regular)
+    jumped = repeated & (ends.noise < 1e-10)  # Any noisier, and the root may be double.
     ending = np.select(
-        [regular & ~_repeated(x, regular), regular, diverged, near_end],
-        [Ending.REGULAR, Ending.FAILED, Ending.DIVERGED, Ending.SINGULAR],
+        [jumped, regular & ~repeated, diverged, near_end],
+        [Ending.FAILED, Ending.REGULAR, Ending.DIVERGED, Ending.SINGULAR],
         Ending.FAILED,
     )
     for lane in np.flatnonzero((ending == Ending.SINGULAR).sum(axis=1) > 1):
@@ -238,14 +249,16 @@ def _classify(ends: Point) -> tuple[np.ndarray, np.ndarray]:
     return x, ending
 
 
-def _repeated(x: np.ndarray, regular: np.ndarray) -> np.ndarray:
-    """Which paths end at the simple root of another. Sorting brings equal roots together."""
+def _repeated(x: np.ndarray, noise: np.ndarray, regular: np.ndarray) -> np.ndarray:
+    """Which paths share a simple root with another. Sorting brings equal roots together."""
     direction = np.exp(1j * (1 + np.arange(x.shape[2]))) / np.sqrt(2 + np.arange(x.shape[2]))
     order = np.argsort(np.where(regular, np.einsum("lpi,i->lp", x, direction).real, np.inf), axis=1)
-    x = np.take_along_axis(np.where(regular[..., None], x, np.nan), order[..., None], axis=1)
-    same = np.all(abs(np.diff(x, axis=1)) < 1e-9 * (abs(x[:, 1:]) + 0.1), axis=2)
+    lanes = np.arange(len(x))[:, None]
+    x, reach = np.where(regular[..., None], x, np.nan)[lanes, order], 1e-10 + 50 * noise[lanes, order]
+    same = np.all(abs(np.diff(x, axis=1)) < reach[:, 1:, None] * (abs(x[:, 1:]) + 0.1), axis=2)
     repeated = np.zeros(regular.shape, bool)
-    np.put_along_axis(repeated, order[:, 1:], same, axis=1)
+    repeated[lanes, order[:, 1:]] = same
+    repeated[lanes, order[:, :-1]] |= same
     return repeated
 
 

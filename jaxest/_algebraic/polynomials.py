@@ -103,13 +103,13 @@ def balance(system: Sequence[Polynomial]) -> tuple[list[Polynomial], np.ndarray]
         weights = [
             w.clip(max=1e-12) + (w > 1e-12) / (1 + (g / 8) ** 4) for w, g in zip(weights, gaps)
         ]
-    units = np.rint(units).astype(int)  # Powers of 2 scale without rounding.
     balanced = []
     for polynomial, log in zip(system, logs):
         shifts = polynomial.exponents @ units
-        shifts -= np.rint((log + shifts).max(axis=0, initial=-2000)).astype(int)
-        balanced.append(Polynomial(polynomial.exponents, np.ldexp(polynomial.coefficients, shifts)))
-    return balanced, np.ldexp(1.0, units.T)
+        shifts -= (log + shifts).max(axis=0, initial=-2000)
+        factors = np.exp2(shifts.clip(max=1000))
+        balanced.append(Polynomial(polynomial.exponents, polynomial.coefficients * factors))
+    return balanced, np.exp2(units.T)
 
 
 def _fit_units(
