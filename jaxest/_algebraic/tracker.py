@@ -37,8 +37,7 @@ class Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    rows: Array
-    sizes: Array
+    target: Array
     last: Point
     before: Point
     trial: Array
@@ -68,14 +67,9 @@ class Tracker(Task):
 
     def start(self, item: tuple[Array, Array], /) -> _State:
         target, x = item
-        both = jnp.stack([jnp.asarray(self.start_coefficients), target], axis=1)
-        # A term adds its coefficient to H, and its exponent times that to x_j dH/dx_j.
-        weights = jnp.concatenate([self.exponents, jnp.ones((len(both), 1))], axis=1)
-        rows = (both[..., None] * weights[:, None, None, :]).reshape(len(both), -1)
         one, zero, none = jnp.ones(()), jnp.zeros(()), jnp.zeros((), jnp.int32)
         point = Point(x, one, jnp.zeros_like(x), zero)
-        sizes = abs(both).reshape(len(both), -1)
-        return _State(rows, sizes, point, point, x, one, none, zero, zero, none, none > 0)
+        return _State(target, point, point, x, one, none, zero, zero, none, none > 0)
 
     def advance(self, state: _State, /) -> _State:
         t = state.trial_time
@@ -126,17 +120,16 @@ class Tracker(Task):
     def _linearise(self, state: _State, x: Array, t: Array) -> tuple[Array, Array]:
         """The relative residual, and the columns [x_j dH/dx_j, H, -dH/dt, rounding error]."""
         count = len(x)
-        sums, sizes = self._sum_monomials(state, x)
-        start, target = sums.reshape(2, count, count + 1)
+        start, target, start_sizes, target_sizes = self._sum_monomials(state, x)
         start = start * self.gamma
         mixed = _scaled(start, t) + _scaled(target, 1 - t)
-        size = t * sizes[:count] + (1 - t) * sizes[count:]
+        size = t * start_sizes + (1 - t) * target_sizes
         rounding = _scaled(np.exp(2.4j * np.arange(count)), _EPS * (size + 1))
         sides = jnp.stack([target[:, -1] - start[:, -1], rounding], axis=1)
         system = _scaled(jnp.concatenate([mixed, sides], axis=1), 1 / size[:, None])
         return _largest(_size(system[:, count])), system
 
-    def _sum_monomials(self, state: _State, x: Array) -> tuple[Array, Array]:
+    def _sum_monomials(self, state: _State, x: Array) -> list[Array]:
         def multiply(power: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, current = carry
             return lax.dynamic_update_index_in_dim(table, current, power, 0), current * x
@@ -144,17 +137,24 @@ class Tracker(Task):
         empty = jnp.zeros((self.most_degree + 1, len(x)), complex)
         powers, _ = lax.fori_loop(np.int32(0), self.degree + 1, multiply, (empty, jnp.ones_like(x)))
 
-        def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            sums, sizes = carry
+        # A term adds its exponent times itself to x_j dH/dx_j, and itself to H.
+        weights = jnp.concatenate([self.exponents, jnp.ones((len(self.exponents), 1))], axis=1)
+
+        def add(index: Array, carry: list[Array]) -> list[Array]:
+            start, target, start_sizes, target_sizes = carry
             for offset in range(UNROLLED):
                 term = index * UNROLLED + offset
                 factors = [_at(powers, _at(self.exponents, term, j), j) for j in range(len(x))]
                 monomial = functools.reduce(lax.mul, factors)
-                sums += _scaled(monomial, _at(state.rows, term))
-                sizes += _size(monomial) * _at(state.sizes, term)
-            return sums, sizes
+                parts = _scaled(monomial, _at(weights, term))[None]
+                a, b = _at(self.start_coefficients, term), _at(state.target, term)
+                start += _scaled(parts, a[:, None])
+                target += _scaled(parts, b[:, None])
+                start_sizes += _size(monomial) * abs(a)
+                target_sizes += _size(monomial) * abs(b)
+            return [start, target, start_sizes, target_sizes]
 
-        first = (jnp.zeros(state.rows.shape[1], complex), jnp.zeros(state.sizes.shape[1]))
+        first = [jnp.zeros((len(x), len(x) + 1), complex)] * 2 + [jnp.zeros(len(x))] * 2
         return lax.fori_loop(np.int32(0), self.passes, add, first)
 
 
