@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError, listing
-from .boxes import Boxes, cover, narrow
+from .boxes import UNSEARCHED, Boxes, cover, narrow
 from .evaluation import Program
 from .expansion import degrees, expand, states_to_lift
 from .expressions import Node, Op
@@ -22,6 +22,9 @@ from .rewriting import straighten
 _MOST_DEGREE = 8
 _PATHS_PER_BOX = 64
 """The degree is kept so low that a box has this many paths at most; splitting does the rest."""
+_PATHS_PER_BLOCK = 1000
+_MOST_SAVING = 10_000
+"""The most that elimination is hoped to divide the paths by. Larger systems are not written out."""
 _MOST_LEFT_BOXES = 2000
 
 
@@ -114,18 +117,25 @@ class BlockSolver:
         """The equations to expand, and where."""
         lanes, degree = np.arange(len(self.scales)), self.method.degree
         whole = Boxes(lanes, self.bounds.lower, self.bounds.upper, np.full(len(lanes), degree or 1))
-        if self.method.tolerance is None:
-            return self.exact, whole
-        program = Program([straighten(node) for node in self.exact.outputs], self.exact.count)
-        if not program.calls:
-            return program, whole
+        tolerance, program = self.method.tolerance, self.exact
+        if tolerance is not None:
+            program = straighten(program, len(lanes))
         lifted = states_to_lift(program, degree or 2)
-        counts = {d: math.prod(degrees(program, lifted, d)) for d in range(1, _MOST_DEGREE + 1)}
-        most = degree or max((d for d in counts if counts[d] <= _PATHS_PER_BOX), default=1)
-        margin = 1e-3 * self._floor  # Rounding in the data can move a root just past a bound.
-        roomy = Interval(self.bounds.lower - margin, self.bounds.upper + margin)
-        boxes = cover(program, roomy, self.method.tolerance, most)
-        return program, boxes._replace(degree=np.sign(boxes.degree) * degree) if degree else boxes
+
+        def paths(degree: int) -> int:
+            return math.prod(degrees(program, lifted, degree))
+
+        if paths(degree or 1) > _MOST_SAVING * self.method.max_paths:
+            raise self._too_large(paths(degree or 1))
+        if tolerance is None or not program.calls:
+            return program, whole
+        affordable = (d for d in range(_MOST_DEGREE, 1, -1) if paths(d) <= _PATHS_PER_BOX)
+        most = degree or next(affordable, 1)
+        few = min(_PATHS_PER_BLOCK, self.method.max_paths) // max(paths(most), 1)
+        boxes = cover(program, self.bounds, tolerance, most, few)
+        if degree is not None:
+            boxes.degree[boxes.degree > 0] = degree
+        return program, boxes
 
     def _track(self, program: Program, boxes: Boxes) -> list[_Ends]:
         ends = []
@@ -210,7 +220,7 @@ class BlockSolver:
         degree = np.zeros(len(self.scales), int)
         np.maximum.at(degree, boxes.lane, boxes.degree * bool(self.exact.calls))
         endings = np.stack([count(ends.lane[ends.ending == kind]) for kind in Ending], axis=1)
-        left = count(boxes.lane[boxes.degree == 0])
+        left = count(boxes.lane[boxes.degree == UNSEARCHED])
         return Tally(endings, count(boxes.lane), degree, left, count(curves))
 
     def _too_large(self, paths: int) -> InputError:

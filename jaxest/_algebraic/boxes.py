@@ -17,6 +17,9 @@ from .lanes import join, take
 
 MOST_BOXES = 400_000
 """How many boxes are examined for one block of one problem before the search gives up."""
+POINT = 0
+"""Marks a box that is too small to split, at a point where a function has no series."""
+UNSEARCHED = -1
 _CHUNK = 8192
 _FEW = 64
 
@@ -26,39 +29,52 @@ class Boxes(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     degree: np.ndarray
-    """The degree of the series on each box; 0 where none is good enough."""
+    """The degree of the series on each box, or `POINT`, or `UNSEARCHED`."""
 
     @property
     def interval(self) -> Interval:
         return Interval(self.lower, self.upper)
 
 
-def cover(program: Program, bounds: Interval, tolerance: float, most_degree: int) -> Boxes:
-    """Boxes that hold every root within each lane's bounds."""
+def cover(
+    program: Program, bounds: Interval, tolerance: float, most_degree: int, few: int
+) -> Boxes:
+    """Boxes that hold every root within each lane's bounds.
+
+    While a lane has more than `few` they are split further, which costs less than their paths.
+    """
     count = len(bounds.lower)
     pending = [Boxes(np.arange(count), bounds.lower, bounds.upper, np.zeros(count, int))]
-    finished, examined, splittable = [], np.zeros(count, int), program.inside_calls
+    finished, examined, alive = [], np.zeros(count, int), np.ones(count, int)
+    expanded = program.inside_calls
     while pending:
         boxes = pending.pop()
         if len(boxes.lane) > _CHUNK:
             pending.append(take(boxes, slice(_CHUNK, None)))
             boxes = take(boxes, slice(_CHUNK))
-        examined += np.bincount(boxes.lane, minlength=count)
-        before = boxes.interval
-        box, ranges, jacobian, possible = _contract(program, before, boxes.lane)
+        lanes, before = boxes.lane, boxes.interval
+        box, ranges, jacobian, possible = _contract(program, before, lanes)
+        examined += np.bincount(lanes, minlength=count)
+        alive -= np.bincount(lanes[~possible], minlength=count)
         arguments = {call: ranges[call.args[0]] for call in program.calls}
-        degree = least_degree(arguments, len(boxes.lane), tolerance, most_degree)
-        converges = degree <= most_degree
-        boxes = Boxes(boxes.lane, box.lower, box.upper, np.where(converges, degree, 0))
+        degree = least_degree(arguments, len(lanes), tolerance, most_degree)
 
-        room = (box.width > 1e-14 * bounds.width[boxes.lane] + 8 * EPS * box.magnitude) & splittable
-        shrinking = np.any(room & (box.width < 0.6 * before.width), axis=1)
-        # Shrinking further is cheaper than the paths of a higher degree.
-        done = (converges & ((degree == 1) | ~shrinking)) | ~room.any(axis=1)
-        done |= examined[boxes.lane] > MOST_BOXES
+        finest = 1e-30 * bounds.width[lanes] + 16 * EPS * box.magnitude
+        room = (box.width > finest) & np.isfinite(bounds.width[lanes])
+        shrinking = np.any((room & (box.width < 0.6 * before.width))[:, expanded], axis=1)
+        converges = degree <= most_degree
+        settled = converges & ~shrinking & (alive[lanes] <= few)
+        done = settled | (degree == 1) | ~room[:, expanded].any(axis=1)
+        degree = np.where(done, np.where(converges, degree, POINT), UNSEARCHED)
+        boxes = Boxes(lanes, box.lower, box.upper, degree)
+        done |= examined[lanes] > MOST_BOXES
         finished.append(take(boxes, possible & done))
+
         wide = possible & ~done & ~shrinking
         pieces = _split(take(boxes, wide), jacobian[wide], room[wide], bounds)
+        alive += np.bincount(pieces.lane, minlength=count) - np.bincount(
+            lanes[wide], minlength=count
+        )
         following = join([take(boxes, possible & ~done & shrinking), pieces])
         if len(following.lane):
             pending.append(following)
@@ -69,16 +85,16 @@ def narrow(
     program: Program, box: Interval, lanes: np.ndarray
 ) -> tuple[Interval, dict[Node, Interval], np.ndarray]:
     """Work back from `output = 0` to what each node and unknown can be, and whether any can."""
-    return _work_back(program, program.values(box, lanes), box)
+    return _work_back(program, program.values(box, lanes), box, lanes)
 
 
 def newton_image(
     program: Program, box: Interval, lanes: np.ndarray, jacobian: Interval
 ) -> tuple[Interval, Interval]:
-    """`Y f(middle)` and `Y J(box)`, with `Y` near the inverse of `J`. Roots obey a linear system."""
+    """`Y f(middle)` and `Y J(box)`, where `Y` is near the inverse of the Jacobian `J`."""
     middle, usable = jacobian.middle, np.isfinite(jacobian.width).all(axis=(1, 2))
     inverse = pseudo_inverse(np.where(usable[:, None, None], middle, 0))
-    residuals = program.residuals(Interval.of(box.middle), lanes)
+    residuals = program.residuals(Interval.of(box.middle), lanes) - program.zero(lanes)
     return _product(inverse, residuals[:, :, None])[:, :, 0], _product(inverse, jacobian)
 
 
@@ -101,18 +117,17 @@ def _contract(
 ) -> tuple[Interval, dict[Node, Interval], Interval, np.ndarray]:
     values = program.values(box, lanes)
     jacobian = program.jacobian(values, box, len(lanes))
-    narrowed, ranges, possible = _work_back(program, values, box)
+    narrowed, ranges, possible = _work_back(program, values, box, lanes)
     narrowed = narrowed & _newton_step(program, box, narrowed, lanes, jacobian)
     return narrowed, ranges, jacobian, possible & np.all(narrowed.width >= 0, axis=1)
 
 
 def _work_back(
-    program: Program, values: dict[Node, Interval], box: Interval
+    program: Program, values: dict[Node, Interval], box: Interval, lanes: np.ndarray
 ) -> tuple[Interval, dict[Node, Interval], np.ndarray]:
     ranges = {node: Interval.of(value) for node, value in values.items()}
-    zero = Interval.of(np.zeros(len(box.lower)))
-    for node in program.outputs:
-        ranges[node] &= zero
+    for column, node in enumerate(program.outputs):
+        ranges[node] &= program.zero(lanes)[:, column]
     lower, upper, possible = box.lower.copy(), box.upper.copy(), np.ones(len(box.lower), bool)
     for node in reversed(program.nodes):
         possible &= ranges[node].lower <= ranges[node].upper

@@ -14,10 +14,14 @@ from .intervals import EPS, Interval
 
 
 class Program:
-    """Expressions in `count` unknowns. Each row of an input belongs to the lane given for it."""
+    """Expressions in `count` unknowns. Each row of an input belongs to the lane given for it.
 
-    def __init__(self, outputs: Sequence[Node], count: int):
+    `slack` says, for each lane and output, how far from zero still counts as a root.
+    """
+
+    def __init__(self, outputs: Sequence[Node], count: int, slack: np.ndarray | None = None):
         self.outputs, self.count = list(outputs), count
+        self.slack = np.zeros((1, len(self.outputs))) if slack is None else slack
         self.nodes: list[Node] = in_order(outputs)
         self.calls = [node for node in self.nodes if node.op is Op.CALL]
 
@@ -26,6 +30,11 @@ class Program:
         """Which unknowns appear in the argument of an analytic function."""
         inside = frozenset().union(*(call.unknowns for call in self.calls))
         return np.array([index in inside for index in range(self.count)])
+
+    def zero(self, lanes: np.ndarray) -> Interval:
+        """What counts as zero, as rows by outputs."""
+        slack = np.broadcast_to(in_lanes(self.slack, lanes), (len(lanes), len(self.outputs)))
+        return Interval(-slack, slack)
 
     def values(self, x: Any, lanes: np.ndarray) -> dict[Node, Any]:
         """The value of every node. `x` is an array or an interval, of rows by unknowns."""

@@ -82,6 +82,8 @@ class Node:
         if not exponent.is_constant:
             if self.is_constant and agreed(self.datum == 0):
                 return self
+            if self._has_positive_factor():
+                return self.args[0] ** exponent * self.args[1] ** exponent
             return (exponent * self.call(Log())).call(Exp())
         if self.is_constant:
             return self.graph.constant(self.datum**exponent.datum)
@@ -111,10 +113,17 @@ class Node:
             return self.graph.constant(function(self.datum))
         if function == Log() and self.op is Op.CALL and self.datum == Exp():
             return self.args[0]
+        if function == Log() and self._has_positive_factor():
+            return self.args[0].call(function) + self.args[1].call(function)
         return self.graph.node(Op.CALL, (self,), function)
 
     def as_state(self) -> "Node":
         return self if self.is_constant else self.graph.node(Op.STATE, (self,))
+
+    def _has_positive_factor(self) -> bool:
+        """Taking the data out of a function lets the equations of all steps share its node."""
+        scaled = self.op is Op.MULTIPLY and self.args[0].is_constant
+        return scaled and bool(agreed(self.args[0].datum > 0))
 
     def _constant_first(self, other: Any) -> tuple["Node", "Node"]:
         other = self.graph.of(other)

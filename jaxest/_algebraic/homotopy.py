@@ -254,7 +254,10 @@ def _repeated(x: np.ndarray, noise: np.ndarray, regular: np.ndarray) -> np.ndarr
     direction = np.exp(1j * (1 + np.arange(x.shape[2]))) / np.sqrt(2 + np.arange(x.shape[2]))
     order = np.argsort(np.where(regular, np.einsum("lpi,i->lp", x, direction).real, np.inf), axis=1)
     lanes = np.arange(len(x))[:, None]
-    x, reach = np.where(regular[..., None], x, np.nan)[lanes, order], 1e-10 + 50 * noise[lanes, order]
+    x, reach = (
+        np.where(regular[..., None], x, np.nan)[lanes, order],
+        1e-10 + 50 * noise[lanes, order],
+    )
     same = np.all(abs(np.diff(x, axis=1)) < reach[:, 1:, None] * (abs(x[:, 1:]) + 0.1), axis=2)
     repeated = np.zeros(regular.shape, bool)
     repeated[lanes, order[:, 1:]] = same

@@ -29,7 +29,7 @@ class Block:
         singular: Those that ended at a multiple or ill-conditioned root, or on a curve of roots.
         diverged: Those that went to infinity.
         failed: Those that are not accounted for.
-        left_boxes: The number of boxes on which no series met the tolerance.
+        left_boxes: The number of boxes that were left when the splitting gave up.
         isolated: False if a curve of roots was met within the bounds.
     """
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .evaluation import Program
 from .expressions import Node, Op, in_order
 from .functions import Exp, Log
+from .intervals import EPS
 from .lanes import agreed
 
 
@@ -22,11 +24,49 @@ def isolate(node: Node, target: Node, wanted: Node) -> Node | None:
     return target
 
 
-def straighten(residual: Node) -> Node:
-    """An equation with the same real roots, and with its outermost functions undone.
+def straighten(exact: Program, lanes: int) -> Program:
+    """Equations with the same real roots, and with their outermost functions undone.
 
     So `b * exp(g) = y` becomes `log(b) + g = log(y)`, whose series converges on far wider bounds.
+    They get slack for the rounding of the data, which can move a root just past a bound.
     """
+    forms = [[form(residual) for residual in exact.outputs] for form in (_peel, _free_exponent)]
+    outputs = min(forms, key=lambda form: Program(form, exact.count).inside_calls.sum())
+    sizes = np.zeros((lanes, len(outputs)))
+    for column, pair in enumerate(zip(outputs, exact.outputs)):
+        after, before = (Program([node], exact.count).calls for node in pair)
+        # What a function is undone to, such as a logarithm, has no units.
+        sizes[:, column] = _added_constants(pair[0]) + (after != before)
+    return Program(outputs, exact.count, 64 * EPS * sizes)
+
+
+def _added_constants(node: Node) -> np.ndarray | float:
+    """The summed sizes of the constant terms of a sum."""
+    total, terms = 0.0, [node]
+    while terms:
+        term = terms.pop()
+        if term.op is Op.ADD:
+            terms += term.args
+        elif term.is_constant:
+            total = total + abs(term.datum)
+    return total
+
+
+def _free_exponent(residual: Node) -> Node:
+    """`exp(g) + h = y` as `g = log(y - h)`, which is better if `h` has fewer unknowns."""
+    node, target = residual, residual.graph.constant(0)
+    while node.op in (Op.ADD, Op.MULTIPLY):
+        places = [index for index, arg in enumerate(node.args) if arg.transcendental]
+        if len(places) != 1 or (node.op is Op.MULTIPLY and not node.args[0].is_constant):
+            break
+        other, scaled = node.args[1 - places[0]], node.op is Op.MULTIPLY
+        node, target = node.args[places[0]], target / other if scaled else target - other
+    if node.op is Op.CALL and node.datum == Exp() and not target.is_constant:
+        return node.args[0] - target.call(Log())
+    return _peel(residual)
+
+
+def _peel(residual: Node) -> Node:
     node, target = residual, residual.graph.constant(0)
     while node.transcendental:
         places = [index for index, arg in enumerate(node.args) if not arg.is_constant]

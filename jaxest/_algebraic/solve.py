@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, overload
 
+import jax
 import numpy as np
 
 from .._errors import InputError, require_count
@@ -55,6 +56,8 @@ def solve_all(
     method = _method(degree, tolerance, polish, max_paths, executor)
     if not _is_number(max_misfit) or not max_misfit > 0:
         raise InputError(f"max_misfit must be a positive number, such as 0.1; got {max_misfit!r}.")
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError("solve_all needs 64-bit floats, which are off. Set JAX_ENABLE_X64=1.")
     single = not isinstance(problem, Iterable) or isinstance(problem, str)
     problems: list[Any] = [problem] if single else list(problem)  # pyright: ignore
     results: dict[int, Solutions] = {}

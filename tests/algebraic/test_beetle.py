@@ -164,3 +164,18 @@ def test_roots_of_noisy_data_start_a_fit():
     fit = jx.fit(problem, starts=result.solutions)
     assert fit.nll == pytest.approx(jx.fit(problem, starts=[BASE]).nll, abs=1e-5)
     assert fit.estimates["b"] == pytest.approx(BASE["b"], rel=0.05)
+
+
+def test_one_step_fit_of_the_real_counts(reference_data):
+    table = pd.read_csv(reference_data / "lpa_dennis2001.csv").query("week <= 80")
+    data = jx.Data(table.week / 2, table[["L", "P", "A"]], experiment=table.replicate)
+    # The three controls had nothing imposed, so c_pa and mu_a are estimated from them alone.
+    imposed = {
+        row.replicate: {"c_pa": row.c_pa_imposed, "mu_a": row.mu_a_imposed}
+        for row in table.dropna(subset="c_pa_imposed").itertuples()
+    }
+    problem = jx.Problem(LPA(), data, estimate=WIDE, conditions=imposed)
+    fit = jx.fit(problem, method=jx.OneStep(transform="sqrt"))
+    expected = {"b": 10.465, "c_el": 0.017286, "c_ea": 0.013107, "mu_l": 0.2000}
+    assert fit.success
+    assert {name: fit.estimates[name] for name in expected} == pytest.approx(expected, rel=2e-4)

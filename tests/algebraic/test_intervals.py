@@ -80,7 +80,7 @@ def test_splitting_never_drops_a_planted_root(seed):
     sides = [(x * y + 0.1).call(first) + y**2, (x / y).call(second) * x - y**3]
     values = Program(sides, 2).residuals(root, np.zeros(1, int))[0]
     program = Program([side - value for side, value in zip(sides, values)], 2)
-    boxes = cover(program, Interval(np.full((1, 2), 0.1), np.full((1, 2), 4.0)), 1e-6, 4)
+    boxes = cover(program, Interval(np.full((1, 2), 0.1), np.full((1, 2), 4.0)), 1e-6, 4, 20)
     assert np.any(np.all((boxes.lower - 1e-12 <= root) & (root <= boxes.upper + 1e-12), axis=1))
 
 

@@ -130,6 +130,23 @@ def test_recovers_the_parameters_from_wide_bounds(name):
     assert_recovers(problem_of(Scalar(rule, *values), 7, dict.fromkeys("abc"[: len(values)], WIDE)))
 
 
+@pytest.mark.parametrize(
+    "name", ["theta-logistic", "Hassell", "Maynard Smith", "logarithm", "root"]
+)
+def test_bounds_may_touch_a_singular_point(name):
+    rule, values = RULES[name]
+    assert_recovers(
+        problem_of(Scalar(rule, *values), 7, dict.fromkeys("abc"[: len(values)], (0, 20)))
+    )
+
+
+def test_a_search_that_gives_up_is_not_called_complete(monkeypatch):
+    monkeypatch.setattr("jaxest._algebraic.boxes.MOST_BOXES", 3)
+    rule, values = RULES["Gompertz"]
+    result = jx.solve_all(problem_of(Scalar(rule, *values), 7, dict.fromkeys("abc", WIDE)))
+    assert not result.complete and "unsearched" in str(result)
+
+
 def test_two_true_solutions():
     model = Scalar(lambda m, n, x: (m.a + m.b) * x + m.a * m.b, a=0.2, b=0.7)
     result = jx.solve_all(problem_of(model, 6, {"a": (0, 1), "b": (0, 1)}))

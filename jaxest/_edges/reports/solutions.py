@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..._algebraic.result import Solutions
+from ..._algebraic.result import EXACT, Solutions
 from ..._errors import listing
 from .document import Block, Heading, Paragraph, Table, counted, report_of
 
@@ -36,17 +36,16 @@ def _values(result: Solutions) -> Table:
 def _remarks(result: Solutions) -> Iterator[Paragraph]:
     approximate = not result.polished and any(block.degree for block in result.blocks)
     if result.exact and all(map(math.isnan, result.misfits)):
-        yield Paragraph(
-            "All the data were needed to find the roots, so none are left to check them."
-        )
+        yield Paragraph("All the data were needed to find the roots; none are left for a check.")
     elif result.exact:
         yield Paragraph("The data that were not used to find the roots agree with them.")
     elif result.solutions and approximate:
         yield Paragraph("These are roots of the Taylor polynomials, neither polished nor checked.")
-    elif result.solutions and max(result.misfits) > 0:
+    elif result.solutions and max(result.misfits) > EXACT:
         yield Paragraph(
-            f"The unused data are missed by up to {max(result.misfits):.2g} of their size, so these "
-            "are not exact fits. For noisy data, go on with `jx.fit(problem, starts=result.starts)`.",
+            f"The unused data are missed by up to {max(result.misfits):.2g} of their size, so "
+            "these are not exact fits. For noisy data, go on with "
+            "`jx.fit(problem, starts=result.starts)`.",
             warning=True,
         )
     if result.rejected:
@@ -97,8 +96,8 @@ def _gaps(result: Solutions) -> Iterator[Paragraph]:
             yield Paragraph(text, warning=True)
         if block.left_boxes:
             yield Paragraph(
-                f"Part of the bounds of {names} was left unsearched, since no series met the "
-                "tolerance there. Narrow the bounds, or keep them clear of singular points.",
+                f"Part of the bounds of {names} was left unsearched, since it took too many "
+                "boxes. Narrow the bounds, or keep them clear of singular points.",
                 warning=True,
             )
     if result.complete:
