@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .system import ModelSystem, blur, nudge, timing_fields
+from .._model.structure import timing_fields
+from .system import ModelSystem, blur, nudge
 
 _SHAKE = 1e-11
 _GOLDEN = (5**0.5 - 1) / 2

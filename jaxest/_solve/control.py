@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._errors import InputError
@@ -17,6 +18,7 @@ _WEAKEST_TANGENT = 1e-4
 """A tangent keeps its relative accuracy down to this share of its state."""
 _ROUNDING = 1e-17
 _TINY = 1e-140
+_BITS_OF_ONE = float(1023 << 52)
 
 
 class Scales(NamedTuple):
@@ -31,11 +33,11 @@ class Scales(NamedTuple):
 
 
 def initial_scales(z: State, hidden: int, settings: Settings) -> Scales:
-    atol, states = settings.atol, z.shape[1] - hidden
+    atol, states = settings.atol, len(z) - hidden
     if atol is not None and atol.shape not in ((), (states,)):
         raise InputError(f"atol must be one number, or one for each of the {states} states.")
     floor = _TINY + jnp.pad(jnp.zeros(states) + (0 if atol is None else atol), (0, hidden))
-    return Scales(jnp.abs(z), (z[0] == 0).astype(float), floor, jnp.zeros_like(floor))
+    return Scales(jnp.abs(z), (z[:, 0] == 0).astype(float), floor, jnp.zeros_like(floor))
 
 
 def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> tuple[State, State]:
@@ -43,16 +45,20 @@ def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> t
     rtol = settings.rtol
     size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
     peak = jnp.maximum(scales.peak, size)
-    state = (rtol * size[0] + _absolute(scales, peak[0], settings) + scales.slack)[None]
-    tangents = rtol * size[1:] + jnp.clip(rtol * peak[1:], _WEAKEST_TANGENT * state, state)
-    return jnp.concatenate([state, tangents]), peak
+    state = (rtol * size[:, 0] + _absolute(scales, peak[:, 0], settings) + scales.slack)[:, None]
+    tangents = rtol * size + jnp.clip(rtol * peak, _WEAKEST_TANGENT * state, state)
+    return jnp.where(_is_value(size), state, tangents), peak
 
 
 def negligible_change(scales: Scales, z: State, settings: Settings) -> State:
     """A change in each entry that is well within its tolerance, yet above its rounding error."""
     share = jnp.maximum(1e-3 * settings.rtol, 1e-14)
-    state = (share * jnp.abs(z[0]) + _absolute(scales, scales.peak[0], settings))[None]
-    return jnp.concatenate([state, state + share * scales.peak[1:]])
+    state = (share * jnp.abs(z[:, 0]) + _absolute(scales, scales.peak[:, 0], settings))[:, None]
+    return state + jnp.where(_is_value(z), 0, share * scales.peak)
+
+
+def _is_value(z: State) -> Array:
+    return lax.broadcasted_iota(int, z.shape, 1) == 0
 
 
 def _absolute(scales: Scales, peak: Array, settings: Settings) -> Array:
@@ -64,8 +70,10 @@ def _absolute(scales: Scales, peak: Array, settings: Settings) -> Array:
 
 def step_factor(square_error: Array, order: float) -> Array:
     """How much to grow the step, given the mean square of error over tolerance."""
-    factor = 0.9 * jnp.exp(jnp.log(square_error + _TINY) * (-0.5 / order))
-    return jnp.where(factor > 0.2, jnp.minimum(factor, 10.0), 0.2)  # NaN shrinks it too.
+    # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
+    bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
+    root = (_BITS_OF_ONE + (_BITS_OF_ONE - bits) * (0.5 / order)).astype(jnp.int64)
+    return jnp.clip(0.87 * lax.bitcast_convert_type(root, float), 0.2, 10.0)  # NaN shrinks it too.
 
 
 def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:
@@ -74,6 +82,6 @@ def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:
     It is when the vector field has a bounded jump there, but not at a singularity. A state that
     has yet to move is not nearing one.
     """
-    worst, peak = jnp.max(jnp.abs(error), axis=0), scales.peak[0]
+    worst, peak = jnp.max(jnp.abs(error), axis=1), scales.peak[:, 0]
     harmless = jnp.all(worst <= jnp.where(peak == 0, 1e-5, 1e-10) * jnp.maximum(jnp.max(peak), 1))
     return jnp.maximum(scales.slack, 1e4 * worst), harmless

@@ -72,7 +72,7 @@ def cascade(
     """Which events fire, round by round, once a crossing has taken the state `before` to `y`.
 
     They are the `cause` itself, those whose conditions it lifts above zero, and pending ones whose
-    conditions it disturbs. Other pending events wait for a crossing, and a derivative, of their own.
+    conditions it disturbs. Other pending events wait for their own crossing and derivative.
     """
     start = system.conditions(t, before)
     count = start.size

@@ -20,7 +20,7 @@ from .settings import Settings
 from .status import Status
 from .stepping import Patience, Sweep, while_loop
 from .system import State, System, blur
-from .tsit5 import UnrolledTsit5
+from .tsit5 import LeanTsit5
 
 _PATIENCE_WITH_FALLBACK = Patience(taken=0, to_come=300)
 _PATIENCE_ALONE = Patience(taken=3000, to_come=3000)
@@ -36,13 +36,15 @@ class Outcome(NamedTuple):
 
 class Solution(NamedTuple):
     states: Float[Array, "times columns states"]
+    """Within this module, the last two axes are a system's own: states, then padded columns."""
     outcome: Outcome
 
 
 def integrate(system: System, ts: Float[Array, " times"], settings: Settings) -> Solution:
     """Solve `system`. A failure is a status, with NaN at the times that were not reached."""
     solve = _controlled if settings.derivatives == "controlled" else _solve
-    return solve(system, ts, settings)
+    states, outcome = solve(system, ts, settings)
+    return Solution(system.unpadded(states).swapaxes(1, 2), outcome)
 
 
 def parameter_sizes(values: Array) -> Array:
@@ -74,7 +76,7 @@ def _solve_ode(system: System, ts: Array, settings: Settings) -> Solution:
     if isinstance(settings.solver, Rodas5P):
         at, states = sweep_stiffly(at)
     else:
-        solver = UnrolledTsit5() if automatic else solvers.prepare(settings.solver, settings)
+        solver = LeanTsit5() if automatic else solvers.prepare(settings.solver, settings)
         patience = _PATIENCE_WITH_FALLBACK if falls_back else _PATIENCE_ALONE
         at, states = Sweep(system, solver, span, settings, patience=patience).run(at, times)
         if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -90,13 +92,13 @@ def _solve_ode(system: System, ts: Array, settings: Settings) -> Solution:
 
 def _outruns_stability(system: System, at: Position) -> Array:
     """Whether the step is as long as the fastest mode lets an explicit solver take."""
-    base, z = lax.stop_gradient((system.base, at.z[:1]))
+    base, z = lax.stop_gradient((system.base, at.z[:, :1]))
 
     def power(_: Array, vector: Array) -> Array:
         unit = vector / jnp.linalg.norm(vector)
         return jax.jvp(lambda z: base.rule(base.t0 + at.t, z), (z,), (unit,))[1]
 
-    fastest = lax.fori_loop(0, 20, power, jnp.cos(jnp.arange(z.size, dtype=float))[None])
+    fastest = lax.fori_loop(0, 20, power, jnp.cos(jnp.arange(z.size, dtype=float))[:, None])
     return at.h * jnp.linalg.norm(fastest) > 1
 
 
@@ -141,8 +143,8 @@ def _controlled_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         directions, combine = _enclosing(system, system_tangent) or _basis(system, system_tangent)
         lifted = Lifted(system, directions)
         columns, outcome = _controlled(lifted, ts, settings)
-        blocks = columns.reshape(ts.size, 1 + lifted.count, -1, columns.shape[-1])
-        states, tangent = blocks[:, 0], combine(blocks[:, 1:])
+        blocks = lifted.blocks(columns)
+        states, tangent = blocks[:, :, 0], combine(blocks[:, :, 1 : 1 + lifted.count])
     else:
         states, outcome = _controlled(system, ts, settings)
         tangent = jnp.zeros_like(states)
@@ -161,7 +163,7 @@ def _enclosing(system: System, tangent: Any) -> tuple[Any, Callable[[Array], Arr
         own = lax.axis_index(DIRECTIONS)
     except NameError:
         return None
-    return lax.all_gather(tangent, DIRECTIONS), lambda columns: columns[:, own]
+    return lax.all_gather(tangent, DIRECTIONS), lambda columns: columns[:, :, own]
 
 
 def _basis(system: System, tangent: Any) -> tuple[Any, Callable[[Array], Array]]:
@@ -181,5 +183,5 @@ def _basis(system: System, tangent: Any) -> tuple[Any, Callable[[Array], Array]]
     weights = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tangent)]) / sizes
     return (
         jax.tree.unflatten(structure, directions),
-        lambda columns: jnp.einsum("tkcn,k->tcn", columns, weights),
+        lambda columns: jnp.einsum("tnkc,k->tnc", columns, weights),
     )

@@ -7,88 +7,124 @@ sensitivity equations. A lifted system is a system again, so lifting twice gives
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from .._model.structure import require_declared_switches, timing_fields
 from .linear import finite_part
-from .system import Crossing, ModelSystem, State, System, differentiate_along, timing_fields
+from .system import Crossing, ModelSystem, Parts, State, System, differentiate_along
 
 DIRECTIONS = "jaxest_directions"
 """Names the axis of directions while an initial state is lifted, for solves nested inside it."""
+_VECTOR = 4
 
 
 class Lifted(System):
-    """`inner`, with one more set of columns for each direction in which its leaves may move.
+    """`inner`, with one more block of columns for each direction in which its leaves may move.
 
     Directions should be as large as the parameters that they move, so that the tangents have the
     units of the states and can share their tolerances.
+
+    Block 0 holds the values, and blocks of zeros pad a long row to whole SIMD vectors. Every block
+    goes through the same arithmetic, so that a row compiles to a loop without branches.
     """
 
     inner: System
     directions: Any
-    """Like `inner`, with a leading axis on each leaf; `None` for a leaf that does not move."""
+    """Like `inner`, with a leading axis of blocks on each leaf; `None` where a leaf is fixed."""
+    count: int = eqx.field(static=True)
+
+    def __init__(self, inner: System, directions: Any):
+        self.inner, self.count = inner, len(jax.tree.leaves(directions)[0])
+        if inner.base.is_continuous:
+            moving = [leaf is not None for leaf in directions.base.arrays]
+            require_declared_switches(inner.base.layout, moving)
+        padding = -(1 + self.count) % _VECTOR if self.count > 8 and inner is inner.base else 0
+        self.directions = jax.tree.map(lambda leaf: _padded(leaf, 0, 1, padding), directions)
 
     @property
     def base(self) -> ModelSystem:
         return self.inner.base
 
     @property
-    def count(self) -> int:
-        return jax.tree.leaves(self.directions)[0].shape[0]
+    def columns(self) -> int:
+        return (1 + self.count) * self.inner.columns
+
+    def blocks(self, z: Array) -> Array:
+        """Split the last axis into blocks, each with the columns of `inner`."""
+        return z.reshape(*z.shape[:-1], len(jax.tree.leaves(self.directions)[0]), -1)
+
+    def unpadded(self, z: Array) -> Array:
+        return self.inner.unpadded(self.blocks(z)[..., : 1 + self.count, :]).reshape(
+            *z.shape[:-1], self.columns
+        )
 
     def initial(self) -> State:
         def initial(system: System) -> State:
             z, t0 = system.initial(), system.base.t0
             if not self.base.is_continuous or self.directions.base.t0 is None:
                 return z
-            start = self.base.t0
-            return z - (t0 - start) * system.rule(start, z)
+            return z - (t0 - self.base.t0) * system.rule(self.base.t0, z)
 
-        axis = DIRECTIONS if self.inner is self.base else None
-        return _join(*differentiate_along(initial, self.inner, self.directions, axis_name=axis))
+        name = DIRECTIONS if self.inner is self.base else None
+        real = jax.tree.map(lambda leaf: leaf[1 : 1 + self.count], self.directions)
+        value, tangents = differentiate_along(initial, self.inner, real, axis=1, axis_name=name)
+        padding = len(jax.tree.leaves(self.directions)[0]) - 1 - self.count
+        return _join(value, _padded(tangents, 1, 1, padding))
 
-    def rule(self, t: Array, z: State) -> State:
-        return _join(*self._along(lambda system, z: system.rule(t, z), self._split(z)))
+    def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
+        pair = self._along(lambda system, parts: system.rule_by_parts(t, parts), self._split(parts))
+        return jax.tree.map(_join, *pair)
 
     def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
         """The Jacobian is block triangular, with that of `inner` in every diagonal block."""
-        blocks, (first, rest) = self._split(z), self._split(rhs)
 
         def solve(rhs: State) -> State:
-            return self.inner.resolve(t, blocks[0], h, inverse, rhs)
+            return self.inner.resolve(t, self.blocks(z)[:, 0], h, inverse, rhs)
 
-        def response(system: System, z: State) -> State:
-            return jax.jvp(lambda z: system.rule(t, z), (z,), (leading,))[1]
+        def response(system: System, parts: Parts) -> Parts:
+            return jax.jvp(lambda parts: system.rule_by_parts(t, parts), (parts,), (leading,))[1]
 
-        leading = solve(first)
-        coupling = finite_part(self._along(response, blocks)[1])
-        return _join(leading, jax.vmap(solve)(rest + h * coupling))
+        leading = self.base.cut(solve(self.blocks(rhs)[:, 0]))
+        pair = self._along(response, self._split(self.base.cut(z)))
+        coupling = [_join(jnp.zeros_like(value), tangents) for value, tangents in zip(*pair)]
+        rhs += h * finite_part(jnp.concatenate(coupling))
+        if self.inner is self.base:
+            return solve(rhs)
+        return jax.vmap(solve, 1, 1)(self.blocks(rhs)).reshape(rhs.shape)
 
     def jump(self, crossing: Crossing, t: Array, z: State) -> State:
         def residual(system: System, z: State) -> Array:
-            return system.base.residual(crossing.index, t, z[0])
+            return system.base.residual(crossing.index, t, z[:, 0])[None]
 
         def delayed(system: System, z: State, delay: Array) -> State:
-            return system.delayed_jump(crossing, t, z, delay)
+            return system.delayed_jump(crossing, t, z, delay[0])
 
-        blocks = self._split(z)
+        pair = self._split(z)
         if not self._moves_crossings():
-            return _join(*self._along(lambda system, z: system.jump(crossing, t, z), blocks))
-        delays = -self._along(residual, blocks)[1] / self.base.residual_rate(crossing, t, z)
-        return _join(*self._along(delayed, blocks, (jnp.zeros(()), delays)))
+            return _join(*self._along(lambda system, z: system.jump(crossing, t, z), pair))
+        delays = -self._along(residual, pair)[1] / self.base.residual_rate(crossing, t, z)
+        return _join(*self._along(delayed, pair, (jnp.zeros(1), delays)))
 
     def _moves_crossings(self) -> bool:
         moves = zip(timing_fields(self.base.layout), self.directions.base.arrays)
         return self.base.structure.events > 0 or any(a and b is not None for a, b in moves)
 
-    def _split(self, z: State) -> tuple[Array, Array]:
-        blocks = z.reshape(1 + self.count, -1, z.shape[-1])
-        return blocks[0], blocks[1:]
+    def _split(self, tree: Any) -> tuple[Any, Any]:
+        tangents = jax.tree.map(self.blocks, tree)
+        return jax.tree.map(lambda blocks: blocks[:, 0], tangents), tangents
 
-    def _along(self, function: Callable[..., Array], *pairs: tuple[Array, Array]) -> Any:
-        return differentiate_along(function, self.inner, self.directions, *pairs)
+    def _along(self, function: Callable[..., Any], *pairs: tuple[Any, Any]) -> Any:
+        return differentiate_along(function, self.inner, self.directions, *pairs, axis=1)
 
 
 def _join(value: State, tangents: Array) -> State:
-    return jnp.concatenate([value, tangents.reshape(-1, value.shape[-1])])
+    first = lax.broadcasted_iota(int, tangents.shape, 1) == 0
+    return jnp.where(first, value[:, None], tangents).reshape(len(value), -1)
+
+
+def _padded(array: Array, axis: int, before: int, after: int) -> Array:
+    return jnp.pad(array, [(before, after) if i == axis else (0, 0) for i in range(array.ndim)])

@@ -1,5 +1,8 @@
-"""Linear algebra for the stiff solver. Small sizes avoid LAPACK, whose calls break up a loop kernel."""
+"""Linear algebra for the stiff solver. Small sizes avoid library calls, which split a kernel."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -35,9 +38,35 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return table.at[pivots].get(mode="clip").at[:, turn].get(mode="clip")
 
 
-def apply(matrix: Float[Array, "n n"], rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
-    """`matrix` times each of `rows`."""
-    return rows @ matrix.T
+def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The matrix product. XLA would hand even a tiny one to a library."""
+    size = len(matrix)
+    if size > _LARGEST_INLINE or columns.shape[1] == 1 or jax.default_backend() != "cpu":
+        return matrix @ columns
+
+    def add(k: Array, product: Array) -> Array:
+        left, right = (
+            lax.dynamic_index_in_dim(x, k, axis) for x, axis in ((matrix, 1), (columns, 0))
+        )
+        return product + left * right
+
+    return lax.fori_loop(0, size, add, jnp.zeros_like(columns), unroll=4)
+
+
+def combine(weights: Any, stack: Array) -> Array:
+    """The weighted sum of the first entries of `stack`."""
+    terms = [weights[index] * stack[index] for index in range(len(weights))]
+    return sum(terms[1:], terms[0])
+
+
+def put(stack: Array, index: Array, entry: Array) -> Array:
+    """`stack.at[index].set(entry)`, without the scatter that would break up a loop kernel."""
+    return lax.dynamic_update_index_in_dim(stack, entry, index, 0, allow_negative_indices=False)
+
+
+def total(matrix: Array) -> Array:
+    """The sum of all entries, by rows first so that it runs on whole vectors."""
+    return jnp.sum(jnp.sum(matrix, axis=0))
 
 
 def finite_part(values: Array) -> Array:

@@ -1,12 +1,14 @@
 """How far a solve has come, and how it passes a break or an event."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._errors import InputError
 from . import breaks, control, events
 from .settings import Settings
 from .status import Status
@@ -56,7 +58,7 @@ def start(system: System, span: Array, settings: Settings) -> Position:
         steps=jnp.array(0),
         status=status,
         agenda=breaks.first_agenda(base) if structure.breaks else None,
-        triggers=events.first_triggers(base, values[0]) if structure.events else None,
+        triggers=events.first_triggers(base, values[:, 0]) if structure.events else None,
     )
 
 
@@ -65,7 +67,7 @@ def finiteness(
 ) -> Array:
     """The status that says which part of `z`, if any, is not finite."""
     tangents = jnp.where(jnp.all(jnp.isfinite(z)), otherwise, Status.DERIVATIVE_NOT_FINITE)
-    return jnp.where(jnp.all(jnp.isfinite(z[0])), tangents, of_state).astype(int)
+    return jnp.where(jnp.all(jnp.isfinite(z[:, 0])), tangents, of_state).astype(int)
 
 
 def cross(
@@ -75,24 +77,47 @@ def cross(
 
     `recent(age)` is how the state differed a short time ago.
     """
-    base, y = lax.stop_gradient((system.base, at.z[0]))
+    base, y = lax.stop_gradient((system.base, at.z[:, 0]))
     t, crossing = _decide(base, at, y, recent)
     if settings.derivatives == "controlled":
         z = system.jump(crossing, t, at.z)
     else:
         t += system.base.t0 - base.t0
-        residual = system.base.residual(crossing.index, t, at.z[0])
+        residual = system.base.residual(crossing.index, t, at.z[:, 0])
         rate = lax.stop_gradient(system.base.residual_rate(crossing, t, at.z))
-        z = system.delayed_jump(crossing, t, at.z, (lax.stop_gradient(residual) - residual) / rate)
+        delay = _first_order(lax.stop_gradient(residual) - residual) / rate
+        z = system.delayed_jump(crossing, t, at.z, delay)
     at = at._replace(z=z, status=finiteness(z))
     if at.agenda is not None:
         at = at._replace(agenda=breaks.agenda(base, crossing.crossed))
     if at.triggers is not None:
-        after = lax.stop_gradient(z[:1])
+        after = lax.stop_gradient(z[:, :1])
         fired, slope = jnp.any(crossing.firings, axis=0), base.rule(crossing.after, after)
-        triggers, chatters = events.rearm(base, at.triggers, fired, at.t, after[0], slope[0])
+        triggers, chatters = events.rearm(base, at.triggers, fired, at.t, after[:, 0], slope[:, 0])
         at = at._replace(triggers=triggers, status=jnp.where(chatters, Status.CHATTER, at.status))
     return at
+
+
+@jax.custom_jvp
+def _first_order(delay: Array) -> Array:
+    """Marks what has a right first derivative only."""
+    return delay
+
+
+@jax.custom_jvp
+def _differentiated(delay: Array) -> Array:
+    return delay
+
+
+@_differentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "Second derivatives across a switch, dose or event need "
+        "derivatives='controlled', the default."
+    )
+
+
+_first_order.defjvp(lambda primals, tangents: (_differentiated(*primals), *tangents))
 
 
 def _decide(

@@ -50,16 +50,18 @@ def _is_still(system: System, at: Position, z: State, earlier: State, settings: 
     t, peak = system.base.t0 + at.t, at.scales.peak
     negligible = control.negligible_change(at.scales, z, settings)
     limit = linear.apply(jnp.abs(system.base.jacobian(t, z)), negligible)
-    eventual = linear.finite_part(system.base.rule(jnp.array(FOREVER), z[:1]))
+    eventual = linear.finite_part(system.base.rule(jnp.array(FOREVER), z[:, :1]))
     balanced = jnp.all(jnp.abs(system.rule(t, z)) <= limit) & jnp.all(
-        jnp.abs(eventual) <= limit[:1]
+        jnp.abs(eventual) <= limit[:, :1]
     )
-    return balanced & jnp.all(jnp.abs(z - earlier) <= _DRIFT * (peak + peak[:1]) + negligible)
+    return balanced & jnp.all(jnp.abs(z - earlier) <= _DRIFT * (peak + peak[:, :1]) + negligible)
 
 
 def _expects_nothing(system: System, at: Position, z: State) -> Array:
     """Whether no break lies ahead, and no event that time alone would trigger."""
     done = jnp.isinf(at.next_break)
     if at.triggers is not None:
-        done &= ~jnp.any(at.triggers.armed & (system.base.conditions(jnp.array(FOREVER), z[0]) > 0))
+        done &= ~jnp.any(
+            at.triggers.armed & (system.base.conditions(jnp.array(FOREVER), z[:, 0]) > 0)
+        )
     return done

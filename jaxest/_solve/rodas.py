@@ -11,7 +11,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .linear import finite_part, invert
+from .linear import combine, finite_part, invert, put
+from .terms import SystemTerm
 
 # Stage i solves (I / γ - h J) k_i = h f(t + node_i h, y + Σ a_ij k_j) + Σ c_ij k_j + d_i h² ∂f/∂t.
 _GAMMA = 0.21193756319429014
@@ -76,13 +77,6 @@ def _with_midpoint_stage() -> tuple[np.ndarray, ...]:
 _STAGES = _with_midpoint_stage()
 
 
-class StructuredTerm(diffrax.ODETerm):
-    """A term that solves its own linear systems."""
-
-    factorise: Callable[..., Callable[[Array], Array]]
-    """`factorise(t, y, args, shift, h)` returns a function that applies (shift I - h J)⁻¹."""
-
-
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Any
     t1: Any
@@ -122,7 +116,7 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        structured = isinstance(terms, StructuredTerm)
+        structured = isinstance(terms, SystemTerm)
         y, restore = (y0, lambda y: y) if structured else ravel_pytree(y0)
         control = terms.contr(t0, t1)
 
@@ -136,7 +130,7 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             jacobian = finite_part(jax.jacfwd(increment, 1)(t0, y))
             solve = invert(jnp.eye(y.size) / _GAMMA - jacobian).__matmul__
         stages = _stages(increment, solve, jnp.asarray(t0, y.dtype), t1 - t0, y)
-        pieces = [_combine(weights, stages) for weights in _WEIGHTS]
+        pieces = [combine(weights, stages) for weights in _WEIGHTS]
         error = jnp.maximum(jnp.abs(stages[7]), jnp.abs(stages[8]))
         dense = {"y0": y0, "terms": tuple(map(restore, pieces))}
         return restore(y + pieces[0]), restore(error), dense, None, diffrax.RESULTS.successful
@@ -146,17 +140,15 @@ def _stages(increment: Callable, solve: Callable, t: Array, h: Array, y: Array) 
     """The stages come from a loop, so that the model is compiled once and not nine times."""
     drift = finite_part(jax.jvp(lambda t: increment(t, y), (t,), (jnp.asarray(h, t.dtype),))[1])
 
-    def stage(index: Array, stages: Array) -> Array:
-        a, c, node, d = (jnp.asarray(column)[index] for column in _STAGES)
-        change = increment(t + node * h, y + _combine(a, stages))
+    def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stages, point = carry
+        a, c, node, d = (jnp.asarray(column) for column in _STAGES)
+        change = increment(t + node[index] * h, point)
         # A tangent's slope can be singular at the very start alone, as for x ** 0.5 from x = 0.
         change = jnp.where(index == 0, finite_part(change), change)
-        solved = solve(change + _combine(c, stages) + d * drift)
-        return lax.dynamic_update_index_in_dim(stages, solved, index, 0)
+        solved = solve(change + combine(c[index], stages) + d[index] * drift)
+        stages = put(stages, index, solved)
+        # Carrying the next point stops XLA from recomputing it for every use.
+        return stages, y + combine(a[(index + 1) % 9], stages)
 
-    return lax.fori_loop(0, 9, stage, jnp.zeros((9, *y.shape), y.dtype))
-
-
-def _combine(weights: Any, stages: Array) -> Array:
-    terms = [weights[index] * stages[index] for index in range(8)]
-    return sum(terms[1:], terms[0])
+    return lax.fori_loop(0, 9, stage, (jnp.zeros((9, *y.shape), y.dtype), y))[0]

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._errors import InputError, SolveError
 from .._model import calls
 from .._model.base import ODE, Curve, Map, Model
-from .._model.parameters import Layout, as_floats, dissect, flatten, is_traced, under_transform
+from .._model.parameters import as_floats, dissect, flatten, is_traced, under_transform
 from .integrate import Outcome, parameter_sizes
 from .outputs import (
     Trajectory,
@@ -51,11 +51,11 @@ def simulate(
         t0: The time of the initial state.
         solver: Any diffrax solver. By default one is chosen, and changed if the model is stiff.
         rtol: The relative tolerance, 1e-8 by default.
-        atol: The absolute tolerance, or one for each state. By default it follows each state's size.
+        atol: The absolute tolerance, or one for each state. By default it follows their sizes.
         max_steps: When to give up, 200,000 by default.
         derivatives: "controlled" integrates derivatives with the state, under error control.
-            "forward" and "reverse" differentiate the solver's steps, with no such control; "reverse"
-            is the fast way to a gradient with respect to hundreds of parameters.
+            "forward" and "reverse" differentiate the solver's steps, with no such control;
+            "reverse" is the fast way to a gradient with respect to hundreds of parameters.
     """
     settings = make_settings(
         solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives

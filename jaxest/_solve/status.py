@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Zero is success. Under a JAX transform a status is an integer array that compares to these."""
+    """Zero is success. Under a JAX transform a status is an integer array, comparable to these."""
 
     SUCCESS = 0
     TOO_MANY_STEPS = 1

@@ -14,11 +14,12 @@ from .._model import calls
 from .._model.base import ODE
 from .._model.dependence import fields_used
 from .._model.parameters import Layout, as_floats, dissect, is_traced, under_transform
+from .._model.structure import Structure
 from .integrate import Outcome, integrate
 from .rodas import Rodas5P
 from .settings import Settings, make_settings
 from .status import Status
-from .system import ModelSystem, State, Structure
+from .system import ModelSystem, Parts, State
 
 
 class _Started(ModelSystem):
@@ -36,10 +37,10 @@ class _Held(_Started):
 
     @property
     def structure(self) -> Structure:
-        return Structure(events=super().structure.events)
+        return super().structure._replace(switches=0, lasting=(), infused=(), breaks=0)
 
-    def rule(self, t: Array, z: State) -> State:
-        return super().rule(self.time, z)
+    def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
+        return super().rule_by_parts(self.time, parts)
 
     def conditions(self, t: Array, y: Array) -> Array:
         return super().conditions(self.time, y)

@@ -12,14 +12,16 @@ from jaxtyping import Array, Float
 
 from . import control, events, linear, rest
 from .position import Position, cross, finiteness
-from .rodas import StructuredTerm
 from .settings import Settings
 from .status import Status
 from .system import State, System, blur
-from .tsit5 import UnrolledTsit5
+from .terms import SystemTerm
+from .tsit5 import LeanTsit5
 
 _STIFF_RUN = 15
 """Steps held back by stability, net of those that were not, that make equations look stiff."""
+_CRAWL = 300
+"""Stiffness is looked for only while more steps than this lie ahead."""
 
 
 class Patience(NamedTuple):
@@ -65,8 +67,7 @@ class Sweep:
         self.patience, self.settles = patience, settles
         self.base = lax.stop_gradient(system.base)
         self.has_crossings = bool(self.base.structure.breaks or self.base.structure.events)
-        # Under `jit`, the model is traced once and not once for each stage.
-        self.term = StructuredTerm(jax.jit(self._field), self._factorise)
+        self.term = SystemTerm(system)
         self.solver_step = jax.jit(self._solver_step)
 
     def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Array]:
@@ -143,7 +144,7 @@ class Sweep:
         )
         old, new, error = lax.stop_gradient((at.z, z1, error))
         allowed, peak = control.allowed_error(at.scales, old, new, self.settings)
-        square_error = jnp.mean((error / allowed) ** 2)
+        square_error = linear.total((error / allowed) ** 2) / (len(error) * self.system.columns)
         keep = square_error <= 1
 
         shortest = 1e-15 * at.t + 1e-24 * jnp.where(self.span > 0, self.span, 1)
@@ -151,22 +152,31 @@ class Sweep:
         # A step cut short by a break says nothing against the size that was planned.
         h = jnp.maximum((t1 - at.t) * factor, jnp.where(keep & (t1 == end), at.h, shortest))
         stuck = ~keep & (at.h <= shortest)
-        slack, harmless = control.relaxed(at.scales, error)
-        scales = at.scales._replace(
-            peak=jnp.where(keep, peak, at.scales.peak),
-            slack=jnp.where(stuck, slack, jnp.where(keep, 0.5, 1) * at.scales.slack),
-        )
-        stiff_run = self._count_stiff(carry.stiff_run, keep, dense, allowed)
-        t = jnp.where(keep, t1, at.t)
-        status = self._budget_status(t, h, at.steps + 1, stiff_run)
-        status = jnp.where(stuck & ~harmless, finiteness(error, Status.BLOW_UP), status)
+        t, steps = jnp.where(keep, t1, at.t), at.steps + 1
+
+        def in_trouble() -> tuple[Array, Array, Array]:
+            slack, harmless = control.relaxed(at.scales, error)
+            run = self._count_stiff(carry.stiff_run, keep, dense, allowed)
+            status = self._budget_status(t, h, steps, run)
+            status = jnp.where(stuck & ~harmless, finiteness(error, Status.BLOW_UP), status)
+            return jnp.where(stuck, slack, jnp.where(keep, 0.5, 1) * at.scales.slack), run, status
+
+        def at_ease() -> tuple[Array, Array, Array]:
+            return jnp.where(keep, 0.5, 1) * at.scales.slack, jnp.array(0), jnp.array(0)
 
         def kept(new: Any, old: Any) -> Any:
             return jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
 
-        h = jnp.minimum(h, longest)
+        slow = (self.span - t > _CRAWL * h) | (steps >= self.settings.max_steps)
+        slack, stiff_run, status = lax.cond(stuck | slow, in_trouble, at_ease)
+        scales = at.scales._replace(peak=kept(peak, at.scales.peak), slack=slack)
         position = at._replace(
-            t=t, z=kept(z1, at.z), h=h, scales=scales, steps=at.steps + 1, status=status
+            t=t,
+            z=kept(z1, at.z),
+            h=jnp.minimum(h, longest),
+            scales=scales,
+            steps=steps,
+            status=status,
         )
         solver_state = kept(solver_state, carry.solver_state)
         carry = _Carry(position, solver_state, at.t, t1, dense, stiff_run, carry.watch)
@@ -191,7 +201,7 @@ class Sweep:
         fixed = lax.stop_gradient(piece)
         triggers = at.triggers._replace(armed=at.triggers.armed & keep)
         t, triggers, resolved = events.search(
-            self.base, triggers, lambda t: fixed.evaluate(t)[0], carry.step_start, at.t
+            self.base, triggers, lambda t: fixed.evaluate(t)[:, 0], carry.step_start, at.t
         )
         triggers = jax.tree.map(lambda a, b: jnp.where(keep, a, b), triggers, at.triggers)
         # Slow growth keeps a condition that varies faster than the state from slipping through.
@@ -200,7 +210,7 @@ class Sweep:
         return carry._replace(position=at._replace(t=t, z=z, h=h, triggers=triggers))
 
     def _count_stiff(self, run: Array, keep: Array, dense: Any, allowed: Array) -> Array:
-        if not isinstance(self.solver, UnrolledTsit5):
+        if not isinstance(self.solver, LeanTsit5):
             return run
         change = jnp.where(self.solver.is_held_back(dense, allowed), 1, -1)
         return jnp.where(keep, jnp.clip(run + change, 0, 2 * _STIFF_RUN), run)
@@ -216,7 +226,7 @@ class Sweep:
         at, piece = carry.position, lax.stop_gradient(self._piece(carry))
 
         def recent(age: Array) -> Array:
-            change = piece.evaluate(at.t, jnp.maximum(at.t - age, carry.step_start))[0]
+            change = piece.evaluate(at.t, jnp.maximum(at.t - age, carry.step_start))[:, 0]
             return jnp.where(carry.step_start < at.t, change, 0)
 
         after = cross(self.system, at, self.settings, recent)
@@ -231,20 +241,6 @@ class Sweep:
 
     def _piece(self, carry: _Carry) -> Any:
         return self.solver.interpolation_cls(t0=carry.step_start, t1=carry.step_end, **carry.dense)
-
-    def _model_time(self, t: Array, window: tuple[Array, Array] | None) -> Array:
-        t = self.system.base.t0 + t
-        if window is None:
-            return t
-        return lax.stop_gradient(jnp.clip(t, *window)) + (t - lax.stop_gradient(t))
-
-    def _field(self, t: Array, z: State, window: Any) -> State:
-        return self.system.rule(self._model_time(t, window), z)
-
-    def _factorise(self, t: Array, z: State, window: Any, shift: float, h: Array) -> Callable:
-        t = self._model_time(t, window)
-        inverse = linear.invert(shift * jnp.eye(z.shape[1]) - h * self.system.base.jacobian(t, z))
-        return lambda rhs: self.system.resolve(t, z, h, inverse, rhs)
 
     def _init_solver(self, at: Position) -> Any:
         return self.solver.init(self.term, at.t, at.t + at.h, at.z, at.window)

@@ -1,11 +1,12 @@
 """What the integrator needs from a set of equations.
 
-A system's state `z` has one row for the model's states and one for each tangent. `ModelSystem` is a
+A system's state `z` has a row for each state: its value, then any tangents. `ModelSystem` is a
 model's own equations, and `Lifted` adds tangents to any system.
 """
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,11 +18,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._model import calls, jumps
 from .._model.base import ODE
-from .._model.dependence import fields_used
 from .._model.parameters import Layout
+from .._model.structure import Structure, structure_of
 from . import linear
 
-State = Float[Array, "columns states"]
+State = Float[Array, "states columns"]
+Parts = list[Array]
+"""A state cut into groups of rows."""
 
 
 class Crossing(NamedTuple):
@@ -40,18 +43,6 @@ class Crossing(NamedTuple):
     """Moves the fields just enough to part switches that coincide."""
 
 
-class Structure(NamedTuple):
-    """What interrupts a model, apart from the numbers."""
-
-    switches: int = 0
-    lasting: tuple[bool, ...] = ()
-    """For each dose, whether it may be an infusion."""
-    infused: tuple[int, ...] = ()
-    """The states that infusions feed. Each has its rate as a hidden state, after the model's."""
-    breaks: int = 0
-    events: int = 0
-
-
 class System(eqx.Module):
     """Its array leaves are what can be differentiated."""
 
@@ -60,12 +51,24 @@ class System(eqx.Module):
     def base(self) -> "ModelSystem":
         """The system without any tangents."""
 
+    @property
+    def columns(self) -> int:
+        """How many columns there are, padding apart."""
+        return 1
+
+    def unpadded(self, z: Array) -> Array:
+        return z
+
     @abc.abstractmethod
     def initial(self) -> State: ...
 
-    @abc.abstractmethod
     def rule(self, t: Array, z: State) -> State:
         """The slope of an ODE, or the next state of a map."""
+        return jnp.concatenate(self.rule_by_parts(t, self.base.cut(z)))
+
+    @abc.abstractmethod
+    def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
+        """`rule` on separate rows, so that XLA can cancel the model's own packing and unpacking."""
 
     @abc.abstractmethod
     def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
@@ -81,7 +84,7 @@ class System(eqx.Module):
         return after - delay * self._shaken(crossing).rule(_moved(t, crossing.after), after)
 
     def slope_before(self, crossing: Crossing, t: Array, z: State) -> State:
-        z = jnp.concatenate([z[:1] + crossing.approach[None], z[1:]])
+        z += jnp.where(np.arange(z.shape[1])[None] == 0, crossing.approach[:, None], 0)
         return self._shaken(crossing).rule(_moved(t, crossing.before), z)
 
     def _shaken(self, crossing: Crossing) -> "System":
@@ -110,7 +113,7 @@ class ModelSystem(System):
 
     @property
     def structure(self) -> Structure:
-        return _structure(self.layout) if self.is_continuous else Structure()
+        return structure_of(self.layout) if self.is_continuous else Structure()
 
     def visible(self, z: Array) -> Array:
         """The model's own states, along the last axis."""
@@ -121,19 +124,32 @@ class ModelSystem(System):
 
     def at_state(self, y: Array) -> State:
         """The model's state `y`, with no infusion running."""
-        return jnp.concatenate([y, jnp.zeros(len(self.structure.infused))])[None]
+        return jnp.concatenate([y, jnp.zeros(len(self.structure.infused))])[:, None]
 
-    def rule(self, t: Array, z: State) -> State:
-        if not self.is_continuous:
-            return calls.step(self.model, t, z[0])[None]
-        y, infused = self.visible(z[0]), self.structure.infused
-        slope = calls.vector_field(self.model, t, y)
-        for slot, state in enumerate(infused):
-            slope = _add_to(slope, state, z[0, y.size + slot])
-        return (jnp.pad(slope, (0, len(infused))) if infused else slope)[None]
+    def cut(self, z: Array) -> Parts:
+        """The model's rows, singly or together, and then each hidden one."""
+        own = len(z) - len(self.structure.infused)
+        edges = [0, *range(1 if self.structure.by_rows else own, len(z) + 1)]
+        return [z[start:stop] for start, stop in itertools.pairwise(edges)]
+
+    def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
+        infused, by_rows = self.structure.infused, self.structure.by_rows
+        own, rates = parts[: len(parts) - len(infused)], parts[len(parts) - len(infused) :]
+        function = calls.vector_field if self.is_continuous else calls.step
+        slope = function(self.model, t, jnp.concatenate([part.ravel() for part in own]))
+        slopes = [slope[row : row + 1] for row in range(slope.size)] if by_rows else [slope]
+        for state, rate in zip(infused, rates):
+            part, row = (state, 0) if by_rows else (0, state)
+            slopes[part] = _add_to(slopes[part], row, rate.reshape(()))
+        return [part.reshape(-1, 1) for part in slopes] + [jnp.zeros((1, 1))] * len(infused)
 
     def jacobian(self, t: Array, z: State) -> Float[Array, "states states"]:
-        return linear.finite_part(jax.jacfwd(lambda y: self.rule(t, y[None])[0])(z[0]))
+        def column(parts: Parts) -> Parts:
+            return jax.jvp(lambda parts: self.rule_by_parts(t, parts), (values,), (parts,))[1]
+
+        values, units = self.cut(z[:, :1]), self.cut(np.eye(len(z))[..., None])  # pyright: ignore
+        rows = [part[..., 0] for part in jax.vmap(column, 1, 1)(units)]
+        return linear.finite_part(jnp.concatenate(rows))
 
     def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
         return linear.apply(inverse, rhs)
@@ -168,8 +184,8 @@ class ModelSystem(System):
     def residual_rate(self, crossing: Crossing, t: Array, z: State) -> Array:
         if not self.structure.events:
             return jnp.ones(())
-        motion = (jnp.ones_like(t), self.slope_before(crossing, t, z[:1])[0])
-        return jax.jvp(functools.partial(self.residual, crossing.index), (t, z[0]), motion)[1]
+        motion = (jnp.ones_like(t), self.slope_before(crossing, t, z[:, :1])[:, 0])
+        return jax.jvp(functools.partial(self.residual, crossing.index), (t, z[:, 0]), motion)[1]
 
     def jump(self, crossing: Crossing, t: Array, z: State) -> State:
         def fire(y: Array, firing: Array) -> tuple[Array, None]:
@@ -177,8 +193,8 @@ class ModelSystem(System):
                 y = jnp.where(firing[event], self.acted(event, t, y), y)
             return y, None
 
-        y = self.dosed(crossing.index, crossing.crossed, z[0])
-        return (jax.lax.scan(fire, y, crossing.firings)[0] if self.structure.events else y)[None]
+        y = self.dosed(crossing.index, crossing.crossed, z[:, 0])
+        return (jax.lax.scan(fire, y, crossing.firings)[0] if self.structure.events else y)[:, None]
 
     def acted(self, event: int, t: Array, y: Array) -> Array:
         """The state after an event's action."""
@@ -210,20 +226,9 @@ class ModelSystem(System):
         if not self.is_continuous:
             return z, self.rule(jnp.array(0), z)
         breaks, events = self.break_times(), range(self.structure.events)
-        results = [z, self.rule(self.t0, z), breaks, self.dosed(jnp.array(0), breaks > 0, z[0])]
-        results += [self.conditions(self.t0, z[0])] if events else []
-        return results, [self.acted(event, self.t0, z[0]) for event in events]
-
-
-@functools.lru_cache(maxsize=256)
-def timing_fields(layout: Layout) -> tuple[bool, ...]:
-    """For each field, whether it may move a break."""
-
-    def times(arrays: tuple[Array, ...]) -> Any:
-        model = layout.build(arrays)
-        return jumps.switch_times(model), [(d.time, d.duration) for d in jumps.doses(model)]
-
-    return fields_used(layout, times)
+        results = [z, self.rule(self.t0, z), breaks, self.dosed(jnp.array(0), breaks > 0, z[:, 0])]
+        results += [self.conditions(self.t0, z[:, 0])] if events else []
+        return results, [self.acted(event, self.t0, z[:, 0]) for event in events]
 
 
 def differentiate_along(
@@ -231,11 +236,13 @@ def differentiate_along(
     tree: Any,
     directions: Any,
     *pairs: tuple[Any, Any],
+    axis: int = 0,
     axis_name: str | None = None,
 ) -> tuple[Any, Any]:
     """`function(tree, *values)` and its derivative in each direction.
 
-    Each pair is a value and its tangents. Tangents and directions have a leading axis.
+    Each pair is a value and its tangents. Directions run along their leading axis, and the
+    tangents that go in and come out along `axis`.
     """
     moves = jax.tree.map(lambda leaf: leaf is not None, directions, is_leaf=lambda x: x is None)
     moving, fixed = eqx.partition(tree, moves)
@@ -246,7 +253,7 @@ def differentiate_along(
     def along(*tangents: Any) -> Any:
         return jax.jvp(of_moving, (moving, *(value for value, _ in pairs)), tangents)
 
-    mapped = jax.vmap(along, out_axes=(None, 0), axis_name=axis_name)
+    mapped = jax.vmap(along, (0, *[axis] * len(pairs)), (None, axis), axis_name=axis_name)
     return mapped(directions, *(tangents for _, tangents in pairs))
 
 
@@ -258,22 +265,6 @@ def nudge(t: Array) -> Array:
 def blur(t: Array) -> Array:
     """Times this close to `t` differ by rounding alone, as 0.1 + 0.2 and 0.3 do."""
     return 8 * nudge(t)
-
-
-@functools.lru_cache(maxsize=256)
-def _structure(layout: Layout) -> Structure:
-    found = []
-
-    def inspect(arrays: tuple[Array, ...]) -> None:
-        model = layout.build(arrays)
-        switches, doses = jumps.switch_times(model).size, jumps.doses(model)
-        lasting = tuple(dose.may_last for dose in doses)
-        infused = tuple(sorted({dose.state for dose in doses if dose.may_last}))
-        breaks = switches + sum(dose.time.size * (1 + dose.may_last) for dose in doses)
-        found.append(Structure(switches, lasting, infused, breaks, len(jumps.events(model))))
-
-    jax.eval_shape(inspect, tuple(np.zeros(field.shape) for field in layout.fields))
-    return found[0]
 
 
 def _duration(dose: jumps.DoseRows) -> Array:

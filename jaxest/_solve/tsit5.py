@@ -1,15 +1,17 @@
-"""Tsitouras' explicit 5(4) pair, with its stages unrolled so that a step is straight-line code."""
+"""Tsitouras' explicit 5(4) pair, written to compile quickly and into one tight loop."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from .linear import finite_part
+from .linear import combine, finite_part, put, total
 
 _TABLE = diffrax.Tsit5.tableau
+_A = np.array([np.pad(row, (0, 6 - len(row))) for row in (*_TABLE.a_lower, _TABLE.a_lower[-1])])
 # The weight of each stage in the dense output: coefficients of s, s², s³ and s⁴.
 _DENSE = (
     (1.0, -2.763706197274826, 2.9132554618219126, -1.0530884977290216),
@@ -26,7 +28,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Any
     t1: Any
     y0: Array
-    slopes: tuple[Array, ...]
+    slopes: list[Any]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
         if t1 is not None:
@@ -34,11 +36,11 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         width = self.t1 - self.t0
         s = (t0 - self.t0) / jnp.where(width == 0, 1, width)
         weights = [a + s * (b + s * (c + s * d)) for a, b, c, d in _DENSE]
-        return self.y0 + (t0 - self.t0) * _combine(weights, self.slopes)
+        return self.y0 + (t0 - self.t0) * _whole(weights, self.slopes)
 
 
-class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
-    """The method of `diffrax.Tsit5`, for a state that is one array."""
+class LeanTsit5(diffrax.AbstractAdaptiveSolver):
+    """The method of `diffrax.Tsit5`, for a `SystemTerm`."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Interpolation
@@ -49,24 +51,32 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
-        slope = terms.vf(t0, y0, args)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> list[Array]:
         # A tangent's slope can be singular at the very start alone, as for x ** 0.5 from x = 0.
         # One instant adds nothing to the integral, and error control shrinks the step to match.
-        return finite_part(slope)
+        return [finite_part(slope) for slope in terms.by_parts(t0, terms.cut(y0), args)]
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        if made_jump is not False:
-            solver_state = jnp.where(made_jump, self.init(terms, t0, t1, y0, args), solver_state)
-        h, y1, slopes = t1 - t0, y0, [solver_state]
-        for weights, node in zip(_TABLE.a_lower, _TABLE.c.tolist()):
-            y1 = y0 + h * _combine(weights.tolist(), slopes)
-            slopes.append(terms.vf(t1 if node == 1 else t0 + node * h, y1, args))
-        error = h * _combine(_TABLE.b_error.tolist(), slopes)
-        dense = {"y0": y0, "slopes": tuple(slopes)}
-        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
+        h, start = t1 - t0, terms.cut(y0)
+
+        def point(weights: Any, slopes: list[Any]) -> list[Array]:
+            return [y + h * combine(weights, stack) for y, stack in zip(start, slopes)]
+
+        def stage(index: Array, carry: Any) -> Any:
+            slopes, here = carry
+            new = terms.by_parts(t0 + jnp.asarray(_TABLE.c)[index] * h, here, args)
+            slopes = [put(stack, index + 1, slope) for stack, slope in zip(slopes, new)]
+            return slopes, point(jnp.asarray(_A)[index + 1], slopes)
+
+        # A loop over the stages compiles the model once. Unrolled, XLA copies each stage's
+        # arithmetic into every later one.
+        stacks = [jnp.broadcast_to(first, (7, *first.shape)) for first in solver_state]
+        slopes, end = lax.fori_loop(0, 6, stage, (stacks, point(_A[0, :1].tolist(), stacks)))
+        error = h * _whole(_TABLE.b_error.tolist(), slopes)
+        last, dense = [stack[6] for stack in slopes], {"y0": y0, "slopes": slopes}
+        return jnp.concatenate(end), error, dense, last, diffrax.RESULTS.successful
 
     def is_held_back(self, dense: Any, allowed: Array) -> Array:
         """Whether stability, not accuracy, limited this step.
@@ -75,11 +85,11 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         largest eigenvalue (Hairer and Wanner, Solving ODEs II, section IV.2).
         """
         slopes = dense["slopes"]
-        weights = _TABLE.a_lower[-1] - [*_TABLE.a_lower[-2], 0]
-        response, cause = slopes[-1] - slopes[-2], _combine(weights.tolist(), slopes)
-        return jnp.sum((response**2 - cause**2) / allowed**2) > 0
+        response = jnp.concatenate([stack[6] - stack[5] for stack in slopes])
+        cause = _whole((_A[5] - _A[4]).tolist(), slopes)
+        return total((response**2 - cause**2) / allowed**2) > 0
 
 
-def _combine(weights: Sequence[Any], slopes: Sequence[Array]) -> Array:
-    terms = [weight * slope for weight, slope in zip(weights, slopes)]
-    return sum(terms[1:], terms[0])
+def _whole(weights: Any, slopes: list[Any]) -> Array:
+    """A weighted sum of the stages, with its parts joined."""
+    return jnp.concatenate([combine(weights, stack) for stack in slopes])

@@ -53,7 +53,7 @@ def test_differentiating_the_steps_moves_the_event():
 
 
 class Twins(jx.ODE):
-    """Two resets. The first is counted by an event with its condition, and the count trips an alarm."""
+    """Two resets. An event with the same condition counts the first, which trips an alarm."""
 
     states = ("a", "b", "count", "alarm")
     ka: float = 0.5

@@ -1,0 +1,57 @@
+"""A system as a diffrax term."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .linear import invert
+from .system import Parts, State, System
+
+Window = tuple[Array, Array] | None
+_MOST_PARTS = 4
+"""Separate rows make faster code, but each one adds to the compile time."""
+
+
+class SystemTerm(diffrax.ODETerm):
+    """Its time counts from t0, and its `args` are the window of times that the model may see.
+
+    The solvers of this package also use its structure. Others see an ordinary term.
+    """
+
+    system: System
+    by_parts: Callable[[Array, Parts, Window], Parts]
+
+    def __init__(self, system: System):
+        def field(t: Array, z: State, window: Window) -> State:
+            return system.rule(_model_time(system, t, window), z)
+
+        def by_parts(t: Array, parts: Parts, window: Window) -> Parts:
+            if len(parts) == 1:
+                return [whole(t, parts[0], window)]
+            return system.rule_by_parts(_model_time(system, t, window), parts)
+
+        # Under `jit`, the model is traced once and not once for each use.
+        whole = jax.jit(field)
+        self.system, self.vector_field, self.by_parts = system, whole, jax.jit(by_parts)
+
+    def cut(self, z: State) -> Parts:
+        return self.system.base.cut(z) if len(z) <= _MOST_PARTS else [z]
+
+    def factorise(self, t: Array, z: State, window: Window, shift: float, h: Any) -> Callable:
+        """A function that applies the inverse of (shift I - h J), for the Jacobian J at `z`."""
+        t = _model_time(self.system, t, window)
+        inverse = invert(shift * np.eye(len(z)) - h * self.system.base.jacobian(t, z))
+        return lambda rhs: self.system.resolve(t, z, h, inverse, rhs)
+
+
+def _model_time(system: System, t: Array, window: Window) -> Array:
+    t = system.base.t0 + t
+    if window is None:
+        return t
+    return lax.stop_gradient(jnp.clip(t, *window)) + (t - lax.stop_gradient(t))
