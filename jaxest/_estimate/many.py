@@ -51,8 +51,10 @@ class Fits(Result):
 
     def to_frame(self) -> "pd.DataFrame":
         """The estimates, their standard errors, the outcomes and the noise."""
+        import pandas as pd
+
         errors = self.standard_errors.add_suffix(" standard error")
-        return self.estimates.join(errors).join(self.outcomes.join(self.noise), rsuffix=" ")
+        return pd.concat([self.estimates, errors, self.outcomes, self.noise], axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         self._details()

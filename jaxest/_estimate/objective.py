@@ -104,6 +104,10 @@ class Objective(eqx.Module):
     def next_stage(self, x: Vector, stage: Any, expansion: Expansion) -> tuple[Any, Any]:
         """The stage after this one, which ended at `x`; and whether this one was the last."""
 
+    def guided(self, stage: Any, here: Expansion) -> Any:
+        """The stage, with what it should know of the current point when it tries the next."""
+        return stage
+
     def may_recover(self, status: Array) -> Array:
         """Whether a stage that fails in this way at its first point should pass on to the next."""
         return jnp.array(False)

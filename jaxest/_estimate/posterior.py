@@ -33,6 +33,7 @@ class Stage(NamedTuple):
     index: Array
     typical: Vector
     """The size of each coordinate, as far as the start and the bounds tell."""
+    max_steps: Array
 
 
 class Posterior(Objective):
@@ -42,7 +43,7 @@ class Posterior(Objective):
         return self.form.box.lower, self.form.box.upper
 
     def first_stage(self, x: Vector) -> Stage:
-        return Stage(jnp.zeros((), int), typical_sizes(self.form, x))
+        return Stage(jnp.zeros((), int), typical_sizes(self.form, x), self.form.settings.max_steps)
 
     def tolerance(self, stage: Stage) -> Array:
         last = _TOLERANCES[-1] if self._integrates else _EXACT_TOLERANCE
@@ -50,7 +51,13 @@ class Posterior(Objective):
 
     def next_stage(self, x: Vector, stage: Stage, expansion: Expansion) -> tuple[Stage, Array]:
         last = len(_TOLERANCES) - 1
-        return stage._replace(index=jnp.minimum(stage.index + 1, last)), stage.index == last
+        index = jnp.minimum(stage.index + 1, last)
+        return Stage(index, stage.typical, self.form.settings.max_steps), stage.index == last
+
+    def guided(self, stage: Stage, here: Expansion) -> Stage:
+        """A trial that needs far more steps than the current point has strayed: cut it short."""
+        enough = 1000 + 10 * here.details
+        return stage._replace(max_steps=jnp.minimum(enough, self.form.settings.max_steps))
 
     def may_recover(self, status: Array) -> Array:
         """A tighter solve may not stray where the model is undefined, but it cannot be quicker."""
@@ -58,7 +65,7 @@ class Posterior(Objective):
 
     def expand(self, x: Vector, stage: Stage) -> Expansion:
         rtol = jnp.maximum(self.form.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.index])
-        form = with_settings(self.form, rtol=rtol, derivatives="controlled")
+        form = with_settings(self.form, rtol=rtol, max_steps=stage.max_steps, derivatives="controlled")
         values = form.box.to_natural(x)
         sizes = jnp.where(form.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * stage.typical))
         prediction = form.linearise(values, parameter_sizes(sizes))
@@ -75,6 +82,7 @@ class Posterior(Objective):
             scale=step_scales(form, x, stage.typical, curvature.diagonal()),
             noise=error * exposure + _ROUNDING * (jnp.abs(value) + form.likelihood.present.size),
             status=prediction.status,
+            details=jnp.max(prediction.outcome.steps),
         )
 
     @property

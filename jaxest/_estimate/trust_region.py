@@ -63,6 +63,7 @@ def step(objective: Objective, state: State, max_iterations: Any) -> State:
     over = settled | hopeless | (radius < 1e-14) | failed_to_open
     following, was_last = objective.next_stage(x, state.stage, here)
 
+    going_on = objective.guided(state.stage, here)
     cleared = accepted & (proposal.damping == 0)
     obstacle = jnp.where(solved, jnp.where(cleared, 0, state.obstacle), there.status)
     flat = settled | (proposal.single_decrease < jnp.maximum(_FLAT, 10 * here.noise))
@@ -75,7 +76,7 @@ def step(objective: Objective, state: State, max_iterations: Any) -> State:
         x=x,
         here=here._replace(value=jnp.where(failed_to_open, jnp.inf, here.value)),
         trial=proposal._replace(point=jnp.where(stay, x, proposal.point)),
-        stage=jax.tree.map(lambda new, old: jnp.where(over, new, old), following, state.stage),
+        stage=jax.tree.map(lambda new, old: jnp.where(over, new, old), following, going_on),
         fresh=over,
         radius=jnp.where(over, jnp.maximum(radius, _SHORT_STEP), radius),
         obstacle=obstacle,

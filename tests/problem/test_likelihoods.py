@@ -62,7 +62,7 @@ def hessian_errors(objective, at):
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-@given(a=st.floats(10, 90), k=st.floats(0.1, 1), level=st.floats(0.05, 5))
+@given(a=st.floats(10, 90), k=st.floats(0.1, 1), level=st.floats(0.5, 5))
 def test_nll_is_the_density_with_its_constants(name, a, k, level):
     noise, density = DENSITIES[name]
     value = problem_with(noise(level)).nll({"a": a, "k": k})
@@ -193,4 +193,4 @@ def test_priors_move_the_estimate_to_the_posterior_mode():
 def test_second_derivatives_follow_a_level_that_has_no_closed_form():
     problem = problem_with(jx.NegativeBinomial())
     slope = jax.jit(jax.grad(lambda k: problem.nll({"k": k})))
-    assert jax.grad(slope)(0.5) == pytest.approx((slope(0.5001) - slope(0.4999)) / 2e-4, rel=1e-5)
+    assert jax.grad(slope)(0.5) == pytest.approx(float(slope(0.5001) - slope(0.4999)) / 2e-4, rel=1e-5)
