@@ -18,7 +18,7 @@ from ._estimate.shooting import *  # noqa: F403
 from ._analyse.validation import *  # noqa: F403
 from ._run import *  # noqa: F403
 from ._solve import *  # noqa: F403
-from ._solve.simulate import sensitivities, simulate
+from ._analyse.information import sensitivities
 from ._solve.status import Status
 from . import models
 

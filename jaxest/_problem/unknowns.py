@@ -1,7 +1,7 @@
 """What is estimated: the user's `estimate=`, and the vector of unknowns that it becomes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -125,24 +125,34 @@ def resolve(
     `given` holds each experiment's conditions by slot. A slot that a condition sets is not
     estimated in that experiment.
     """
-    specs = _by_slot(_as_params(estimate), layout)
+    params = _as_params(estimate)
+    specs = _by_slot(
+        {name: param for name, param in params.items() if "@" not in str(name)}, layout
+    )
+    singles = _in_one_experiment(params, layout, given)
     leaders = {slot: spec.leader for slot, spec in specs.items() if spec.leader is not None}
     unknowns: list[Unknown] = []
     links: dict[str, dict[int, Link]] = {label: {} for label in given}
+
+    def add(slot: int, spec: _Spec, labels: list[str], apart: bool) -> None:
+        name = f"{layout.names[slot]}@{labels[0]}" if apart else layout.names[slot]
+        for label in labels:
+            links[label][slot] = Link(len(unknowns))
+        unknowns.append(_unknown(name, given[labels[0]].get(slot, values[slot]), spec))
+
     for slot, spec in specs.items():
-        if slot in leaders:
-            continue
-        name, free = layout.names[slot], [label for label in given if slot not in given[label]]
+        free = [label for label in given if slot not in given[label]]
         if not free:
             raise InputError(
-                f"{name!r} is both estimated and set by a condition in every experiment. Drop it "
-                "from `estimate` or from `conditions`."
+                f"{layout.names[slot]!r} is both estimated and set by a condition in every "
+                "experiment. Drop it from `estimate` or from `conditions`."
             )
+        free = [label for label in free if (slot, label) not in singles and slot not in leaders]
         apart = spec.param.per_experiment and len(given) > 1
-        for labels in [[label] for label in free] if apart else [free]:
-            for label in labels:
-                links[label][slot] = Link(len(unknowns))
-            unknowns.append(_unknown(f"{name}@{labels[0]}" if apart else name, values[slot], spec))
+        for labels in filter(None, [[label] for label in free] if apart else [free]):
+            add(slot, spec, labels, apart)
+    for (slot, label), spec in singles.items():
+        add(slot, spec, [label], apart=True)
     for slot, leader in leaders.items():
         if leader not in specs or leader in leaders:
             raise InputError(
@@ -151,7 +161,7 @@ def resolve(
             )
         for label, linked in links.items():
             if slot not in given[label] and leader in linked:
-                linked[slot] = linked[leader]
+                linked.setdefault(slot, linked[leader])
     return unknowns, links
 
 
@@ -185,6 +195,26 @@ def _as_param(name: str, spec: Any) -> Param:
         f"estimate[{name!r}] must be bounds, `(lower, upper)`, or a jx.Param; got {spec!r}. "
         "Starting values belong in the model, or in `fit(starts=[...])`."
     )
+
+
+def _in_one_experiment(
+    params: Mapping[str, Param], layout: Layout, labels: Collection[str]
+) -> dict[tuple[int, str], _Spec]:
+    """The specs of names like "y0[0]@label", by slot and experiment."""
+    singles = {}
+    for name, param in params.items():
+        field, at, label = str(name).partition("@")
+        if at and label not in labels:
+            raise unknown_name("experiment", label, labels)
+        if at and (param.fixed or param.same_as or param.symmetric):
+            raise InputError(
+                f"{name!r} cannot be fixed or tied in one experiment; use `conditions`."
+            )
+        if at:
+            singles |= {
+                (slot, label): spec for slot, spec in _by_slot({field: param}, layout).items()
+            }
+    return singles
 
 
 def _by_slot(params: Mapping[str, Param], layout: Layout) -> dict[int, _Spec]:

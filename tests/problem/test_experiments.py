@@ -104,6 +104,15 @@ def test_conditions_by_dict_and_blank_conditions(problem):
     )
 
 
+def test_a_parameter_can_be_estimated_in_some_experiments_only(problem):
+    same = jx.Problem(Elimination(), DATA, estimate=problem.bounds, conditions=["inflow"])
+    assert same.parameters == problem.parameters
+    assert same.nll({"y0[0]@b": 4}) == problem.nll({"y0@b": [4]})
+    assert jx.Problem(Elimination(), DATA, estimate=["y0@b"], conditions=["inflow"]).parameters == (
+        "y0[0]@b",
+    )
+
+
 def test_many_experiments_each_with_their_own_parameter():
     starts = np.linspace(1, 9, 40)
     times, labels = np.tile([0.0, 1, 2], 40), np.repeat(np.arange(40), 3)

@@ -193,4 +193,6 @@ def test_priors_move_the_estimate_to_the_posterior_mode():
 def test_second_derivatives_follow_a_level_that_has_no_closed_form():
     problem = problem_with(jx.NegativeBinomial())
     slope = jax.jit(jax.grad(lambda k: problem.nll({"k": k})))
-    assert jax.grad(slope)(0.5) == pytest.approx(float(slope(0.5001) - slope(0.4999)) / 2e-4, rel=1e-5)
+    assert jax.grad(slope)(0.5) == pytest.approx(
+        float(slope(0.5001) - slope(0.4999)) / 2e-4, rel=1e-5
+    )
