@@ -10,9 +10,10 @@ import numpy as np
 
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._model.base import ODE
+from ..._model.structure import timing_fields
 from ..._problem.evaluate import Evaluation
 from ..._problem.problem import Problem
-from ..._solve.system import ModelSystem, timing_fields
+from ..._solve.system import ModelSystem
 from ..evaluations import evaluate_many
 from ..methods import Conclusion, Method
 from ..search import Batch, Start, patched, rows_of
