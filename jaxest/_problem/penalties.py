@@ -37,6 +37,15 @@ class SparsityTerm(Term):
     def curvature(self, values: Array, smoothing: Any) -> Array:
         return jnp.diag(self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold))
 
+    def steered(self, values: Array, gradient: Array) -> Array:
+        """Given the whole gradient, only the curvature that keeps a step from crossing zero.
+
+        It vanishes at an optimum away from zero, so convergence is that of Newton's method.
+        """
+        most, size = self.weight * self.counts, jnp.abs(values)
+        inwards = jnp.where(size > self.threshold, jnp.clip(gradient * jnp.sign(values), 0, most), most)
+        return jnp.diag(inwards / jnp.maximum(size, self.threshold))
+
     def information(self, values: Array) -> Array:
         """None: that a penalty holds an entry at zero is no evidence that it is exactly zero."""
         return jnp.zeros((values.size, values.size))

@@ -1,73 +1,25 @@
 """Curvature that is banded along each trajectory, with a dense border for the parameters.
 
-A vector holds the unknowns first, and then each experiment's nodes in order of time.
+A vector holds the unknowns first, and then each experiment's nodes in order of time. Everything is
+a loop over nodes with small blocks, which XLA compiles sooner and runs faster than wide arrays.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..dense import Dense, inverse_root
+from ..dense import LARGEST_INLINE, Dense, inverse_root
 from ..objective import Curvature, Vector
-
-_LARGEST_UNROLLED = 8
-"""Up to this inner size a product is a sum of outer products, which XLA keeps inside its loops."""
-
-
-class Rows(NamedTuple):
-    """A share leftᵀ right of the normal equations, in groups that each touch neighbouring nodes.
-
-    The columns are those nodes' states, then the local unknowns; in `right`, the residual follows.
-    """
-
-    first: Int[Array, " groups"]
-    left: Float[Array, "groups rows columns"]
-    right: Float[Array, "groups rows columns+1"]
-
-
-class Normal(NamedTuple):
-    """One experiment's normal equations. The last column of `border` and `corner` is the gradient."""
-
-    band: Float[Array, "nodes states width*states"]
-    """Each node's block on the diagonal, and those to its right."""
-    border: Float[Array, "nodes states locals+1"]
-    corner: Float[Array, "locals locals+1"]
-
-
-def normal_equations(shares: list[Rows], nodes: int, states: int, locals_: int) -> Normal:
-    width = max((rows.left.shape[2] - locals_) // states for rows in shares)
-    band, border = jnp.zeros((nodes, states, width * states)), jnp.zeros((nodes, states, 1))
-    corner = jnp.zeros((locals_, locals_ + 1))
-    for rows in shares:
-        reach = rows.left.shape[2] - locals_
-        windows = _by_window(rows, nodes - reach // states + 1, reach)
-        for node in range(reach // states):
-            own = windows[:, node * states : (node + 1) * states]
-            along = (node, nodes - len(windows) - node)
-            spare = (0, (width + node) * states - reach)
-            band += jnp.pad(own[..., node * states : reach], (along, (0, 0), spare))
-            border += jnp.pad(own[..., reach:], (along, (0, 0), (0, 0)))
-        corner += jnp.einsum("gri,grj->ij", rows.left[..., reach:], rows.right[..., reach:])
-    return Normal(band, border, corner)
-
-
-def without_first_node(normal: Normal, slope: Float[Array, "states locals"]) -> Normal:
-    """Put the initial state, a function of the unknowns with this slope, in the first node's place."""
-    (band, border, corner), states = normal, len(slope)
-    carried = product(band[0], jnp.pad(slope, ((0, 0), (0, 1)))).reshape(-1, *border.shape[1:])
-    corner += product(slope, border[0] + carried[0])
-    corner += jnp.pad(product(border[0, :, :-1], slope), ((0, 0), (0, 1)))
-    later = len(border) - band.shape[2] // states
-    return Normal(band[1:], border[1:] + jnp.pad(carried[1:], ((0, later), (0, 0), (0, 0))), corner)
+from .blocks import each_experiment, product
 
 
 class Banded(Curvature):
     band: Float[Array, "experiments nodes states width*states"]
+    """Each node's block on the diagonal, and those to its right."""
     border: Float[Array, "experiments nodes states locals"]
     corner: Float[Array, "unknowns unknowns"]
     unknowns: Int[Array, "experiments locals"]
@@ -75,38 +27,26 @@ class Banded(Curvature):
     all_shared: bool = eqx.field(static=True)
 
     def diagonal(self) -> Vector:
-        states = self.band.shape[2]
-        own = jnp.sum(self.band[..., :states] * jnp.eye(states)[None, None], axis=-1)
-        return jnp.concatenate([Dense(self.corner).diagonal(), own.ravel()])
+        own = [self.band[:, :, state, state] for state in range(self.band.shape[2])]
+        return jnp.concatenate([Dense(self.corner).diagonal(), jnp.stack(own, axis=-1).ravel()])
 
     def times(self, vector: Vector) -> Vector:
         head, tail = self._split(vector)
-        count, states = tail.shape[1:]
-        result = jnp.sum(self.border * self._local(head)[:, None, None, :], axis=-1)
-        for offset in range(min(self.band.shape[3] // states, count)):
-            blocks = self.band[:, : count - offset, :, offset * states : (offset + 1) * states]
-            above = jnp.sum(blocks * tail[:, offset:, None, :], axis=3)
-            result += jnp.pad(above, ((0, 0), (0, offset), (0, 0)))
-            if offset:
-                below = jnp.sum(blocks * tail[:, : count - offset, :, None], axis=2)
-                result += jnp.pad(below, ((0, 0), (offset, 0), (0, 0)))
-        head = Dense(self.corner).times(head) + self._gathered(self.border, tail)
-        return jnp.concatenate([head, result.ravel()])
+        pulls, tail = each_experiment(_times, self.band, self.border, self._local(head), tail)
+        return jnp.concatenate([Dense(self.corner).times(head) + self._summed(pulls), tail.ravel()])
 
     def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
         """Block Cholesky along the nodes, which leaves a small dense system for the unknowns."""
         head_shift, tail_shift = self._split(shift)
-        chain = jax.tree.map(_chained, (self.band, self.border, tail_shift))
-        roots, couplings, border = _eliminate(*chain)
-        border = border.reshape(self.border.shape)
-        solve_corner = Dense(self.corner - self._reduction(border)).factor(head_shift)
+        taken, rows = each_experiment(_eliminate, self.band, self.border, tail_shift)
+        solve_corner = Dense(self.corner - self._summed(taken)).factor(head_shift)
 
         def solve(vector: Vector) -> Vector:
             head, tail = self._split(vector)
-            half = _forward(roots, couplings, _chained(tail)).reshape(tail.shape)
-            head = solve_corner(head - self._gathered(border, half))
-            half -= jnp.sum(border * self._local(head)[:, None, None, :], axis=-1)
-            return jnp.concatenate([head, _backward(roots, couplings, _chained(half)).ravel()])
+            pulls, half = each_experiment(_forward, rows, tail)
+            head = solve_corner(head - self._summed(pulls))
+            tail = each_experiment(_backward, rows, half, self._local(head))
+            return jnp.concatenate([head, tail.ravel()])
 
         return solve
 
@@ -115,86 +55,78 @@ class Banded(Curvature):
         return vector[:count], vector[count:].reshape(self.band.shape[:3])
 
     def _local(self, head: Vector) -> Array:
-        return head[None] if self.all_shared else head[self.unknowns]
+        return jnp.broadcast_to(head, self.unknowns.shape) if self.all_shared else head[self.unknowns]
 
-    def _gathered(self, border: Array, tail: Array) -> Vector:
-        """borderᵀ tail, over all unknowns."""
-        each = jnp.einsum("eksl,eks->el", border, tail)
+    def _summed(self, each: Array) -> Array:
+        """The experiments' vectors or matrices, by local unknown, as one over all unknowns."""
         if self.all_shared:
             return each.sum(axis=0)
-        return jnp.zeros(len(self.corner)).at[self.unknowns].add(each)
-
-    def _reduction(self, border: Array) -> Array:
-        """borderᵀ border, over all unknowns."""
-        if self.all_shared:
-            return jnp.einsum("eksi,eksj->ij", border, border)
-        place = jnp.zeros_like(self.corner).at[self.unknowns[:, :, None], self.unknowns[:, None, :]]
-        return place.add(jnp.einsum("eksi,eksj->eij", border, border))
+        if each.ndim == 2:
+            return jnp.zeros(len(self.corner)).at[self.unknowns].add(each)
+        return jnp.zeros_like(self.corner).at[self.unknowns[:, :, None], self.unknowns[:, None, :]].add(each)
 
 
-def product(left: Array, right: Array) -> Array:
-    """leftᵀ right."""
-    if len(left) > _LARGEST_UNROLLED:
-        return jnp.einsum("r...,rj->...j", left, right)
-    if left.ndim == 1:
-        return sum((left[r] * right[r] for r in range(1, len(left))), left[0] * right[0])
-    outers = [left[r][:, None] * right[r][None, :] for r in range(len(left))]
-    return sum(outers[1:], outers[0])
-
-
-def _by_window(rows: Rows, count: int, reach: int) -> Array:
-    """The nodes' rows of the products, summed over the groups that begin at the same node."""
-
-    def add(total: Array, group: Rows) -> tuple[Array, None]:
-        before = lax.dynamic_index_in_dim(total, group.first, keepdims=False)
-        after = before + product(group.left[:, :reach], group.right)
-        return lax.dynamic_update_index_in_dim(total, after, group.first, 0), None
-
-    return lax.scan(add, jnp.zeros((count, reach, rows.right.shape[2])), rows)[0]
-
-
-def _chained(array: Array) -> Array:
-    """All experiments as one chain. No block couples the end of one to the start of the next."""
-    return array.reshape(-1, *array.shape[2:])
-
-
-def _eliminate(band: Array, border: Array, shift: Array) -> tuple[Array, Array, Array]:
-    """The rows of the Cholesky factor: inverse diagonal blocks, band and border."""
-    states = band.shape[1]
-    ahead = band.shape[2] - states
+def _times(band: Array, border: Array, head: Array, tail: Array) -> tuple[Array, Array]:
+    states, reach = band.shape[1:]
+    padded = jnp.pad(tail.ravel(), (0, reach))
 
     def step(carry: Any, row: Any) -> Any:
-        (owed, owed_border), (band, border, shift) = carry, row
+        (owed, pull), (band, border, start) = carry, row
+        window = lax.dynamic_slice_in_dim(padded, start, reach)
+        result = owed[:states] + _apply(band, window) + _apply(border, head)
+        owed = _advanced(owed, states) + _apply(band[:, states:].T, window[:states])
+        return (owed, pull + _apply(border.T, window[:states])), result
+
+    nothing = jnp.zeros(reach - states), jnp.zeros_like(head)
+    (_, pull), tail = lax.scan(step, nothing, (band, border, states * jnp.arange(len(band))))
+    return pull, tail
+
+
+def _eliminate(band: Array, border: Array, shift: Array) -> tuple[Array, Any]:
+    """What the corner loses; and the factor's rows: inverse diagonal blocks, band and border."""
+    states, count = border.shape[1:]
+    ahead, inline = band.shape[2] - states, count <= LARGEST_INLINE
+
+    def step(carry: Any, row: Any) -> Any:
+        (owed, owed_border, taken), (band, border, shift) = carry, row
         band -= jnp.pad(owed[:states], ((0, 0), (0, states)))
         root = inverse_root(band[:, :states] + jnp.eye(states) * shift[None, :])
         coupling = product(root.T, band[:, states:])
         border = product(root.T, border - owed_border[:states])
         owed = jnp.pad(owed[states:, states:], (0, states)) + product(coupling, coupling)
         owed_border = _advanced(owed_border, states) + product(coupling, border)
-        return (owed, owed_border), (root, coupling, border)
+        taken = taken + product(border, border) if inline else None
+        return (owed, owed_border, taken), (root, coupling, border)
 
-    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, border.shape[2]))
-    return lax.scan(step, nothing, (band, border, shift))[1]
-
-
-def _forward(roots: Array, couplings: Array, vector: Array) -> Array:
-    def step(owed: Array, row: Any) -> Any:
-        root, coupling, entry = row
-        half = jnp.sum(root * (entry - owed[: entry.size])[None, :], axis=1)
-        return _advanced(owed, entry.size) + jnp.sum(coupling * half[:, None], axis=0), half
-
-    return lax.scan(step, jnp.zeros(couplings.shape[2]), (roots, couplings, vector))[1]
+    taken = jnp.zeros((count, count)) if inline else None
+    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count)), taken
+    (*_, taken), rows = lax.scan(step, nothing, (band, border, shift))
+    return (jnp.einsum("ksi,ksj->ij", rows[2], rows[2]) if taken is None else taken), rows
 
 
-def _backward(roots: Array, couplings: Array, half: Array) -> Array:
+def _forward(rows: Any, vector: Array) -> tuple[Array, Array]:
+    def step(carry: Any, row: Any) -> Any:
+        (owed, pull), (root, coupling, border, entry) = carry, row
+        half = _apply(root, entry - owed[: entry.size])
+        owed = _advanced(owed, entry.size) + _apply(coupling.T, half)
+        return (owed, pull + _apply(border.T, half)), half
+
+    nothing = jnp.zeros(rows[1].shape[2]), jnp.zeros(rows[2].shape[2])
+    (_, pull), half = lax.scan(step, nothing, (*rows, vector))
+    return pull, half
+
+
+def _backward(rows: Any, half: Array, head: Array) -> Array:
     def step(later: Array, row: Any) -> Any:
-        root, coupling, entry = row
-        rest = entry - jnp.sum(coupling * later[None, :], axis=1)
-        solved = jnp.sum(root * rest[:, None], axis=0)
+        root, coupling, border, entry = row
+        solved = _apply(root.T, entry - _apply(coupling, later) - _apply(border, head))
         return jnp.concatenate([solved, later[: -entry.size]]), solved
 
-    rows = roots, couplings, half
-    return lax.scan(step, jnp.zeros(couplings.shape[2]), rows, reverse=True)[1]
+    return lax.scan(step, jnp.zeros(rows[1].shape[2]), (*rows, half), reverse=True)[1]
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None, :], axis=1)
 
 
 def _advanced(array: Array, states: int) -> Array:

@@ -14,14 +14,17 @@ from ..._problem.form import Form
 from .. import trust_region
 from ..objective import Stop, Vector
 from ..search import Batch, Optimiser, Start, patch, patched, rows_of, search
+from .blocks import each_experiment
 from .mesh import Mesh
 from .plan import SHARPNESS, make_plan
-from .readings import MeshedForm, each_experiment
+from .readings import MeshedForm
 from .relaxed import Relaxed
 from .schedule import Schedule, Stage, Standing, above_floors
 from .survey import Survey
 
 _LARGEST_JUMP = 1e-6
+_FIRST_RADIUS = 2.0
+_MOST_RADIUS = 8.0
 
 Rule = Callable[[Form, np.ndarray], Mesh]
 """Lays a mesh over a form, given each experiment's jump times."""
@@ -67,7 +70,8 @@ class Descent(Optimiser):
 
     def init(self, form: Any, x: Vector) -> _State:
         objective = Relaxed(form)
-        return _State(trust_region.init(objective, objective.point(x)), jnp.zeros((), int))
+        loop = trust_region.init(objective, objective.point(x))
+        return _State(loop._replace(radius=jnp.array(_FIRST_RADIUS)), jnp.zeros((), int))
 
     def step(self, form: Any, state: _State) -> _State:
         def following(stage: Stage, now: Standing) -> Stage:
@@ -81,7 +85,8 @@ class Descent(Optimiser):
         # A last stage that ends for its age has not converged.
         timed_out = (loop.stop == Stop.CONVERGED) & jnp.isinf(state.loop.stage.tolerance)
         stop = jnp.where(timed_out, Stop.ITERATION_LIMIT, loop.stop)
-        return _State(loop._replace(stage=stage, stop=stop), age)
+        radius = jnp.where(due, jnp.maximum(loop.radius, 0.3), jnp.minimum(loop.radius, _MOST_RADIUS))
+        return _State(loop._replace(stage=stage, stop=stop, radius=radius), age)
 
     def end(self, form: Any, state: _State) -> Path:
         loop, objective = state.loop, Relaxed(form)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-_LEAST_INTERVALS = 48
+_LEAST_INTERVALS = 96
 _INTERVALS_PER_GAP = 3
-_DENSE_INTERVALS = 900
+_DENSE_INTERVALS = 1200
 """Beyond this many, data are dense enough for one interval in each gap."""
 _MOST_INTERVALS = 6000
 _SHARE_BY_LENGTH = 0.25
@@ -48,6 +48,13 @@ def gauss_points(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]
     points = edges[:-1, None] + half * (1 + places)
     # An empty interval has no weight, and borrows a point that is clear of the corner.
     return np.where(half > 0, points, points[0, 0]).ravel(), (half * weights).ravel()
+
+
+def legendre_mixing(order: int) -> np.ndarray:
+    """From values at one interval's Gauss points to their mean, tilt and so on, orthonormally."""
+    places, weights = np.polynomial.legendre.leggauss(order)
+    polynomials = np.polynomial.legendre.legvander(places, order - 1).T
+    return polynomials * np.sqrt(2 * np.arange(order) + 1)[:, None] * weights / 2
 
 
 def greville(edges: np.ndarray) -> np.ndarray:

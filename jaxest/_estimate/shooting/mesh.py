@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._problem.form import Experiments, Form
@@ -58,6 +59,15 @@ class Mesh(eqx.Module):
         self, form: Form, experiment: Experiments, local: Array, sizes: Array, nodes: Nodes
     ) -> Sample:
         """`sizes` are typical changes of the local unknowns, and then of the states."""
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether the mesh's own error keeps the defects that carry the full weight from vanishing."""
+        return False
+
+    def emphasis(self, weight: Array) -> Any:
+        """The share of `weight` that each defect carries."""
+        return jnp.ones(self.quadrature.shape[-1])
 
     @abc.abstractmethod
     def propagators(self, flows: Array) -> Float[Array, "steps states states"]:

@@ -11,7 +11,7 @@ from ..._problem.constraints import StateTerm
 from ..._problem.form import Assignment, Experiments, Form
 from ..._problem.priors import Term
 from ..._solve.outputs import increment_mask
-from .banded import product
+from .blocks import each_experiment, product
 from .mesh import Linear, Mesh, linearised
 from .plan import Plan
 from .schedule import Schedule
@@ -72,13 +72,6 @@ def read(form: MeshedForm, values: Array, later: Array, sizes: Array, spreads: A
     return each_experiment(one, form.experiments, form.mesh, later)
 
 
-def each_experiment(function: Any, *trees: Any) -> Any:
-    if len(jax.tree.leaves(trees)[0]) > 1:
-        return lax.map(lambda own: function(*own), trees)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], trees))
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
 def _signals(
     form: Form, experiment: Experiments, local: Array, states: Linear, earlier: Linear | None
 ) -> Linear:
@@ -119,4 +112,4 @@ def _composed(function: Any, states: Linear, local: Array, extras: tuple[Any, ..
         direct = jnp.pad(by_local, ((0, 0), (jacobian.shape[1] - local.size, 0)))
         return value, product(by_state.T, jacobian) + direct
 
-    return Linear(states.first, *jax.vmap(at)(states.value, states.jacobian, extras))
+    return Linear(states.first, *lax.map(lambda own: at(*own), (*states[1:], extras)))

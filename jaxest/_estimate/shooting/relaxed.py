@@ -7,19 +7,22 @@ from jaxtyping import Array
 
 from ..._problem.evaluate import with_settings
 from ..._problem.likelihood import Signals
+from ..._problem.penalties import SparsityTerm
 from ..._solve.integrate import parameter_sizes
 from ..._solve.status import Status
 from ..objective import Expansion, Objective, Vector
-from ..posterior import step_scales, typical_sizes
-from .banded import Banded, Normal, Rows, normal_equations, without_first_node
+from ..posterior import typical_sizes
+from .banded import Banded
+from .blocks import Normal, Rows, each_experiment, normal_equations
 from .mesh import Linear
 from .plan import SHARPNESS
-from .readings import MeshedForm, Readings, each_experiment, read
+from .readings import MeshedForm, read
 from .schedule import Stage, Standing, above_floors
 
 _ROUNDING = 1e-15
 _LOOSE_RTOL = 1e-5
 _LEAST_POSITIVE = 1e-12
+_LINEAR_REACH = 5.0
 
 
 class Relaxed(Objective):
@@ -67,22 +70,30 @@ class Relaxed(Objective):
         smoothing = jnp.where(stage.rounds > 0, 1e-5, 1e-2)
         misfit, data, squares = self._misfit(found.signals, stage, smoothing)
 
-        price = stage.weight * stage.gain * stage.units
+        units = stage.units * form.mesh.emphasis(stage.weight)[None, :, None]
+        price = stage.weight * stage.gain * units
         shifted = found.defects._replace(value=found.defects.value + stage.offsets)
         held = sum((0.5 * jnp.sum(own.value**2) for own in found.constraints), jnp.zeros(()))
         value = misfit + 0.5 * jnp.sum(price * shifted.value**2) + held
         constraints = [_squares(own, jnp.ones_like(own.value)) for own in found.constraints]
-        normal = self._normal(found, [data, _squares(shifted, price), *constraints])
+        normal = each_experiment(
+            lambda shares, slope: normal_equations(shares, found.nodes.shape[1], slope),
+            [data, _squares(shifted, price), *constraints],
+            found.initial_slope,
+        )
         extra, gradient, curvature = self._assembled(normal, head, stage, smoothing)
 
-        strength = SHARPNESS * stage.weight * stage.gain
-        scale = step_scales(form, head, typical, curvature.diagonal()[: head.size] / strength)
+        # Equations are often linear in their parameters, so that long steps in those are safe.
+        strength = SHARPNESS * stage.weight * stage.gain * form.likelihood.present.size
+        effective = jnp.sqrt(strength / curvature.diagonal()[: head.size])
+        linear = _LINEAR_REACH * jnp.maximum(jnp.abs(head), jnp.minimum(typical, effective))
+        scale = jnp.where(form.box.is_log, 1, linear)
         reach = jnp.maximum(jnp.abs(later), stage.sizes[None, None, :]) * later.size**0.5
-        exposure = jnp.sum(jnp.abs(data.right[..., -1] * found.signals.value))
+        exposure = jnp.sum(jnp.abs(data.pull * found.signals.value))
         # A segment's error is far below the tolerance, which is meant for whole trajectories.
         error = 0.01 * rtol if form.mesh.integrates else _ROUNDING
         exposure += jnp.sum(price * jnp.abs(shifted.value) * stage.sizes[None, None, :])
-        drift = 0.5 * jnp.sum(stage.units * found.defects.value**2)
+        drift = 0.5 * jnp.sum(units * found.defects.value**2)
         status = jnp.max(found.status)
         return Expansion(
             value=value + extra,
@@ -114,35 +125,28 @@ class Relaxed(Objective):
         squares = 0.5 * jnp.sum(weights * residuals**2)
         gradient = jnp.where(stage.exact, gradient, weights * residuals)
         bend = jnp.where(stage.exact, bend, weights[..., None] * predicts[:, :, None, :])
-        bent = jnp.sum(bend[..., None] * jacobian[:, :, None], axis=3)
-        rows = Rows(found.first, jacobian, jnp.concatenate([bent, gradient[..., None]], axis=-1))
+        rows = Rows(found.first, jacobian, bend, gradient)
         return jnp.where(stage.exact, value, squares), rows, squares
-
-    def _normal(self, found: Readings, shares: list[Rows]) -> Normal:
-        def one(shares: list[Rows], slope: Array) -> Normal:
-            normal = normal_equations(shares, found.nodes.shape[1], *slope.shape)
-            return without_first_node(normal, slope)
-
-        return each_experiment(one, shares, found.initial_slope)
 
     def _assembled(self, normal: Normal, head: Vector, stage: Stage, smoothing: Array) -> Any:
         """What the unknowns alone add to the value; and the gradient and curvature of it all."""
         form, values = self.form, self.form.box.to_natural(head)
-        gradient, corner = form.assemble(normal.corner[..., -1], normal.corner[..., :-1])
+        gradient, corner = form.assemble(normal.by_locals, normal.corner)
         anchor = jnp.where(form.box.is_log, stage.anchor, 0)
         value = 0.5 * jnp.sum(anchor * (head - stage.start) ** 2)
         for term in form.parameter_terms:
             cost = term.cost(values, smoothing)
             value, gradient = value + cost.value, gradient + cost.gradient
-            corner += cost.curvature
+            sparse = isinstance(term, SparsityTerm)
+            corner += term.steered(values, gradient) if sparse else cost.curvature
         slope = jnp.where(stage.frozen, 0, form.box.slope(values))
         gradient = gradient * slope + anchor * (head - stage.start)
         corner = corner * slope[:, None] * slope[None, :] + jnp.diag(anchor + stage.frozen)
         unknowns = form.experiments.unknowns
         slopes = slope[None] if form.all_shared else jnp.where(unknowns >= 0, slope[unknowns], 0)
-        border = normal.border[..., :-1] * slopes[:, None, None, :]
+        border = normal.border * slopes[:, None, None, :]
         curvature = Banded(normal.band, border, corner, unknowns, form.all_shared)
-        return value, self._joined(gradient, normal.border[..., -1]), curvature
+        return value, self._joined(gradient, normal.by_nodes), curvature
 
     def _joined(self, head: Vector, later: Any) -> Vector:
         experiments, nodes, states = self.form.plan.guess.shape
@@ -151,5 +155,4 @@ class Relaxed(Objective):
 
 
 def _squares(found: Linear, weights: Array) -> Rows:
-    both = jnp.concatenate([found.jacobian, found.value[..., None]], axis=-1)
-    return Rows(found.first, found.jacobian, weights[..., None] * both)
+    return Rows(found.first, found.jacobian, weights, weights * found.value)

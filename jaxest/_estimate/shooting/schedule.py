@@ -128,17 +128,17 @@ class RisingWeight(Schedule):
             met = jnp.all(jnp.abs(now.defects) < _CONTINUOUS * stage.sizes[None, None, :])
             return (met & (stage.rounds > 1)) | (stage.rounds >= _MOST_ROUNDS)
         # Once the splines' own error is all that is left, more weight would only bias the fit.
-        stuck = (stage.weight > _TRUSTED_WEIGHT) & (now.drift > 0.3 * stage.drift)
-        return stage.exact & (stuck | (stage.weight >= _heaviest(plan)))
+        stuck = mesh.has_floor & (stage.weight >= 1) & (now.drift > 0.3 * stage.drift)
+        return stuck | (stage.weight >= _heaviest(plan))
 
     def following(
         self, mesh: Mesh, plan: Plan, likelihood: Likelihood, stage: Stage, now: Standing
     ) -> Stage:
         multiplying = mesh.integrates & stage.exact & (stage.weight >= _heaviest(plan))
-        stubborn = (stage.rounds > 1) & (now.drift > 0.01 * stage.drift) & (stage.weight < 1e10)
+        stubborn = (stage.rounds > 0) & (now.drift > 1e-3 * stage.drift) & (stage.weight < 1e10)
         factor = jnp.where(stage.frozen | (multiplying & ~stubborn), 1, _FACTOR)
         weight = stage.weight * factor
-        exact = weight >= _TRUSTED_WEIGHT
+        exact = weight >= 0.9 * _TRUSTED_WEIGHT
         signals = above_floors(plan, now.signals)
         levels = jnp.maximum(likelihood.best_levels(signals), 1e-6 * plan.levels)
         sizes = jnp.maximum(state_sizes(plan, now.nodes), 0.1 * stage.sizes)
@@ -154,7 +154,7 @@ class RisingWeight(Schedule):
             offsets=jnp.where(multiplying, (stage.offsets + now.defects) / factor, 0),
             rounds=stage.rounds + multiplying,
             anchor=jnp.where(exact, 0, stage.anchor),
-            drift=jnp.where(stage.exact, now.drift, jnp.inf),
+            drift=jnp.where(stage.frozen, jnp.inf, now.drift),
         )
 
     def tolerance(self, stage: Stage, now: Standing, age: Array) -> Array:
@@ -200,7 +200,7 @@ def _opening(plan: Plan, start: Array, sizes: Array, units: Array, weight: Any) 
 
 def _heaviest(plan: Plan) -> Array:
     """A weight at which the equations hold over a whole experiment."""
-    return jnp.maximum(10 * plan.gaps**2, 1e4)
+    return jnp.maximum(3 * plan.gaps**2, 0.9e3)
 
 
 def state_sizes(plan: Plan, nodes: Array) -> Array:

@@ -1,19 +1,30 @@
-"""The states as cubic splines. The nodes are B-spline coefficients, and a defect is s' - f(s)."""
+"""The states as cubic splines. The nodes are B-spline coefficients, and a defect is s' - f(s).
+
+A spline has one free coefficient for each interval, so it can only make the mean defect there
+vanish. What is left is its own error, and a heavy weight on that would bias the parameters towards
+solutions that splines follow easily. So only the means carry the full weight.
+"""
 
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._errors import InputError
 from ..._model import calls
 from ..._problem.form import Experiments, Form
 from ..._solve.outputs import increment_mask
+from ..dense import inverse_root
 from . import knots as placing
+from .blocks import product
 from .mesh import Linear, Mesh, Nodes, Sample, linearised
+
+_MOST_ON_OWN_ERROR = 3.0
 
 
 class Splines(Mesh):
@@ -28,37 +39,60 @@ class Splines(Mesh):
     point_nodes: Int[Array, "*experiments points"]
     at_points: Float[Array, "*experiments points window"]
     at_earlier: Float[Array, "*experiments points window"] | None
+    order: int = eqx.field(static=True)
+    """The Gauss points in each interval, whose defects become their mean and the rest; or 1."""
+
+    @property
+    def has_floor(self) -> bool:
+        return self.order == 1
+
+    def emphasis(self, weight: Array) -> Array:
+        is_mean = np.arange(self.quadrature.shape[-1]) % self.order == 0
+        return jnp.where(is_mean, 1, jnp.minimum(1, _MOST_ON_OWN_ERROR / weight))
 
     def sample(
         self, form: Form, experiment: Experiments, local: Array, sizes: Array, nodes: Nodes
     ) -> Sample:
-        def slope_at(t: Array, y: Array) -> Any:
+        identity = jnp.eye(nodes.shape[1])
+
+        def defect(point: Any) -> Any:
+            t, first, values, slopes = point
+
             def slope(y: Array, local: Array) -> Array:
                 return calls.vector_field(form.system(experiment, local).model, t, y)
 
-            return linearised(slope, y, local)
+            wanted, by_state, by_local = linearised(slope, _combine(nodes, first, values), local)
+            by_nodes = [slopes[at] * identity - values[at] * by_state for at in range(4)]
+            jacobian = jnp.concatenate([*by_nodes, -by_local], axis=1)
+            return _combine(nodes, first, slopes) - wanted, jacobian, by_state
 
         def at(basis: Array) -> Linear:
-            jacobian = jnp.pad(_by_nodes(basis, identity), ((0, 0), (0, 0), (0, local.size)))
-            return Linear(self.point_nodes, _combine(nodes, self.point_nodes, basis), jacobian)
+            states = jax.vmap(_combine, (None, 0, 0))(nodes, self.point_nodes, basis)
+            by_nodes = (basis[:, None, :, None] * identity[None, :, None, :]).reshape(*states.shape, -1)
+            return Linear(self.point_nodes, states, jnp.pad(by_nodes, ((0, 0), (0, 0), (0, local.size))))
 
-        identity, first = jnp.eye(nodes.shape[1])[None], self.defect_nodes
-        states = _combine(nodes, first, self.values)
-        wanted, by_state, by_local = jax.vmap(slope_at)(experiment.t0 + self.times, states)
-        by_nodes = _by_nodes(self.slopes, identity) - _by_nodes(self.values, by_state)
-        defects = Linear(
-            first,
-            _combine(nodes, first, self.slopes) - wanted,
-            jnp.concatenate([by_nodes, -by_local], axis=2),
-        )
+        points = experiment.t0 + self.times, self.defect_nodes, self.values, self.slopes
+        value, jacobian, by_state = lax.map(defect, points)
+        defects = Linear(self.defect_nodes, self._mixed(value), self._mixed(jacobian))
         earlier = None if self.at_earlier is None else at(self.at_earlier)
         return Sample(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
 
     def propagators(self, flows: Array) -> Array:
         """By the implicit midpoint rule, which stiff equations cannot upset."""
-        half = 0.5 * self.durations[:, None, None] * flows
-        identity = jnp.eye(flows.shape[1])[None]
-        return jnp.linalg.solve(identity - half, identity + half)
+
+        def one(half: Array) -> Array:  # Without LAPACK, which would break up the compiled loop.
+            before, after = jnp.eye(len(half)) + half, jnp.eye(len(half)) - half
+            root = inverse_root(product(after, after))
+            return product(root, product(root.T, product(after, before)))
+
+        return lax.map(one, 0.5 * self.durations[:, None, None] * flows)
+
+    def _mixed(self, array: Array) -> Array:
+        if self.order == 1:
+            return array
+        grouped, mixing = array.reshape(len(array) // self.order, self.order, -1), placing.legendre_mixing(self.order)
+        parts = [mixing[None, :, at, None] * grouped[:, None, at] for at in range(self.order)]
+        return sum(parts[1:], parts[0]).reshape(array.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,12 +126,14 @@ class SplineRule:
             points = _given("points", self.points, t0, distinct[-1], covering=False)
             _require_enough_points(points.size, edges.size + 2)
             durations = np.diff(np.concatenate([[0], (points[1:] + points[:-1]) / 2, edges[-1:]]))
+        order = order if self.by_gaps and self.points is None else 1
         gap = np.clip(np.searchsorted(distinct, points), 1, distinct.size - 1)
         quadrature = durations * np.diff(distinct)[gap - 1] if self.by_gaps else durations > 0
+        quadrature = quadrature.reshape(-1, order).sum(axis=1).repeat(order)
         first, values, slopes = placing.basis(edges, points)
         point_nodes, at_points, _ = placing.basis(edges, times)
         arrays: list[Any] = [placing.greville(edges), quadrature * 1.0, first, edges, points]
-        return Splines(*arrays, durations, values, slopes, point_nodes, at_points, None)  # pyright: ignore
+        return Splines(*arrays, durations, values, slopes, point_nodes, at_points, None, order)  # pyright: ignore
 
     def _edges(
         self, t0: float, distinct: np.ndarray, count: int, breaks: np.ndarray
@@ -156,9 +192,4 @@ def _with_earlier(mesh: Any, previous: np.ndarray) -> Splines:
 
 
 def _combine(nodes: Nodes, first: Array, basis: Array) -> Array:
-    return jnp.sum(basis[..., None] * nodes[first[:, None] + np.arange(basis.shape[1])[None]], 1)
-
-
-def _by_nodes(basis: Array, by_state: Array) -> Array:
-    blocks = basis[:, None, :, None] * by_state[:, :, None, :]
-    return blocks.reshape(*blocks.shape[:2], -1)
+    return jnp.sum(basis[:, None] * lax.dynamic_slice_in_dim(nodes, first, basis.size), axis=0)
