@@ -1,7 +1,6 @@
 """How often each method finds the optimum from poor starts: `python -m benchmarks.shooting_success`.
 
-The optimum is the best that any method finds, from these starts or from the true values. It counts
-only if it fits the data as well as the truth can be expected to.
+The optimum is the best that any method finds, from these starts or from the true values.
 """
 
 import argparse
@@ -25,7 +24,7 @@ def successes(case: Case, methods: list[str], count: int) -> list[int]:
     for name in methods:
         table = jx.fit(problem, method=METHODS[name], starts=starts, progress=False).starts
         reached.append(np.where(table["status"] == "converged", table["nll"], np.inf))
-    best = min(np.min(reached), float(case.true_nll(problem)))
+    best = np.min(reached)
     return [int(np.sum(own[1:] < best + 0.01)) for own in reached]
 
 

@@ -7,12 +7,11 @@ a loop over nodes with small blocks, which XLA compiles sooner and runs faster t
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..dense import LARGEST_INLINE, Dense, inverse_root
+from ..dense import Dense, inverse_root
 from ..objective import Curvature, Vector
 from .blocks import each_experiment, product
 
@@ -24,7 +23,6 @@ class Banded(Curvature):
     corner: Float[Array, "unknowns unknowns"]
     unknowns: Int[Array, "experiments locals"]
     """Which unknown each column of the border is. Padding, -1, has a column of zeros."""
-    all_shared: bool = eqx.field(static=True)
 
     def diagonal(self) -> Vector:
         own = [self.band[:, :, state, state] for state in range(self.band.shape[2])]
@@ -55,12 +53,12 @@ class Banded(Curvature):
         return vector[:count], vector[count:].reshape(self.band.shape[:3])
 
     def _local(self, head: Vector) -> Array:
-        return jnp.broadcast_to(head, self.unknowns.shape) if self.all_shared else head[self.unknowns]
+        return head[self.unknowns]
 
     def _summed(self, each: Array) -> Array:
         """The experiments' vectors or matrices, by local unknown, as one over all unknowns."""
-        if self.all_shared:
-            return each.sum(axis=0)
+        # Even where a sum would do, the scatter keeps XLA from making the optimiser's whole loop
+        # one kernel, which at this size takes three times as long to compile and runs no faster.
         if each.ndim == 2:
             return jnp.zeros(len(self.corner)).at[self.unknowns].add(each)
         return jnp.zeros_like(self.corner).at[self.unknowns[:, :, None], self.unknowns[:, None, :]].add(each)
@@ -85,23 +83,21 @@ def _times(band: Array, border: Array, head: Array, tail: Array) -> tuple[Array,
 def _eliminate(band: Array, border: Array, shift: Array) -> tuple[Array, Any]:
     """What the corner loses; and the factor's rows: inverse diagonal blocks, band and border."""
     states, count = border.shape[1:]
-    ahead, inline = band.shape[2] - states, count <= LARGEST_INLINE
+    ahead = band.shape[2] - states
 
     def step(carry: Any, row: Any) -> Any:
-        (owed, owed_border, taken), (band, border, shift) = carry, row
+        (owed, owed_border), (band, border, shift) = carry, row
         band -= jnp.pad(owed[:states], ((0, 0), (0, states)))
         root = inverse_root(band[:, :states] + jnp.eye(states) * shift[None, :])
         coupling = product(root.T, band[:, states:])
         border = product(root.T, border - owed_border[:states])
         owed = jnp.pad(owed[states:, states:], (0, states)) + product(coupling, coupling)
         owed_border = _advanced(owed_border, states) + product(coupling, border)
-        taken = taken + product(border, border) if inline else None
-        return (owed, owed_border, taken), (root, coupling, border)
+        return (owed, owed_border), (root, coupling, border)
 
-    taken = jnp.zeros((count, count)) if inline else None
-    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count)), taken
-    (*_, taken), rows = lax.scan(step, nothing, (band, border, shift))
-    return (jnp.einsum("ksi,ksj->ij", rows[2], rows[2]) if taken is None else taken), rows
+    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count))
+    rows = lax.scan(step, nothing, (band, border, shift))[1]
+    return jnp.einsum("ksi,ksj->ij", rows[2], rows[2]), rows
 
 
 def _forward(rows: Any, vector: Array) -> tuple[Array, Array]:

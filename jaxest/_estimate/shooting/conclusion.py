@@ -187,6 +187,6 @@ def _solve(form: Form, values: Array, times: Array, nodes: Array | None) -> Solu
             times, state = own
             return integrate(Restarted(form.layout, system.arrays, times[0], state), times, form.settings)
 
-        return lax.map(segment, (times, system.initial() if nodes is None else nodes))
+        return lax.map(segment, (times, calls.initial_state(system.model)[None] if nodes is None else nodes))
 
     return lax.map(one, (form.experiments, times, nodes))

@@ -11,6 +11,7 @@ import numpy as np
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._model.base import ODE
 from ..._model.structure import timing_fields
+from ..._model.structure import structure_of, timing_fields
 from ..._problem.evaluate import Evaluation
 from ..._problem.problem import Problem
 from ..._solve.system import ModelSystem
@@ -205,7 +206,7 @@ def _require_smooth_ode(problem: Problem, method: str) -> None:
             f"{method} fits a jx.ODE, and {model} is not one. Use the default method, or "
             "`jx.OneStep()` for a map."
         )
-    structure = ModelSystem(form.layout, form.arrays, form.experiments.t0[0]).structure
+    structure = structure_of(form.layout)
     features = {
         "doses": bool(structure.lasting),
         "events": bool(structure.events),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._model import calls
 from ..._problem.constraints import StateTerm
 from ..._problem.form import Assignment, Experiments, Form
 from ..._problem.priors import Term
@@ -30,7 +31,7 @@ class MeshedForm(Form):
 
     def initial_states(self, values: Array) -> Float[Array, "experiments states"]:
         def initial(experiment: Experiments) -> Array:
-            return self.system(experiment, self.local(experiment, values)).initial()[0]
+            return calls.initial_state(self.system(experiment, self.local(experiment, values)).model)
 
         return each_experiment(initial, self.experiments)
 
@@ -54,7 +55,7 @@ def read(form: MeshedForm, values: Array, later: Array, sizes: Array, spreads: A
 
     def one(experiment: Experiments, mesh: Mesh, later: Array) -> Readings:
         def initial(local: Array) -> tuple[Array, Array]:
-            return (form.system(experiment, local).initial()[0],) * 2
+            return (calls.initial_state(form.system(experiment, local).model),) * 2
 
         local = form.local(experiment, values)
         slope, first = jax.jacfwd(initial, has_aux=True)(local)

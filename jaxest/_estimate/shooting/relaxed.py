@@ -145,7 +145,7 @@ class Relaxed(Objective):
         unknowns = form.experiments.unknowns
         slopes = slope[None] if form.all_shared else jnp.where(unknowns >= 0, slope[unknowns], 0)
         border = normal.border * slopes[:, None, None, :]
-        curvature = Banded(normal.band, border, corner, unknowns, form.all_shared)
+        curvature = Banded(normal.band, border, corner, unknowns)
         return value, self._joined(gradient, normal.by_nodes), curvature
 
     def _joined(self, head: Vector, later: Any) -> Vector:

@@ -63,7 +63,7 @@ def _banded(shares, slopes, shift, vector):
     normal = each_experiment(lambda own, slope: normal_equations(own, NODES, slope), shares, slopes)
     place = np.eye(4)[UNKNOWNS] * (UNKNOWNS >= 0)[..., None]
     corner = jax.numpy.einsum("eij,eia,ejb->ab", normal.corner, place, place)
-    matrix = Banded(normal.band, normal.border, corner, UNKNOWNS, False)
+    matrix = Banded(normal.band, normal.border, corner, UNKNOWNS)
     head = jax.numpy.einsum("ei,eia->a", normal.by_locals, place)
     gradient = jax.numpy.concatenate([head, normal.by_nodes.ravel()])
     return matrix.diagonal(), matrix.times(vector), matrix.factor(shift)(vector), gradient
