@@ -18,7 +18,7 @@ from .rest import FOREVER
 from .rodas import Rodas5P
 from .settings import Settings
 from .status import Status
-from .stepping import Patience, Sweep, while_loop
+from .stepping import Patience, Readings, Sweep, while_loop
 from .system import State, System, blur
 from .tsit5 import LeanTsit5
 
@@ -65,29 +65,35 @@ def _solve_ode(system: System, ts: Array, settings: Settings) -> Solution:
     automatic = settings.solver is None
     falls_back = automatic and (settings.stiff_fallback or settings.steady)
 
-    def sweep_stiffly(at: Position) -> tuple[Position, Array]:
+    def sweep_stiffly(at: Position) -> tuple[Position, Readings]:
         return Sweep(system, Rodas5P(), span, settings, settles=settings.steady).run(at, times)
 
-    def go_on_stiffly(at: Position, early: Array) -> tuple[Position, Array]:
+    def go_on_stiffly(at: Position, early: Readings) -> tuple[Position, Readings]:
         at, late = sweep_stiffly(at._replace(status=jnp.where(going_on, 0, at.status)))
-        return at, jnp.where(jnp.isnan(early), late, early)
+        states = jnp.where(early.reached[:, None, None], early.states, late.states)
+        return at, Readings(states, early.reached | late.reached)
 
     at = start(system, span, settings)
     if isinstance(settings.solver, Rodas5P):
-        at, states = sweep_stiffly(at)
+        at, readings = sweep_stiffly(at)
     else:
         solver = LeanTsit5() if automatic else solvers.prepare(settings.solver, settings)
         patience = _PATIENCE_WITH_FALLBACK if falls_back else _PATIENCE_ALONE
-        at, states = Sweep(system, solver, span, settings, patience=patience).run(at, times)
+        at, readings = Sweep(system, solver, span, settings, patience=patience).run(at, times)
         if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
             stiff = (at.status == Status.TOO_MANY_STEPS) & _outruns_stability(system, at)
             at = at._replace(status=jnp.where(stiff, Status.STIFF, at.status))
         if falls_back or settings.steady:
             unsettled = (at.status == Status.SUCCESS) & jnp.isinf(times[-1])
             going_on = (at.status == Status.STIFF) | unsettled
-            at, states = lax.cond(going_on, go_on_stiffly, lambda *done: done, at, states)
+            at, readings = lax.cond(going_on, go_on_stiffly, lambda *done: done, at, readings)
     status = _verdict(at, span, times[-1], settings)
-    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
+    return Solution(_spoiled(*readings), Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
+
+
+def _spoiled(states: Array, reached: Array) -> Array:
+    """NaN at the times not reached. A product, unlike `where`, spoils the derivatives too."""
+    return states * jnp.where(reached, 1, jnp.nan)[:, None, None]
 
 
 def _outruns_stability(system: System, at: Position) -> Array:
@@ -121,10 +127,11 @@ def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
             return (carry[0] < target) & jnp.all(jnp.isfinite(carry[1]))
 
         n, z = while_loop(unfinished, advance, carry, settings)
-        return (n, z), jnp.where(jnp.all(jnp.isfinite(z)), z, jnp.nan)
+        return (n, z), z
 
     first = jnp.round(system.base.t0).astype(int)
-    (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(ts).astype(int))
+    (n, z), states = lax.scan(reach, (first, system.first_state()), jnp.round(ts).astype(int))
+    states = _spoiled(states, jnp.all(jnp.isfinite(states), axis=(1, 2)))
     return Solution(states, Outcome(finiteness(z), n.astype(float), n - first))
 
 

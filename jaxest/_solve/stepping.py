@@ -31,6 +31,12 @@ class Patience(NamedTuple):
     to_come: float = jnp.inf
 
 
+class Readings(NamedTuple):
+    states: Array
+    reached: Array
+    """Where false, the states are meaningless."""
+
+
 class _Carry(NamedTuple):
     position: Position
     solver_state: Any
@@ -70,17 +76,17 @@ class Sweep:
         self.term = SystemTerm(system)
         self.solver_step = jax.jit(self._solver_step)
 
-    def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Array]:
-        """The final position, and the state at each time: NaN where it was not reached."""
+    def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Readings]:
+        """The final position, and the state at each time."""
         solver_state = self._init_solver(at)
         dense = self.solver_step.eval_shape(at.t, at.t, at.z, solver_state, at.window)[2]
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dense)
         watch = rest.first_watch(at, self.span) if self.settles else None
         carry = _Carry(at, solver_state, at.t, at.t, blank, jnp.array(0), watch)
-        carry, states = lax.scan(self._reach, carry, times)
-        return carry.position, states
+        carry, readings = lax.scan(self._reach, carry, times)
+        return carry.position, readings
 
-    def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, State]:
+    def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, Readings]:
         fixed = lax.stop_gradient(target)
         if (
             self.base.structure.events
@@ -121,7 +127,7 @@ class Sweep:
             carry = stretch(carry)
         return carry, self._state_at(carry, target)
 
-    def _state_at(self, carry: _Carry, target: Array) -> State:
+    def _state_at(self, carry: _Carry, target: Array) -> Readings:
         at = carry.position
         inside = (carry.step_start < at.t) & (target <= at.t)
         z = at.z
@@ -130,9 +136,7 @@ class Sweep:
             z += shift * linear.finite_part(self.term.vf(at.t, z, at.window))
         z = jnp.where(inside, self._piece(carry).evaluate(jnp.where(inside, target, at.t)), z)
         reached = (at.status == Status.SUCCESS) | (inside & (target < at.t))
-        if self.settings.steady and not self.settles:
-            reached &= jnp.isfinite(target)
-        return jnp.where(reached, z, jnp.nan)
+        return Readings(z, reached & (self.settles | jnp.isfinite(target)))
 
     def _attempt(self, carry: _Carry) -> _Carry:
         """Try one step, keep it if it is accurate enough, and choose the next size."""
