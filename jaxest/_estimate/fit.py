@@ -1,7 +1,10 @@
 """The verb `fit`."""
 
 import collections
+import contextlib
 import os
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -44,7 +47,8 @@ def fit(
     """
     method, fitted = prepare(problem, method)
     points = starting_points(fitted, starts, seed)
-    ends = method.search(fitted, Start(points), Batch(executor, checkpoint, progress))
+    with _meanwhile(method.compile_conclusion, fitted):
+        ends = method.search(fitted, Start(points), Batch(executor, checkpoint, progress))
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
     best = rows_of(ends, best_start(ends.objective, ends.stop))
@@ -88,6 +92,23 @@ def best_start(objective: np.ndarray, stop: np.ndarray) -> Any:
     """The index, along the last axis, of the lowest objective. Near ties go to a converged start."""
     handicapped = objective + np.where(stop == Stop.CONVERGED, 0, SAME_OPTIMUM)
     return np.argmin(np.where(np.isnan(handicapped), np.inf, handicapped), axis=-1)
+
+
+@contextlib.contextmanager
+def _meanwhile(work: Callable[[Problem], None], problem: Problem) -> Iterator[None]:
+    """Do optional work on another core, if the block takes long enough to be compiling."""
+
+    def quietly() -> None:
+        with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
+            work(problem)
+
+    timer = threading.Timer(0.3, quietly)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+    timer.join()
 
 
 def _all_failed(problem: Problem, ends: End) -> FitError:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import require_count
-from .._problem.evaluate import Evaluation, evaluate
+from .._problem.evaluate import Evaluation, evaluate, with_settings
 from .._problem.problem import Problem
 from .evaluations import evaluate_many
 from .optimisers import choose_optimiser
@@ -42,6 +42,11 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def conclude(self, problem: Problem, best: Any) -> Conclusion:
         """Examine one row of what `search` returned."""
+
+    def compile_conclusion(self, problem: Problem) -> None:
+        """Compile what `conclude` will run. `fit` calls this while the search compiles."""
+        form = with_settings(problem._form, max_steps=np.asarray(1))
+        evaluate(form, np.array(list(problem.values.values())))
 
     def evaluations(
         self, problem: Problem, ends: Any, patches: Any, batch: Batch

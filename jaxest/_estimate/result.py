@@ -67,7 +67,7 @@ class Fit(Result):
 
     @property
     def starts(self) -> "pd.DataFrame":
-        """One row for each start, in the order given: `nll`, `status`, and where it ended."""
+        """One row for each start, in the order given: `nll`, `status`, `best`, and where it ended."""
         import pandas as pd
 
         return pd.DataFrame(self._starts).rename_axis("start")
@@ -96,8 +96,7 @@ class Fit(Result):
     @property
     def starts_at_best(self) -> int:
         """How many starts reached the best value."""
-        reached = self._starts.get("objective", self._starts["nll"])
-        return int(np.sum(reached <= np.nanmin(reached) + SAME_OPTIMUM))
+        return int(self._starts["best"].sum())
 
     @property
     def value_count(self) -> int:

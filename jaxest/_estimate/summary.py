@@ -17,6 +17,8 @@ from .result import SAME_OPTIMUM, Fit, Live
 from .search import Batch, End
 from .wald import Wald, wald, wald_intervals
 
+_SAME_PLACE = 1e-6
+
 
 def summarise(
     problem: Problem,
@@ -44,9 +46,10 @@ def summarise(
         "seed": seed,
         "time_name": problem.data.time_name,
     }
+    at_best = _reached_best(form, ends, best)
     residuals = _residual_table(fitted, evaluation)
     warnings = [
-        *_search_warnings(ends, best),
+        *_search_warnings(at_best, best),
         *conclusion.warnings,
         *_estimate_warnings(fitted, values, errors),
         *residual_warnings(residuals),
@@ -72,7 +75,7 @@ def summarise(
         bounds=fitted.bounds,
         details=conclusion.details,
         _method=method.storable(),
-        _starts=_start_table(fitted, ends),
+        _starts=_start_table(fitted, ends, at_best),
         _residuals=residuals,
         _live=Live(problem, method, fitted),
     )
@@ -97,7 +100,14 @@ def penalties(problem: Problem, values: np.ndarray) -> np.ndarray:
     return Batch(progress=False).run(Apply(Form.penalty, problem._form), values)
 
 
-def _start_table(problem: Problem, ends: End) -> dict[str, np.ndarray]:
+def _reached_best(form: Form, ends: End, best: End) -> np.ndarray:
+    """By value, or by place: with exact data, the likelihood at one optimum is all rounding."""
+    sizes = np.where(form.box.is_log, 1, np.maximum(np.abs(best.x), 1e-3 * np.abs(best.x).max()))
+    same_place = np.all(np.abs(ends.x - best.x) <= _SAME_PLACE * sizes, axis=1)
+    return (ends.objective <= best.objective + SAME_OPTIMUM) | (same_place & (ends.stop == 0))
+
+
+def _start_table(problem: Problem, ends: End, at_best: np.ndarray) -> dict[str, np.ndarray]:
     objective = np.asarray(ends.objective)
     values = natural_values(problem, np.asarray(ends.x))
     table = {"nll": objective - penalties(problem, values)}
@@ -105,6 +115,7 @@ def _start_table(problem: Problem, ends: End) -> dict[str, np.ndarray]:
         table["objective"] = objective
     table |= {
         "status": stop_labels(np.asarray(ends.stop)),
+        "best": at_best,
         "iterations": np.asarray(ends.iterations),
     }
     values = np.where(np.isnan(objective)[:, None], np.nan, values)
@@ -135,14 +146,14 @@ def residual_sum_of_squares(form: Form, evaluation: Evaluation) -> float:
     return float(np.sum(squares if censored is None else squares[censored == 0]))
 
 
-def _search_warnings(ends: End, best: End) -> Iterator[str]:
+def _search_warnings(at_best: np.ndarray, best: End) -> Iterator[str]:
     if best.stop != Stop.CONVERGED:
         yield (
             f"The best start did not converge: {stop_explanation(int(best.stop))} The estimates are "
             "where it stopped, and their errors may mean little."
         )
-    count = len(ends.objective)
-    if count > 1 and np.sum(ends.objective <= best.objective + SAME_OPTIMUM) == 1:
+    count = len(at_best)
+    if count > 1 and at_best.sum() == 1:
         yield f"The best value was found once in {count:,} starts. A better one may exist: use more starts."
 
 

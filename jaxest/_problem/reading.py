@@ -13,7 +13,14 @@ from .._solve.settings import Settings
 from . import penalties as penalising
 from .conditions import condition_columns, initial_times, read_conditions
 from .data import Data
-from .measurements import experiment_indices, match_columns, measure, noise_by_output, scale_columns
+from .measurements import (
+    Measurements,
+    experiment_indices,
+    match_columns,
+    measure,
+    noise_by_output,
+    scale_columns,
+)
 from .parts import Experiment, Parts
 from .unknowns import resolve
 
@@ -62,12 +69,30 @@ def read_parts(
         for index, (label, start) in enumerate(zip(given, initial_times(t0, data, layout)))
     ]
     measurements = measure(data, columns, outputs, noises)
+    _check_increments(model, data, outputs, measurements, experiments)
     notes = list(_notes(model, data, columns, unused))
     by_index = {outputs.index(output): column for output, column in columns.items()}
     parts = Parts(
         model, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
     )
     return penalising.apply(penalties, parts)
+
+
+def _check_increments(
+    model: Model,
+    data: Data,
+    outputs: Sequence[str],
+    measured: Measurements,
+    experiments: Sequence[Experiment],
+) -> None:
+    counted = np.isin(outputs, calls.increment_names(model))[measured.output]
+    t0 = np.array([experiment.t0 for experiment in experiments])[measured.experiment]
+    if (empty := np.flatnonzero(counted & (measured.time == t0) & (measured.value != 0))).size:
+        raise InputError(
+            f"The increment {outputs[measured.output[empty[0]]]!r} in "
+            f"{data.row_name(measured.row[empty[0]])} is measured at t0, so it covers no time. Pass "
+            "the start of its interval as t0."
+        )
 
 
 def _notes(

@@ -23,8 +23,8 @@ def submit(function: Callable[..., Any], *arguments: Any) -> Future:
     return _pool(os.getpid()).submit(call)
 
 
-def compile_interruptibly(lowered: Any) -> Any:
-    future = submit(lowered.compile)
+def compile_interruptibly(lowered: Any, options: dict[str, Any] | None = None) -> Any:
+    future = submit(lowered.compile, options)
     while not wait([future], HEARTBEAT).done:
         pass
     return future.result()

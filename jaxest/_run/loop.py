@@ -11,6 +11,8 @@ from jax import lax
 from .background import compile_interruptibly
 from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
 
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+"""The older emitters compile a program of many kernels in less than half the time."""
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
 _SMALL_BYTES = 2**16
@@ -36,7 +38,7 @@ class Loop:
             stages.state,
             jax.ShapeDtypeStruct((3,), np.int32),
         )
-        self.compiled = compile_interruptibly(lowered)
+        self.compiled = compile_interruptibly(lowered, _OPTIONS)
 
     def place(self, shared: list) -> list:
         """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""

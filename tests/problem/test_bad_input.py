@@ -47,6 +47,7 @@ def test_problem_options(options, message):
         (lambda: jx.Data([0, 1], np.ones((2, 2))), "dict of columns"),
         (lambda: jx.Data([0, 1], {"x": [1, 2]}, errors={"x": [1, 0]}), "must be positive"),
         (lambda: jx.Normal(0), "positive"),
+        (lambda: jx.Problem(jx.models.SEIRS(), jx.Data([0], {"incidence": [3]})), "covers no time"),
         (lambda: jx.Problem(jx.models.Gause, DATA), "instance"),
         (lambda: jx.Problem(MODEL, DATA.to_frame()), "read_data"),
         (lambda: jx.Problem(MODEL, jx.Data([0], {"prey": [1], "predtor": [1]})), "'predator'"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._errors import InputError, SolveError, unknown_name
 from ..._estimate.many import Fits
-from ..._estimate.result import SAME_OPTIMUM, Fit
+from ..._estimate.result import Fit
 from ..._model.base import Map
 from ..._result import draw
 from ..._solve.simulate import simulate
@@ -125,7 +125,7 @@ def _waterfall(fit: Fit) -> "Figure":
     ranked: Any = starts.dropna(subset=[column]).sort_values(column)
     excess = (ranked[column] - ranked[column].min()).to_numpy()
     converged = (ranked["status"] == "converged").to_numpy()
-    best = excess <= SAME_OPTIMUM
+    best = ranked["best"].to_numpy()
     figure, (panel,) = panels()
     groups = {
         "best value": best,
