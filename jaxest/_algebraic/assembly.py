@@ -127,6 +127,12 @@ def _summaries(
     finite = take(found.paths, found.paths.ending <= Ending.SINGULAR)
     parameters = tuple(names[index] for index in subsystem.unknowns)
     labels = tuple(equation.label for equation in subsystem.equations)
+    per_lane = zip(
+        rows_by_lane(lanes[finite.lane], count),
+        rows_by_lane(lanes[found.roots.lane], count),
+        (np.bincount(lanes, minlength=count) > 0).tolist(),
+        *(column.tolist() for column in totals),
+    )
     return [
         Block(
             parameters,
@@ -136,14 +142,11 @@ def _summaries(
             degree,
             boxes,
             *endings,
-            left,
-            not curves,
+            left_boxes=left,
+            isolated=not curves,
+            searched=searched,
         )
-        for ends, real, endings, boxes, degree, left, curves in zip(
-            rows_by_lane(lanes[finite.lane], count),
-            rows_by_lane(lanes[found.roots.lane], count),
-            *(column.tolist() for column in totals),
-        )
+        for ends, real, searched, endings, boxes, degree, left, curves in per_lane
     ]
 
 

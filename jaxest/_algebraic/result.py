@@ -31,6 +31,7 @@ class Block:
         failed: Those that are not accounted for.
         left_boxes: The number of boxes that were left when the splitting gave up.
         isolated: False if a curve of roots was met within the bounds.
+        searched: False if it needed the roots of an earlier block, which had none.
     """
 
     parameters: tuple[str, ...]
@@ -45,6 +46,7 @@ class Block:
     failed: int
     left_boxes: int
     isolated: bool
+    searched: bool
 
     @property
     def paths(self) -> int:

@@ -89,7 +89,9 @@ def _jacobians(setup: Setup, equations: Sequence[Equation], points: int) -> np.n
     jacobians = program.linearise(x, np.arange(len(x)) // points)[1] * abs(x)[:, None]
     jacobians = np.where(np.isfinite(jacobians).all(axis=2, keepdims=True), jacobians, 0)
     for axis in (2, 1, 2):
-        jacobians = jacobians / abs(jacobians).max(axis=axis, keepdims=True).clip(min=1e-250)
+        jacobians = jacobians / abs(jacobians).max(axis=axis, keepdims=True, initial=0).clip(
+            min=1e-250
+        )
     return jacobians
 
 

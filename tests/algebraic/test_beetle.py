@@ -1,5 +1,6 @@
 """The flour beetle of Berman et al., and the real counts of Dennis et al."""
 
+import functools
 import itertools
 import json
 
@@ -40,10 +41,13 @@ def beetle_problem(counts, bounds, **options):
     return jx.Problem(LPA(y0=options.pop("y0", counts[0])), data, estimate=bounds, **options)
 
 
-def draws(spread, count=100):
+@functools.cache
+def draws(spread, count=100, **other_bounds):
     bounds = {name: (value * (1 - spread), value * (1 + spread)) for name, value in BASE.items()}
     truths = np.random.default_rng(0).uniform(*np.transpose(list(bounds.values())), (count, 6))
-    return truths, [beetle_problem(trajectory(3, *truth), bounds) for truth in truths]
+    return truths, [
+        beetle_problem(trajectory(3, *truth), bounds | other_bounds) for truth in truths
+    ]
 
 
 def errors_of(results, truths):
@@ -110,6 +114,18 @@ def test_errors_without_polish_match_the_papers_tables(spread, published):
         adult.append(medians["mu_a"])
     assert adult == sorted(adult, reverse=True)
     assert adult[-1] < 1e-9  # Table 6 ends at 2.6e-10 for the widest range.
+
+
+@pytest.mark.parametrize(
+    ("degree", "c_pa", "mu_a"),
+    [(3, 2.36e-3, 1.91e-2), (6, 9.11e-7, 2.1e-5), (10, 1.06e-11, 2.55e-10)],
+)
+def test_table_six_is_near_the_errors_of_series_about_zero(degree, c_pa, mu_a):
+    """Its errors are far above those of series about the middle. These bounds centre them on 0."""
+    truths, problems = draws(0.5, c_pa=(-0.0075, 0.0075))
+    medians = errors_of(jx.solve_all(problems, degree=degree), truths).median()
+    assert c_pa / 10 < medians["c_pa"] < c_pa * 10
+    assert mu_a / 30 < medians["mu_a"] < mu_a * 10
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.1, 0.2, 0.25, 0.5])

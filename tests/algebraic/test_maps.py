@@ -167,6 +167,59 @@ def test_every_alias_of_a_frequency():
     assert_solutions(result, *({"a": a, "b": 0.5} for a in aliases))
 
 
+def wavy(module, a, k):
+    return (
+        k[0] * module.sin(k[1] * a) + k[2] * module.exp(-a * a) + module.tanh(k[3] * a) + k[4] * a
+    )
+
+
+class Wavy(jx.Map):
+    states = ("x",)
+    k: np.ndarray
+    a: float = 0.0
+    y0: tuple = (1.0,)
+
+    def step(self, n, y):
+        return y + wavy(jnp, self.a, self.k)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_agrees_with_a_fine_scan_for_sign_changes(seed):
+    k = np.random.default_rng(seed).normal(size=5) * [2, 4, 2, 3, 0.3]
+    grid = np.linspace(-5, 5, 100_001)
+    crossings = grid[:-1][np.diff(wavy(np, grid, k) > 0.25)]
+    data = jx.Data([0, 1], {"x": [1, 1.25]})
+    result = jx.solve_all(jx.Problem(Wavy(k), data, estimate={"a": (-5, 5)}))
+    assert result.complete and all(result.verified)
+    np.testing.assert_allclose([s["a"] for s in result.solutions], crossings, atol=1e-4)
+
+
+def test_data_at_zero_under_an_estimated_power():
+    model = Scalar(lambda m, n, x: m.a + x**m.b, 0.7, 1.5, y0=(0.0,))
+    assert_recovers(problem_of(model, 4, {"a": WIDE, "b": WIDE}))
+
+
+def test_a_block_whose_predecessor_has_no_root():
+    model = Scalar(lambda m, n, x: m.a + n * jnp.exp(m.a * m.b), 0.7, 1.5)
+    result = jx.solve_all(problem_of(model, 4, {"a": (1, 2), "b": WIDE}))
+    assert result.complete and result.solutions == []
+    assert "within the bounds of 'a'." in str(result)
+
+
+def test_data_outside_the_domain_of_the_map():
+    data = jx.Data(range(5), {"x": [0.5, -1, 2, 3, 4]})
+    model = Scalar(lambda m, n, x: m.a * jnp.log(x) + m.b)
+    assert jx.solve_all(jx.Problem(model, data, estimate=["a", "b"])).solutions == []
+
+
+def test_only_the_initial_state_is_measured():
+    problem = jx.Problem(
+        Scalar(lambda m, n, x: m.a * x), jx.Data([0], {"x": [0.5]}), estimate=["a"]
+    )
+    with pytest.raises(jx.InputError, match="More time points"):
+        jx.solve_all(problem)
+
+
 @pytest.mark.parametrize("name", ["logistic", "Ricker", "Gompertz"])
 def test_no_solution_within_the_bounds(name):
     rule, values = RULES[name]
@@ -287,6 +340,19 @@ def test_too_many_paths_are_refused():
     problem = problem_of(Community(), 8, {"r": (0, 5), "A": (-3, 3)})
     with pytest.raises(jx.InputError, match="20,736 paths.*`max_paths` is 10,000"):
         jx.solve_all(problem, degree=12)
+
+
+def test_a_large_polynomial_system_is_refused_before_it_is_written_out():
+    class Dense(jx.Map):
+        states = ("x",)
+        p: np.ndarray = np.linspace(0.1, 0.2, 12)
+        y0: tuple = (0.5,)
+
+        def step(self, n, y):
+            return ((self.p @ jnp.cos(jnp.arange(12.0) ** 2 * (n + 1))) ** 9 + self.p[n % 12],)
+
+    with pytest.raises(jx.InputError, match="282,429,536,481 paths"):
+        jx.solve_all(problem_of(Dense(), 12, ["p"]))
 
 
 class Epidemic(jx.Map):

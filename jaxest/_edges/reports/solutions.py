@@ -52,7 +52,9 @@ def _remarks(result: Solutions) -> Iterator[Paragraph]:
         yield Paragraph(
             f"The unused data rule out {counted(len(result.rejected), 'root')} in the bounds."
         )
-    if empty := [n for b in result.blocks if not len(b.admissible) for n in b.parameters]:
+    if empty := [
+        n for b in result.blocks if b.searched and not len(b.admissible) for n in b.parameters
+    ]:
         yield Paragraph(f"No real root was found within the bounds of {listing(empty)}.")
     if not result.solutions:
         yield Paragraph(
@@ -66,8 +68,8 @@ def _remarks(result: Solutions) -> Iterator[Paragraph]:
         )
     if result.contradicted:
         yield Paragraph(
-            f"No estimated parameter acts on {listing(result.contradicted)}, where the model differs "
-            "from the data. Check its initial state and fixed values.",
+            f"No estimated parameter acts on {listing(result.contradicted)}, where the model "
+            "differs from the data. Check its initial state and fixed values.",
             warning=True,
         )
 
