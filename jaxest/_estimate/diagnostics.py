@@ -59,8 +59,8 @@ def residual_warnings(table: Mapping[str, np.ndarray]) -> list[str]:
     if runs:
         warnings.append(
             f"The residuals of {listing(runs)} run in streaks (autocorrelation "
-            f"{max(runs.values()):.2f}). The model may miss a feature of the data, or the noise may "
-            "be correlated in time; either way the errors are too small."
+            f"{max(runs.values()):.2f}). The model may miss a feature of the data, or the noise "
+            "may be correlated in time; either way the errors are too small."
         )
     if growing := {output: trend for output, trend in trends.items() if trend > 0}:
         warnings.append(_spread_warning(growing, "grows", "jx.LogNormal() or jx.Proportional()"))

@@ -79,7 +79,7 @@ def bootstrap(
         fit: The result of `fit`.
         n: The number of data sets.
         kind: "parametric" draws from the noise model, and "residual" from the fit's residuals.
-        derived: Further quantities, as functions of the model: `{"R0": lambda m: m.beta / m.gamma}`.
+        derived: More quantities, as functions of the model: `{"R0": lambda m: m.beta / m.gamma}`.
         level: The confidence level.
         starts: As for `fit`: where each fit starts, besides at the estimates.
         seed: Decides the data sets and any random starts.

@@ -81,13 +81,13 @@ def _require_comparable(named: Mapping[str, Fit]) -> None:
         if not (same and np.allclose(values(fit), values(reference), rtol=1e-12, atol=0)):
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different values ({reference.value_count} "
-                f"and {fit.value_count} of them), so their likelihoods cannot be compared. Fit both "
-                "to the same data; to take logs, use `noise=jx.LogNormal()`."
+                f"and {fit.value_count} of them), so their likelihoods cannot be compared. Fit "
+                "both to the same data; to take logs, use `noise=jx.LogNormal()`."
             )
         if _has_noise(fit, "sqrt") != _has_noise(reference, "sqrt"):
             raise InputError(
-                f"Only one of {first!r} and {name!r} has noise on the sqrt scale. Its likelihood is "
-                "of the roots of the data, and cannot be compared with one of the data themselves."
+                f"Only one of {first!r} and {name!r} has noise on the sqrt scale. Its likelihood "
+                "is of the roots of the data, and cannot be compared with one of the data."
             )
 
 
@@ -153,7 +153,7 @@ def _warnings(named: Mapping[str, Fit], ratios: "pd.DataFrame") -> Iterator[str]
     if len(ratios) and (found := those(lambda fit: fit.at_bounds)):
         yield f"{listing(found)} has a parameter at a bound, where p-values are only approximate."
     if 0 < len(those(lambda fit: _has_noise(fit, "Poisson", "binomial"))) < len(named):
-        yield "Probabilities of counts and densities compare only roughly, and only for large counts."
+        yield "Probabilities of counts compare with densities only roughly, and for large counts."
     for simpler, richer in ratios[ratios["statistic"] < 0][["simpler", "richer"]].to_numpy():
         yield (
             f"{richer!r} fits worse than {simpler!r} with more parameters: they are not nested, or "

@@ -126,11 +126,15 @@ class Reading:
             )
         elif side.ending == Ending.OPEN and self.shape == "one-sided":
             yield (
-                f"The profile of {self.name!r} is one-sided: the data set no {_SIDES[sign]} limit, "
-                f"so the interval reaches {self._natural(side.end):.6g}."
+                f"The profile of {self.name!r} is one-sided: the data set no {_SIDES[sign]} "
+                f"limit, so the interval reaches {self._natural(side.end):.6g}."
             )
-        elif side.ending == Ending.CROSSED and not self._closed_by_data(sign):
-            yield f"{subject} is set by the bounds of {listing(self._pressed(side.last))}."
+        elif side.ending == Ending.CROSSED:
+            met = self._pressed(side.last)
+            if self._closed_by_data(sign):
+                met = [name for name in met if name not in self._pressed(side.points[0])]
+            if met:
+                yield f"{subject} depends on the bounds of {listing(met)}, which are met there."
         if side.ending == Ending.CROSSED and not side.last.converged:
             yield f"{subject} rests on a fit that did not converge. The true end may lie beyond."
         if apart := self.survey.witnesses((self.quantity, sign), side):

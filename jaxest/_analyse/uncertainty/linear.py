@@ -16,7 +16,7 @@ _LEAK = 1e-5
 
 
 class Spread(NamedTuple):
-    """The covariance of the natural values as halfᵀ half, over the directions that data determine."""
+    """The covariance of the natural values as halfᵀ half, in the determined directions."""
 
     half: np.ndarray
     flat: np.ndarray

@@ -209,9 +209,9 @@ def _warnings(
     if not fit.success:
         yield "The fit did not converge, so these bands may mean little."
     if unlimited := outputs(np.isinf(table["standard_error"])):
-        yield f"{listing(unlimited)} depends on what the data cannot identify, so its band is endless."
+        yield f"{listing(unlimited)} depends on what is not identifiable, so it has no finite band."
     if undefined := outputs(np.isnan(table["predicted"] + table["standard_error"])):
-        yield f"{listing(undefined)} or its error is undefined at some times, which are left as NaN."
+        yield f"{listing(undefined)} or its error is undefined at some times, and NaN there."
     if delta and fit.at_bounds:
         yield (
             f"The bands hold {listing(fit.at_bounds)} fixed at a bound, so they may be too narrow. "

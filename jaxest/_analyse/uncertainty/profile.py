@@ -49,7 +49,7 @@ def profile(
     Args:
         fit: The result of `fit`. Its priors and penalties count as part of the likelihood.
         parameters: The parameters to profile, or whole arrays of them. By default, all.
-        derived: Further quantities, as functions of the model: `{"R0": lambda m: m.beta / m.gamma}`.
+        derived: More quantities, as functions of the model: `{"R0": lambda m: m.beta / m.gamma}`.
         level: The confidence level.
         threshold: "chi2" ends an interval where `nll` has risen by half the chi-square quantile.
             "F" allows for a noise level that was estimated from few values.
@@ -132,8 +132,10 @@ class _Study:
         self._tighten_solver(linear)
         best, restarts = self._descend([x, *self.extra]), 0
         while True:
-            if best.objective < self.fitted_objective - self.tolerance:
+            if best.objective < self.fitted_objective - 1e-3 * self.tolerance - self.noise:
                 linear = Linearisation.of(self.fitted, best.x)
+            else:  # Along a flat direction, it may have drifted for no gain.
+                best = best._replace(x=x)
             survey = self._survey(best, linear, restarts < _MOST_RESTARTS)
             try:
                 return survey, survey.run(self.extra)

@@ -64,7 +64,8 @@ class Survey:
     ) -> dict[Key, Point]:
         requests = {}
         for key, side in sides.items():
-            starts = [point.x for point in self.witnesses(key, side)[:_MOST_WITNESSES]]
+            beyond = self.witnesses(key, side)
+            starts = [point.x for point in beyond[:: len(beyond) // _MOST_WITNESSES + 1]]
             if side.ending == Ending.CROSSED and (starts := [*starts, *extra_starts]):
                 requests[key] = Request(side.end, starts, 0.1 * self.axes[key[0]].stride)
         return {

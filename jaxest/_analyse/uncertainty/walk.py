@@ -1,7 +1,7 @@
 """Follows one side of one profile, from the optimum to where it crosses the threshold.
 
-A walk is a generator that yields the fit it needs next, so that all walks share each batch. It works
-with the root of twice the rise in the objective, which for a linear model is a straight line.
+A walk is a generator that yields the fit it needs next, so that all walks share each batch. It
+works with the root of twice the rise in the objective, which for a linear model is a straight line.
 """
 
 import dataclasses
@@ -106,16 +106,15 @@ class Walk:
         wanted = float(np.clip(self._from(here, self.stride), self.axis.lower, self.axis.upper))
         if not (self.axis.is_log or self.axis.is_derived) and wanted * here.position < 0:
             # A long step could leap a wall at zero, and land on a plateau of the other sign.
-            probe = yield from self._fit(1e-12 * here.position, math.inf, self._power_law)
+            near_zero = 1e-12 * here.position / max(abs(here.position), 1)
+            probe = yield from self._fit(near_zero, math.inf, self._power_law)
             if probe.root >= self.goal:
                 self.outside.append(probe)
                 self.stride = 0.5 * abs(here.position)
                 return None
         point = yield from self._fit(wanted, self.goal + 1, self._line)
         self._absorb(point, wanted)
-        if self.axis.is_derived and not self.outside and self._is_exhausted():
-            return self._side(Ending.OPEN, self.inside[-1].position)
-        return None
+        return self._exhausted() if self.axis.is_derived and not self.outside else None
 
     def _close_in(self) -> Generator[Request, Point, Side | None]:
         """Narrow the bracket a few times. If its outer end has not moved, fit that again."""
@@ -141,7 +140,7 @@ class Walk:
     def _fit(
         self, wanted: float, surprise: float, guess: Callable[[float], np.ndarray]
     ) -> Generator[Request, Point, Point]:
-        """A fit that ends high may be caught in another valley, so it is tried from other starts."""
+        """A fit that ends high may be in another valley, so it is tried from other starts."""
         nearest = min(self._known(), key=lambda point: abs(point.position - wanted))
         stride = max(min(abs(wanted - nearest.position), self.stride), 0.1 * self.stride)
         self.fits += 1
@@ -174,7 +173,7 @@ class Walk:
         return self.inside + [point for point in self.outside if math.isfinite(point.rise)]
 
     def _crossing(self) -> float | None:
-        """By inverse interpolation through the points nearest the threshold, if it is in the bracket."""
+        """By inverse interpolation through the points nearest the threshold, if in the bracket."""
         nearest = sorted(self._known(), key=lambda point: abs(point.root - self.goal))
         for points in (nearest[:3], nearest[:2]):
             if len({point.root for point in points}) == len(points) > 1:
@@ -193,11 +192,12 @@ class Walk:
     def _settled(self, guess: float | None) -> Side | None:
         inner, outer = self.inside[-1], self.outside[-1]
         best = min(inner, outer, key=lambda point: abs(point.root - self.goal))
-        size = 1.0 if self.axis.is_log else abs(outer.position) + 1e-6 * self._travelled(outer)
-        size = min(size, self._travelled(outer))
+        size = min(self._travelled(outer), 1.0 if self.axis.is_log else math.inf)
         close = abs(best.root - self.goal) < 10 * _TOLERANCE
         if guess is not None and close and abs(guess - best.position) <= _TOLERANCE * size:
             return self._side(Ending.CROSSED, guess, best)
+        if not self.axis.is_log:  # The optimum may lie far out on a plateau, and the end near zero.
+            size = min(size, abs(outer.position) + size * (1e-12 if outer.converged else 1e-3))
         gap = abs(outer.position - inner.position)
         if gap > 0.1 * _TOLERANCE * size + 1e-15 * abs(outer.position):
             return None
@@ -214,9 +214,14 @@ class Walk:
         reach = math.exp(min(travelled, 100)) if self.axis.is_log else travelled / size
         return reach > (_NEAR if abs(here.rise - self.inside[-3].rise) < LEVEL else _FAR)
 
-    def _is_exhausted(self) -> bool:
-        """Whether a derived quantity has gone as far as the unknowns can take it."""
-        return self.stride < 1e-7 * (self._travelled(self.inside[-1]) + 1e-3 * self.axis.stride)
+    def _exhausted(self) -> Side | None:
+        """The end of a derived quantity that has gone as far as the unknowns can take it."""
+        here = self.inside[-1]
+        travelled = self._travelled(here) + 1e-3 * self.axis.stride
+        if self.stride > 1e-7 * min(travelled, abs(here.position) + 1e-11 * travelled):
+            return None
+        vanished = abs(here.position) < 1e-12 * travelled
+        return self._side(Ending.OPEN, 0.0 if vanished else here.position)
 
     def _line(self, wanted: float) -> np.ndarray:
         """A start, from the two known points that are nearest and trusted."""
