@@ -5,6 +5,7 @@ Run it with `python -m benchmarks.coverage`.
 
 import argparse
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ def datasets(count: int, values: int, seed: int) -> list[jx.Data]:
 
 
 def coverage(
-    count: int = 1000, *, values: int = 60, replicates: int = 79, seed: int = 0
+    count: int = 1000, *, values: int = 80, replicates: int = 79, threshold: Any = "chi2", seed: int = 0
 ) -> pd.DataFrame:
     """The share of data sets whose interval holds the true value, by method and parameter."""
     hits: dict[str, list[list[bool]]] = {}
@@ -35,8 +36,7 @@ def coverage(
         fit = jx.fit(jx.Problem(jx.models.Logistic(), data, estimate=BOUNDS))
         results = {
             "Wald": fit,
-            "profile": jx.profile(fit),
-            "profile, F": jx.profile(fit, threshold="F"),
+            "profile": jx.profile(fit, threshold=threshold),
             "bootstrap": jx.bootstrap(fit, n=replicates, seed=index),
         }
         for method, result in results.items():
@@ -49,15 +49,15 @@ def coverage(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--values", type=int, default=60, help="in each data set")
+    parser.add_argument("--values", type=int, default=80, help="in each data set")
     parser.add_argument("--replicates", type=int, default=79, help="in each bootstrap")
+    parser.add_argument("--threshold", choices=["chi2", "F"], default="chi2", help="of profiles")
     parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    shares = coverage(
-        options.datasets, values=options.values, replicates=options.replicates, seed=options.seed
-    )
+    options = vars(parser.parse_args())
+    count = options.pop("datasets")
+    shares = coverage(count, **options)
     print((100 * shares).round(1))
-    error = 100 * np.sqrt(0.95 * 0.05 / options.datasets)
+    error = 100 * np.sqrt(0.95 * 0.05 / count)
     print(f"Per cent, each ± {error:.1f} by chance. {time.process_time():.0f} s of CPU.")
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import InputError
 from ..._estimate.covariance import information_root, resolution
 from ..._estimate.wald import _prior_root, wald
 from ..._problem.distributions import Gaussian, LocationScale
@@ -43,6 +44,8 @@ class Linearisation:
     degrees_of_freedom: int
     estimated: np.ndarray
     """For each measurement, a number for its estimated noise level; -1 if that is given."""
+    estimated_variance: bool
+    """Whether any of those is of normal noise, which calls for Student's t."""
 
     @classmethod
     def of(cls, problem: Problem, x: np.ndarray) -> "Linearisation":
@@ -50,16 +53,26 @@ class Linearisation:
         evaluation = evaluate(form, form.box.to_natural(x))
         problem._require_solved(evaluation.outcome)
         errors = wald(form, x, evaluation)
-        spread = _spread(problem, evaluation, errors.at_bound, errors.degrees_of_freedom)
-        return cls(evaluation, spread, errors.degrees_of_freedom, _estimated(problem, evaluation))
+        estimated, only_noise = _estimated(problem, evaluation)
+        freedom = errors.degrees_of_freedom + int(np.sum(~errors.at_bound[only_noise]))
+        kinds = problem._parts.measurements.distributions
+        normal = np.array([isinstance(kind, Gaussian) for kind in kinds])
+        normal = normal[problem._parts.measurements.kind] & (estimated >= 0)
+        weights = np.where(normal & (freedom > 0), np.sqrt(max(freedom, 0) / normal.size), 1)
+        spread = _spread(problem, evaluation, errors.at_bound, weights)
+        return cls(evaluation, spread, freedom, estimated, bool(normal.any()))
+
+    def require_freedom(self) -> None:
+        if self.degrees_of_freedom <= 0:
+            raise InputError(
+                "There are no more values than parameters, so the residuals say nothing of the "
+                "noise. Give its level, as in `noise=jx.Normal(sigma=0.1)`, or add data."
+            )
 
 
-def _spread(problem: Problem, evaluation: Evaluation, held: np.ndarray, freedom: int) -> Spread:
-    form, count, measured = problem._form, held.size, problem._parts.measurements
-    root = information_root(form, evaluation)[problem._cells]
-    normal = [i for i, v in enumerate(measured.levels) if isinstance(v.distribution, Gaussian)]
-    if freedom > 0:
-        root[np.isin(measured.level, normal)] *= np.sqrt(freedom / len(root))
+def _spread(problem: Problem, evaluation: Evaluation, held: np.ndarray, weights: np.ndarray) -> Spread:
+    form, count = problem._form, held.size
+    root = information_root(form, evaluation)[problem._cells] * weights[:, None, None]
     width = root.shape[-1]
     prior = _prior_root(evaluation, np.arange(count), width)
     root = np.vstack([root.reshape(-1, width), prior, np.zeros((width, width))])
@@ -76,15 +89,16 @@ def _spread(problem: Problem, evaluation: Evaluation, held: np.ndarray, freedom:
         return Spread(half[:, :count], flat[:, :count], 1 / norms[:count])
 
 
-def _estimated(problem: Problem, evaluation: Evaluation) -> np.ndarray:
-    """Besides a level proper, an output that moves with the unknowns counts, as in PEtab."""
+def _estimated(problem: Problem, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """The groups by noise level; and the unknowns that set nothing but one, as in PEtab."""
     measured, jacobian = problem._parts.measurements, np.asarray(evaluation.jacobian)
-    groups = measured.level.copy()
+    groups, levels = measured.level, np.zeros(0, int)
     if jacobian.shape[2] > 1:
         unknowns = np.asarray(problem._form.experiments.unknowns)[measured.experiment]
         by_mean, by_scale = np.moveaxis(jacobian[problem._cells] != 0, 1, 0)
         only_noise = by_scale & ~np.isin(unknowns, unknowns[by_mean])
         first = np.where(only_noise, unknowns, unknowns.max()).min(axis=1)
         groups = np.where(only_noise.any(axis=1), len(measured.levels) + first, groups)
+        levels = np.unique(unknowns[only_noise])
     continuous = np.array([isinstance(d, LocationScale) for d in measured.distributions])
-    return np.where(continuous[measured.kind], groups, -1)
+    return np.where(continuous[measured.kind], groups, -1), levels

@@ -11,7 +11,6 @@ from ..._estimate.one_step import OneStep
 from ..._estimate.result import Fit
 from ..._estimate.search import Batch, run_explicit_first
 from ..._model import calls
-from ..._problem.distributions import Gaussian
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.form import Form, Prediction
 from ..._problem.problem import Problem
@@ -23,7 +22,6 @@ from .bootstrap import Bootstrap, percentiles
 from .common import live_parts, require_level, search_point
 from .linear import Linearisation
 from .scenarios import Grid, borrowing_warnings, build_grid, choose_scenarios
-from .threshold import require_freedom
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +90,7 @@ def predict(
     mean = np.asarray(found.signals)[..., 0][grid.problem._cells]
     with np.errstate(invalid="ignore"):
         errors = linear.spread.standard_errors(_gradients(grid.problem, found))
-    band, failed = _delta(fit, grid, mean, errors, level), 0
+    band, failed = _delta(linear, grid, mean, errors, level), 0
     if samples is not None:
         curves = _curves(grid.problem, samples, Batch(executor, None, progress, "predict"))
         failed, determined = len(samples) - len(curves), ~np.isinf(errors)
@@ -140,10 +138,10 @@ def _gradients(problem: Problem, found: Evaluation) -> np.ndarray:
     return gradients[:, :-1]
 
 
-def _delta(fit: Fit, grid: Grid, mean: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+def _delta(linear: Linearisation, grid: Grid, mean: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
     measured = grid.problem._parts.measurements
-    normal = any(isinstance(own.distribution, Gaussian) for own in measured.levels)
-    reach = errors * quantile(level, fit.degrees_of_freedom if normal else math.inf)
+    freedom = linear.degrees_of_freedom if linear.estimated_variance else math.inf
+    reach = errors * quantile(level, freedom)
     band = delta_band(None, mean, reach)
     for kind, distribution in enumerate(measured.distributions):
         own = (measured.kind == kind) & (grid.like >= 0)
@@ -180,7 +178,7 @@ def _with_noise(
         own = (measured.kind == kind) & (groups == group) & (grid.like >= 0)
         distribution, freedom, factor = measured.distributions[kind], math.inf, 1.0
         if group >= 0:
-            require_freedom(linear)
+            linear.require_freedom()
             share = linear.degrees_of_freedom / linear.estimated.size
             freedom = share * np.sum(linear.estimated == group)
             factor = share ** (-1 / getattr(distribution, "power", 2))

@@ -11,7 +11,6 @@ from ..._problem.distributions import LocationScale
 from ..._problem.priors import Priors
 from ..._problem.problem import Problem
 from .linear import Linearisation
-from .threshold import require_freedom
 
 
 def parametric(
@@ -89,7 +88,7 @@ def _level_factors(
     """
     measured, factors = problem._parts.measurements, np.ones((count, groups.size))
     for group in np.unique(groups[groups >= 0]):
-        require_freedom(linear)
+        linear.require_freedom()
         own = groups == group
         distribution: Any = measured.distributions[measured.kind[own][0]]
         size, power = own.sum(), distribution.power

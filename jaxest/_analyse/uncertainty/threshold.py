@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._errors import InputError, unknown_name
+from ..._errors import unknown_name
 from .linear import Linearisation
 
 _KINDS = ("chi2", "F")
@@ -30,7 +30,7 @@ class Threshold(NamedTuple):
         plain = float(ndtri(share)) ** 2 / 2
         if linear.estimated.max() < 0:
             return cls("chi2", plain, level, level)
-        require_freedom(linear)
+        linear.require_freedom()
         if kind == "F":
             rise = count / 2 * math.log1p(stdtrit(freedom, share) ** 2 / freedom)
             return cls(kind, rise, level, level)
@@ -43,11 +43,3 @@ class Threshold(NamedTuple):
                 "The noise level is estimated from few values, so these intervals cover about "
                 f'{self.coverage:.0%} of the time. `threshold="F"` allows for that.'
             )
-
-
-def require_freedom(linear: Linearisation) -> None:
-    if linear.degrees_of_freedom <= 0:
-        raise InputError(
-            "There are no more values than parameters, so the residuals say nothing of the noise. "
-            "Give its level, as in `noise=jx.Normal(sigma=0.1)`, or add data."
-        )
