@@ -28,7 +28,12 @@ def datasets(count: int, values: int, seed: int) -> list[jx.Data]:
 
 
 def coverage(
-    count: int = 1000, *, values: int = 80, replicates: int = 79, threshold: Any = "chi2", seed: int = 0
+    count: int = 1000,
+    *,
+    values: int = 80,
+    replicates: int = 79,
+    threshold: Any = "chi2",
+    seed: int = 0,
 ) -> pd.DataFrame:
     """The share of data sets whose interval holds the true value, by method and parameter."""
     hits: dict[str, list[list[bool]]] = {}

@@ -85,7 +85,13 @@ def test_exact_censored_and_few_values_are_not_judged():
 def test_the_statistics_ignore_the_order_of_rows(seed):
     rng = np.random.default_rng(seed)
     labels, times = rng.choice(["a", "b"], 60).astype(object), rng.integers(0, 20, 60) * 1.0
-    rows, order = table(rng.normal(size=60), times, experiment=labels, time=times), rng.permutation(60)
-    (check,), (shuffled,) = check_residuals(rows), check_residuals({k: v[order] for k, v in rows.items()})
+    rows, order = (
+        table(rng.normal(size=60), times, experiment=labels, time=times),
+        rng.permutation(60),
+    )
+    (check,), (shuffled,) = (
+        check_residuals(rows),
+        check_residuals({k: v[order] for k, v in rows.items()}),
+    )
     assert shuffled == pytest.approx(check)
     assert check.spread_trend == pytest.approx(stats.spearmanr(abs(rows["standardised"]), times)[0])

@@ -70,7 +70,9 @@ class Linearisation:
             )
 
 
-def _spread(problem: Problem, evaluation: Evaluation, held: np.ndarray, weights: np.ndarray) -> Spread:
+def _spread(
+    problem: Problem, evaluation: Evaluation, held: np.ndarray, weights: np.ndarray
+) -> Spread:
     form, count = problem._form, held.size
     root = information_root(form, evaluation)[problem._cells] * weights[:, None, None]
     width = root.shape[-1]

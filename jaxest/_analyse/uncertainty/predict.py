@@ -138,7 +138,9 @@ def _gradients(problem: Problem, found: Evaluation) -> np.ndarray:
     return gradients[:, :-1]
 
 
-def _delta(linear: Linearisation, grid: Grid, mean: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+def _delta(
+    linear: Linearisation, grid: Grid, mean: np.ndarray, errors: np.ndarray, level: float
+) -> np.ndarray:
     measured = grid.problem._parts.measurements
     freedom = linear.degrees_of_freedom if linear.estimated_variance else math.inf
     reach = errors * quantile(level, freedom)

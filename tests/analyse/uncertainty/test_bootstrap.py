@@ -19,15 +19,18 @@ def test_known_sigma_gives_normal_intervals(line, known, assert_ends):
     assert found.samples.shape == (N, 3) and not found.warnings
 
 
-@pytest.mark.parametrize("kind", ["parametric", "residual"])
-def test_estimated_sigma_gives_students_intervals(line, estimated, assert_ends, kind):
-    found = jx.bootstrap(estimated, n=N, kind=kind)
+def test_estimated_sigma_gives_students_intervals(line, estimated, assert_ends):
+    found = jx.bootstrap(estimated, n=N)
     assert_ends(found, line.intervals(stats.t.ppf(0.975, 6) * line.s), CHANCE)
 
 
-def test_residuals_overrule_a_misjudged_sigma(line, assert_ends):
-    found = jx.bootstrap(line.fit(noise=jx.Normal(50.0)), n=N, kind="residual")
-    assert_ends(found, line.intervals(stats.t.ppf(0.975, 6) * line.s), CHANCE)
+@pytest.mark.parametrize("sigma", [None, 50.0])
+def test_residuals_set_the_width_whatever_sigma_is_said_to_be(line, sigma):
+    found = jx.bootstrap(line.fit(noise=jx.Normal(sigma)), n=N, kind="residual")
+    ends = np.array(list(found.intervals.values()))
+    expected = line.intervals(stats.t.ppf(0.975, 6) * line.s)
+    np.testing.assert_allclose(np.diff(ends), np.diff(expected), rtol=0.05)
+    np.testing.assert_allclose(found.samples.mean(), line.estimates, rtol=0.005)
 
 
 def test_priors_are_drawn_too(with_prior, assert_ends):

@@ -31,7 +31,9 @@ def test_a_bootstrap_replaces_the_delta_method(line, known, assert_ends):
     delta = jx.predict(known, TIMES).to_frame()
     assert_ends(band(frame, "prediction_"), band(delta, "prediction_"), 0.035)
     with pytest.raises(jx.InputError, match="another fit"):
-        jx.predict(line.fit(noise=jx.Normal(1.0), estimate={"a": (0, 1), "b": None}), bootstrap=samples)
+        jx.predict(
+            line.fit(noise=jx.Normal(1.0), estimate={"a": (0, 1), "b": None}), bootstrap=samples
+        )
 
 
 def test_confounded_parameters_can_still_predict(product):

@@ -67,7 +67,8 @@ def test_derived_quantities(line, known, assert_ends):
 
 
 def test_a_derived_quantity_stops_where_bounds_stop_it(line):
-    fit = line.fit(noise=jx.Normal(line.sigma), estimate={"a": (1.95, 9), "b": (0.01, 0.72)})
+    bounds = {"a": (1.95, 9), "b": (0.01, 0.72)}
+    fit = jx.fit(line.problem(noise=jx.Normal(line.sigma), estimate=bounds), starts={"a": 2.0})
     found = jx.profile(fit, [], derived=DERIVED)
     assert found.intervals["ratio"][0] == pytest.approx(1.95 / 0.72, rel=1e-6)
     assert found.shapes["ratio"] == "one-sided"

@@ -13,7 +13,7 @@ THRESHOLD = 1.92
 
 
 def walk(rise, *, start=0.0, stride=0.5, bound=math.inf, sign=1):
-    lower, upper = (-math.inf, bound) if sign > 0 else (bound, math.inf)
+    lower, upper = -bound, bound
     axis = Axis(lower, upper, False, False, stride, np.ones(1))
     steps = Walk(axis, Point(start, 0.0, np.array([start])), sign, THRESHOLD).run()
     request = next(steps)
