@@ -130,7 +130,7 @@ def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
         return (n, z), z
 
     first = jnp.round(system.base.t0).astype(int)
-    (n, z), states = lax.scan(reach, (first, system.first_state()), jnp.round(ts).astype(int))
+    (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(ts).astype(int))
     states = _spoiled(states, jnp.all(jnp.isfinite(states), axis=(1, 2)))
     return Solution(states, Outcome(finiteness(z), n.astype(float), n - first))
 

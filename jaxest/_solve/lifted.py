@@ -62,9 +62,9 @@ class Lifted(System):
             *z.shape[:-1], self.columns
         )
 
-    def first_state(self) -> State:
+    def initial(self) -> State:
         def initial(system: System) -> State:
-            z, t0 = system.first_state(), system.base.t0
+            z, t0 = system.initial(), system.base.t0
             if not self.base.is_continuous or self.directions.base.t0 is None:
                 return z
             return z - (t0 - self.base.t0) * system.rule(self.base.t0, z)

@@ -44,7 +44,7 @@ class Position(NamedTuple):
 
 
 def start(system: System, span: Array, settings: Settings) -> Position:
-    z = system.first_state()
+    z = system.initial()
     base, values = lax.stop_gradient((system.base, z))
     structure = base.structure
     status = finiteness(z, of_state=Status.INITIAL_NOT_FINITE)

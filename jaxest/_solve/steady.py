@@ -19,7 +19,7 @@ from .integrate import Outcome, integrate
 from .rodas import Rodas5P
 from .settings import Settings, make_settings
 from .status import Status
-from .system import ModelSystem, Parts
+from .system import ModelSystem, Parts, State
 
 
 class _Started(ModelSystem):
@@ -28,8 +28,8 @@ class _Started(ModelSystem):
     start: Array
     time: Array
 
-    def initial(self) -> Array:
-        return self.start[None]
+    def initial(self) -> State:
+        return self.at_state(self.start)
 
 
 class _Held(_Started):

@@ -60,7 +60,7 @@ class System(eqx.Module):
         return z
 
     @abc.abstractmethod
-    def first_state(self) -> State: ...
+    def initial(self) -> State: ...
 
     def rule(self, t: Array, z: State) -> State:
         """The slope of an ODE, or the next state of a map."""
@@ -119,12 +119,12 @@ class ModelSystem(System):
         """The model's own states, along the last axis."""
         return z[..., : z.shape[-1] - len(self.structure.infused)]
 
-    def initial(self) -> Float[Array, "1 states"]:
-        """The model's initial state, as one row. Subclasses may start elsewhere."""
-        return calls.initial_state(self.model)[None]
+    def initial(self) -> State:
+        return self.at_state(calls.initial_state(self.model))
 
-    def first_state(self) -> State:
-        return jnp.pad(self.initial().T, ((0, len(self.structure.infused)), (0, 0)))
+    def at_state(self, y: Array) -> State:
+        """The model's state `y`, with no infusion running."""
+        return jnp.concatenate([y, jnp.zeros(len(self.structure.infused))])[:, None]
 
     def cut(self, z: Array) -> Parts:
         """The model's rows, singly or together, and then each hidden one."""
@@ -222,7 +222,7 @@ class ModelSystem(System):
 
     def probe(self) -> Any:
         """Call every function of the model that the states depend on."""
-        z = self.first_state()
+        z = self.initial()
         if not self.is_continuous:
             return z, self.rule(jnp.array(0), z)
         breaks, events = self.break_times(), range(self.structure.events)

@@ -36,7 +36,7 @@ def test_the_order_of_a_step_its_tangent_and_its_dense_output(solver):
         layout, arrays = dissect(Riccati())
         base = ModelSystem(layout, arrays, jnp.zeros(()))
         system = Lifted(base, ModelSystem(layout, (jnp.ones(1),), None))
-        term, z = SystemTerm(system), system.first_state()
+        term, z = SystemTerm(system), system.initial()
         state = solver.init(term, 0.0, h, z, None)
         end, _, dense, _, _ = solver.step(term, jnp.zeros(()), h, z, None, state, False)
         inside = solver.interpolation_cls(t0=0.0, t1=h, **dense).evaluate(0.3 * h)
