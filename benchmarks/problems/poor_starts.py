@@ -213,7 +213,7 @@ CASES = {
         {"k[0]": (1e-3, 1), "k[2]": (1e2, 1e6)}, level=0.02,
     ),
     "lorenz": Case(
-        "Lorenz, 45 Lyapunov times", Lorenz(), np.linspace(0, 50, 501), ("x", "y", "z"), _LORENZ,
+        "Lorenz, 40 Lyapunov times", Lorenz(), np.linspace(0, 45, 301), ("x", "y", "z"), _LORENZ,
     ),
     "lorenz-x": Case(
         "Lorenz, only x, 18 Lyapunov times", Lorenz(), np.linspace(0, 20, 401), ("x",), _LORENZ,

@@ -21,7 +21,7 @@ from .descent import meshed
 from .knots import spline_at
 from .polish import SENSITIVE, Last
 from .result import ShootingDetails
-from .routes import ROUTES
+from .routes import route
 from .segments import Restarted, SegmentRule
 from .splines import SplineRule
 from .survey import Survey
@@ -160,7 +160,7 @@ class Examination:
         return self.spline_rule(self.form, self.survey.breaks)
 
     def _on_mesh(self, rule: Any, path: Any, weight: float) -> Evaluation:
-        form = meshed(self.form, None, rule, self.survey, ROUTES[0])[0]
+        form = meshed(self.form, None, rule, self.survey, route(weight))[0]
         return evaluate_on_mesh(form, self._natural(path.x), path.nodes, weight)
 
     def _natural(self, x: np.ndarray) -> np.ndarray:

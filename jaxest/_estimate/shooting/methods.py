@@ -10,17 +10,15 @@ import numpy as np
 
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._model.base import ODE
-from ..._model.structure import timing_fields
 from ..._model.structure import structure_of, timing_fields
 from ..._problem.evaluate import Evaluation
 from ..._problem.problem import Problem
-from ..._solve.system import ModelSystem
 from ..evaluations import evaluate_many
 from ..methods import Conclusion, Method
 from ..search import Batch, Start, patched, rows_of
 from .conclusion import Examination
 from .polish import Finish, Last, polish_segments, polish_splines, try_single_shooting, untaken
-from .routes import ROUTES, Work, doubtful, explore, put_rows
+from .routes import Work, doubtful, explore, put_rows
 from .schedule import FixedWeight
 from .segments import SegmentRule
 from .splines import SplineRule
@@ -127,10 +125,10 @@ class ContinuousShooting(_Meshed):
         return problem
 
     def search(self, problem: Problem, starts: Start, batch: Batch) -> Finish:
-        work, routes = self._work(problem, starts, batch), ROUTES
+        work, fixed = self._work(problem, starts, batch), None
         if self.weight is not None:
-            routes = (FixedWeight(np.asarray(float(self.weight)), np.asarray(False)),)
-        paths = explore(work, self._splines, routes)
+            fixed = FixedWeight(np.asarray(float(self.weight)), np.asarray(False))
+        paths = explore(work, self._splines, fixed)
         finish = Finish.of(Last.SPLINES, paths, untaken(work, self._segments, paths))
         if self.polish:
             ways = {"single": self.polish != "multiple", "multiple": self.polish != "single"}
@@ -162,7 +160,7 @@ class MultipleShooting(_Meshed):
 
     def search(self, problem: Problem, starts: Start, batch: Batch) -> Finish:
         work = self._work(problem, starts, batch)
-        paths = explore(work, self._segments, ROUTES)
+        paths = explore(work, self._segments)
         finish = Finish.of(Last.SEGMENTS, untaken(work, self._splines, paths), paths)
         if (rows := np.flatnonzero(doubtful(paths))).size:
             self._restart_from_splines(work.part(rows, "splines"), finish, rows)
@@ -172,7 +170,7 @@ class MultipleShooting(_Meshed):
 
     def _restart_from_splines(self, work: Work, finish: Finish, rows: np.ndarray) -> None:
         """From a poor start, even a short segment may blow up. Splines cannot."""
-        paths = explore(work, self._splines, ROUTES)
+        paths = explore(work, self._splines)
         other = Finish.of(Last.SPLINES, paths, untaken(work, self._segments, paths))
         polish_splines(work, other, self._splines, self._segments, single=False, multiple=True)
         better = other.segments.score < 0.999 * finish.segments.score[rows]

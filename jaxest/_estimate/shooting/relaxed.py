@@ -37,6 +37,7 @@ class Relaxed(Objective):
         """Where a descent from these unknowns begins. An unmeasured state keeps its first value."""
         form, plan = self.form, self.form.plan
         start = jnp.where(jnp.isnan(plan.pinned), start, plan.pinned)
+        start = jnp.clip(start, form.box.lower, form.box.upper)
         initial = form.initial_states(form.box.to_natural(start))[:, None]
         nodes = jnp.where(jnp.isnan(plan.guess), initial, plan.guess)[:, 1:]
         return jnp.maximum(self._joined(start, nodes), self.bounds()[0])

@@ -28,17 +28,23 @@ def route(
     return RisingWeight(*map(np.asarray, options))
 
 
-ROUTES = (
-    route(0.01, anchor=0.01),
+_LIGHT, _FIRM = route(0.01, anchor=0.01), route(1, anchor=0.01)
+_FREE = route(0.1, settle=False, positive=False)
+# In the order of their success on the problems of `benchmarks/shooting_success.py`.
+_ALL_MEASURED = _LIGHT, _FREE, route(0.01, relative=1, anchor=0.1), _FIRM
+_SOME_HIDDEN = (
+    _FIRM,
+    _LIGHT,
+    route(0.01, hidden_weight=100, anchor=0.1),
+    _FREE,
     route(1, hidden_weight=100, relative=1),
-    route(0.01, settle=False, positive=False),
-    route(10, settle=False),
 )
-"""In order of their success on the problems of `benchmarks/shooting_success.py`."""
 
 _UNEXPLAINED = 0.1
 _NEGLIGIBLE = 1e-7
 _CORRELATED = 0.25
+_PLAINLY_CORRELATED = 0.6
+_ELSEWHERE = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,15 +69,19 @@ class Work:
         return descend(form, Start(self.starts.x, patches), self.batch, self.max_iterations)
 
 
-def explore(work: Work, rule: Rule, routes: tuple[Schedule, ...]) -> Path:
+def explore(work: Work, rule: Rule, only: Schedule | None = None) -> Path:
     """Each start's best path. What happens to one start does not depend on the others."""
-    form, patches = work.meshed(rule, routes[0])
-    best = work.descend(form, patches)
-    for number, schedule in enumerate(routes[1:], 2):
-        if not (rows := np.flatnonzero(doubtful(best))).size:
-            break
+    form, patches = work.meshed(rule, only or _LIGHT)
+    routes = (only,) if only else _SOME_HIDDEN if form.plan.hidden.any() else _ALL_MEASURED
+    best = work.descend(dataclasses.replace(form, schedule=routes[0]), patches)
+    tries = [(schedule, work.starts.x, doubtful) for schedule in routes[1:]]
+    if only is None:
+        tries += [(routes[0], x, _lost) for x in _other_starts(work.form, np.asarray(work.starts.x))]
+    for number, (schedule, x, needs_it) in enumerate(tries, 2):
+        if not (rows := np.flatnonzero(needs_it(best))).size:
+            continue
         other = dataclasses.replace(form, schedule=schedule)
-        found = work.part(rows, f"route {number}").descend(other, rows_of(patches, rows))
+        found = work.part(rows, f"route {number}", x).descend(other, rows_of(patches, rows))
         spent = best.iterations[rows] + found.iterations
         better = found.score < 0.999 * best.score[rows]
         put_rows(best, rows[better], rows_of(found, better))
@@ -81,8 +91,21 @@ def explore(work: Work, rule: Rule, routes: tuple[Schedule, ...]) -> Path:
 
 def doubtful(path: Any) -> np.ndarray:
     """Whether a path failed, or leaves residuals that are large or that do not look like noise."""
-    patterned = (path.correlation > _CORRELATED) & (path.score > _NEGLIGIBLE)
-    return (path.stop != 0) | ~(path.score < _UNEXPLAINED) | patterned
+    return (path.stop != 0) | _lost(path, _CORRELATED)
+
+
+def _lost(path: Any, correlation: float = _PLAINLY_CORRELATED) -> np.ndarray:
+    patterned = (path.correlation > correlation) & (path.score > _NEGLIGIBLE)
+    return ~(path.score < _UNEXPLAINED) | patterned
+
+
+def _other_starts(form: Form, x: np.ndarray) -> list[np.ndarray]:
+    """Each start moved to the middle of its bounds; and with all values smaller, and larger."""
+    box, bounded = form.box, np.isfinite(form.box.upper - form.box.lower)
+    middle = (np.where(bounded, box.lower, 0) + np.where(bounded, box.upper, 0)) / 2
+    nonzero = np.where(x == 0, 0.2, x)  # At zero, a parameter may cut a hidden state off.
+    scaled = [np.where(box.is_log, x + np.log(f), nonzero * f) for f in (1 / _ELSEWHERE, _ELSEWHERE)]
+    return [np.where(bounded, middle, x)] * bool(bounded.any()) + scaled
 
 
 def put_rows(tree: Any, rows: np.ndarray, new: Any) -> None:

@@ -38,7 +38,7 @@ def assert_agrees(fit, reference, rel):
 
 @pytest.fixture(scope="module")
 def oscillator():
-    truth, times = np.array([0.2, 0.2, 3, -1, 1]), np.linspace(0, 30, 76)
+    truth, times = np.array([0.2, 0.2, 3, -1, 1]), np.linspace(0, 40, 161)
     measured = simulated(FitzHughNagumo, truth, times)[:, :1]
     measured += np.random.default_rng(0).normal(0, 0.1, measured.shape)
     data = jx.Data(times, {"V": measured[:, 0]})
