@@ -26,7 +26,7 @@ class Restarted(ModelSystem):
     state: Array
 
     def initial(self) -> State:
-        return self.at_state(self.state)
+        return self.state[None]
 
 
 class Segments(Mesh):
