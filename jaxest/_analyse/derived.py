@@ -101,7 +101,8 @@ def _items(derived: Any) -> list[tuple[str, Callable[[Any], Any]]]:
         isinstance(name, str) and callable(function) for name, function in derived.items()
     ):
         raise InputError(
-            f"derived must be a dict of functions of the model, such as {_EXAMPLE}; got {derived!r}."
+            f"derived must be a dict of functions of the model, such as {_EXAMPLE}; got "
+            f"{derived!r}."
         )
     return list(derived.items())
 
@@ -118,8 +119,8 @@ def _shape(quantity: _Quantity, model: Any) -> tuple[int, ...]:
         return as_floats(quantity.function(model)).shape
     except (*_UNDEFINED, TypeError, AttributeError) as error:
         raise InputError(
-            f"The derived quantity {quantity.name!r} cannot be evaluated. It must take the model and "
-            f"return a number or an array, as in {_EXAMPLE}.\n{type(error).__name__}: {error}"
+            f"The derived quantity {quantity.name!r} cannot be evaluated. It must take the model "
+            f"and return a number or an array, as in {_EXAMPLE}.\n{type(error).__name__}: {error}"
         ) from error
 
 

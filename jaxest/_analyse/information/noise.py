@@ -128,8 +128,8 @@ def _of_model(model: Noise, name: str, outputs: Sequence[str], times: int) -> Ou
         return OutputNoise(distribution, np.ones(()))
     if level is None or isinstance(level, str):
         raise InputError(
-            f"The noise model {model!r} needs its {distribution.level_name} as a number here, as in "
-            f"`jx.{type(model).__name__}(0.1)`."
+            f"The noise model {model!r} needs its {distribution.level_name} as a number here, as "
+            f"in `jx.{type(model).__name__}(0.1)`."
         )
     by_output = _levels(level if level.ndim == 2 else {name: level}, outputs, times)
     return OutputNoise(distribution, by_output[name])
@@ -172,7 +172,8 @@ def _numbers(sigma: Any) -> Any:
         raise InputError(f"sigma must hold numbers; got {sigma!r}.{hint}") from None
     if not is_traced(level) and (np.any(level <= 0) or not np.isfinite(level).any()):
         raise InputError(
-            f"sigma must be positive and finite; its least value is {np.min(level, initial=np.inf):g}. "
-            "In an array, NaN or infinity marks a value that is not measured."
+            "sigma must be positive and finite; its least value is "
+            f"{np.min(level, initial=np.inf):g}. In an array, NaN or infinity marks a value that "
+            "is not measured."
         )
     return level

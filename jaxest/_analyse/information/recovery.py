@@ -109,8 +109,8 @@ def recovery_study(
     """Simulate `n` data sets, fit each, and summarise bias, spread and the coverage of intervals.
 
     Args:
-        problem: A `Problem` or a `Fit`, whose times, experiments and noise the data sets share; or a
-            model, with `times`.
+        problem: A `Problem` or a `Fit`, whose times, experiments and noise the data sets share; or
+            a model, with `times`.
         sigma: The true noise level, as for `fisher`. One that the problem estimates is still
             estimated in each fit. By default it is the problem's own, or comes from the residuals.
         noise: The true noise, which the fits of a problem are not told: a noise model with its
@@ -118,7 +118,7 @@ def recovery_study(
         truth: The true values by name. By default the model's, or the fit's estimates.
         derived: Functions of the model to summarise too, as for `propagate`.
         level: The intended coverage of the intervals.
-        times, estimate, outputs, t0: For a model: when it is measured, and the rest as for `Problem`.
+        times, estimate, outputs, t0: For a model: what is measured when, and what is estimated.
         method, starts, seed, checkpoint, executor, progress: As for `fit`. By default each fit
             starts from the truth, which shows what the data allow and not how hard the search is.
     """

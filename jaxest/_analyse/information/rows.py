@@ -124,7 +124,7 @@ def error_floors(root: Any, means: Any, sizes: Any) -> Any:
 
 
 def unknown_sizes(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """An estimate on the linear scale may lie near zero by chance; its start then gives the size."""
+    """An estimate on the linear scale may be near zero by chance; its start then gives a size."""
     starts = np.abs(list(problem.values.values()))
     least = np.where(problem._form.box.is_log, 0, 1e-6 * np.where(starts > 0, starts, 1))
     return _sizes(np.where(values == 0, starts, np.maximum(np.abs(values), least)))
@@ -150,7 +150,7 @@ def chosen_names(kind: str, given: str | Iterable[str], known: Sequence[str]) ->
 def measured_noise(
     known: Sequence[str], times: int, sigma: Any, noise: Any, outputs: Any
 ) -> dict[str, OutputNoise]:
-    """The noise of each output that is measured: those in `outputs`, or else in a dict, or else all."""
+    """The noise of each measured output: those in `outputs`, or else in a dict, or else all."""
     names = known if outputs is None else [known[i] for i in chosen_names("output", outputs, known)]
     by_name = isinstance(sigma if noise is None else noise, Mapping)
     noises = read_noise(sigma, noise, known if by_name else names, times)
@@ -181,7 +181,7 @@ def _inflation(problem: Problem, rows: Rows) -> np.ndarray:
     freedom = len(measured) - int(rows.spectrum().rank)
     if freedom <= 0:
         raise InputError(
-            "There are no more values than parameters, so the noise level is unknown. Pass `sigma=`."
+            "With no more values than parameters, the noise level is unknown. Pass `sigma=`."
         )
     normal = [i for i, v in enumerate(measured.levels) if isinstance(v.distribution, Gaussian)]
     return np.where(np.isin(measured.level, normal), np.sqrt(len(measured) / freedom), 1.0)
@@ -240,6 +240,6 @@ def _undefined(sens: Sensitivities, weights: Any, means: Any, names: list[str]) 
         return InputError("These sensitivities come from a solve that failed: see their `status`.")
     row, column = np.argwhere(~np.isfinite(weights).all(axis=-1))[0]
     return InputError(
-        f"{names[column]!r} is {means[row, column]:g} at time {np.asarray(sens.times)[row]:g}, where "
-        "its noise model is not defined. Leave that time out, or choose other noise."
+        f"{names[column]!r} is {means[row, column]:g} at time {np.asarray(sens.times)[row]:g}, "
+        "where its noise model is not defined. Leave that time out, or choose other noise."
     )

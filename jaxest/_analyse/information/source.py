@@ -27,7 +27,7 @@ class Point(NamedTuple):
     notes: tuple[str, ...]
 
     def with_known_levels(self, inflation: Any = 1.0) -> Problem:
-        """The problem with each estimated noise level fixed at its value here, times `inflation`."""
+        """The problem with each estimated noise level fixed as it is here, times `inflation`."""
         measured = self.problem._parts.measurements
         if not measured.levels:
             return self.problem
@@ -47,7 +47,7 @@ def user_problem(source: Problem | Fit) -> Problem:
 
 
 def point_of(source: Problem | Fit, sigma: Any = None, noise: Any = None) -> Point:
-    """`sigma` or `noise` replace the source's noise. Other unknown levels come from its residuals."""
+    """`sigma` or `noise` replace the source's noise. Unknown levels come from its residuals."""
     if isinstance(source, Problem):
         return point_at(with_noise(source, sigma, noise), nominal_values(source))
     problem = with_noise(source._require_live().fitted, sigma, noise)

@@ -24,7 +24,7 @@ class Spectrum(NamedTuple):
     half: Any
     """halfᵀ half is the covariance within the directions that are determined."""
     null: Any
-    """Its non-zero rows are an orthonormal basis of the other directions, in units of 1 / scales."""
+    """Its non-zero rows are an orthonormal basis of the others, in units of 1 / scales."""
     scales: Any
     """What each column of the root was divided by."""
     tilt: Any
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
         return (self.null**2).sum(axis=-2) > self.tilt[..., None] ** 2
 
     def covariance(self) -> Any:
-        """NaN in the rows and columns of undetermined parameters, with infinity on their diagonal."""
+        """An undetermined parameter has infinity on the diagonal, and NaN beside it."""
         return _marked(self.half.mT @ self.half, self.lost)
 
     def propagate(self, gradients: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ from .source import (
 class Synthetic:
     original: Problem
     problem: Problem
-    """What is fitted: the original, with any given level in place of those that it takes as known."""
+    """What is fitted: the original, with any given level in place of its known ones."""
     truth: np.ndarray
     sample: Callable[[int, np.random.Generator], np.ndarray]
     predicted_errors: Callable[[np.ndarray], np.ndarray]
@@ -129,8 +129,8 @@ def _from_function(problem: Problem, values: np.ndarray, noise: Any) -> Syntheti
         drawn = np.asarray(noise(rng, np.tile(means, (count, 1))), dtype=float)
         if drawn.shape != (count, means.size):
             raise InputError(
-                f"noise(rng, predictions) must return the predictions' shape, {(count, means.size)}; "
-                f"got {drawn.shape}."
+                "noise(rng, predictions) must return the predictions' shape, "
+                f"{(count, means.size)}; got {drawn.shape}."
             )
         return drawn
 

@@ -32,7 +32,7 @@ def describe(fisher: Fisher) -> Iterator[Block]:
         {
             "outputs": fisher.outputs,
             "noise": fisher.noise,
-            "singular values": f"{singular[0]:.4g} down to {singular[-1]:.4g}, for relative changes",
+            "singular values": f"{singular[0]:.4g} down to {singular[-1]:.4g} (relative)",
         }
     )
     matrix, names = fisher.correlations.to_numpy(), fisher.parameters
@@ -79,7 +79,8 @@ def explanations(fisher: Fisher) -> Iterator[str]:
         moves = [", ".join(f"{name} {x:+.3g}%" for name, x in d.items()) for d in own[:3]]
         more = f" (and {len(own) - 3} more such changes)" * (len(own) > 3)
         yield (
-            f"{listing(group)} cannot be told apart. Nothing changes with {'; or with '.join(moves)}"
+            f"{listing(group)} cannot be told apart. "
+            f"Nothing changes with {'; or with '.join(moves)}"
             f"{more}.{_product(group, own)} Fix {len(own)} of them, or measure something else."
         )
 

@@ -35,7 +35,8 @@ def describe(ranking: SubsetRanking) -> Iterator[Block]:
     )
     if ranking.search == "greedy":
         yield Paragraph(
-            f"With {counted(ranking.count, 'subset')}, the search was greedy, and may have missed the "
+            f"With {counted(ranking.count, 'subset')}, the search was greedy, and may have missed "
+            "the "
             "best. Narrow `sizes`, or raise `max_subsets`.",
             warning=True,
         )

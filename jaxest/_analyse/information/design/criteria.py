@@ -12,7 +12,7 @@ _RIDGE = 1e-11
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """A criterion for each parameter draw, as a function of the information in whitened coordinates.
+    """A criterion for each parameter draw, from the information in whitened coordinates.
 
     In those a typical design's information is near the identity, so it can be formed and inverted
     although the parameters' own is ill-conditioned.

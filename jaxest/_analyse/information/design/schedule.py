@@ -71,7 +71,7 @@ def make_schedule(
     existing: np.ndarray,
     increments: bool,
 ) -> Schedule:
-    """A count of what happened since the time before has no replicates, so its times are distinct."""
+    """An increment has no replicates, so its times are distinct."""
     given = None if candidates is None else np.unique(as_times("candidates", candidates))
     lower, upper = _window(
         given[[0, -1]] if window is None and given is not None and given.size else window
@@ -132,7 +132,7 @@ def _steps(lower: float, upper: float) -> np.ndarray:
 def _fine_grid(
     lower: float, upper: float, count: int, spacing: float, existing: np.ndarray, even: np.ndarray
 ) -> np.ndarray:
-    """Even steps; ever finer ones towards the start, for fast transients; and the tightest packings."""
+    """Even steps; finer ones towards the start, for fast transients; and the tightest packings."""
     pieces = [
         np.linspace(lower, upper, max(_EVEN_STEPS, 3 * count) + 1),
         lower + (upper - lower) * np.geomspace(1e-7, 0.05, _EARLY_POINTS),

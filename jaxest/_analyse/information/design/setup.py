@@ -123,14 +123,15 @@ def setting_of(
 
 
 def parameter_draws(robust: Any, draws: int, seed: int, problem: Problem) -> list[dict[str, Any]]:
-    """A Latin hypercube over ranges, even on the log scale where they are positive; or given points."""
+    """A Latin hypercube over ranges, on the log scale where they are positive; or given points."""
     if hasattr(robust, "to_dict") and hasattr(robust, "columns"):
         robust = robust.to_dict("records")
     if isinstance(robust, Sequence) and robust and all(isinstance(p, Mapping) for p in robust):
         return [dict(point) for point in robust]
     if not isinstance(robust, Mapping) or not robust:
         raise InputError(
-            'robust must be a dict of ranges, such as {"k": (0.5, 2)}, or a list of dicts of values; '
+            'robust must be a dict of ranges, such as {"k": (0.5, 2)}, or a list of dicts of '
+            "values; "
             f"got {robust!r}."
         )
     ranges = {
@@ -206,7 +207,7 @@ def _ranges(name: str, ends: Any, problem: Problem) -> list[tuple[str, tuple[flo
 
 
 def _templates(problem: Problem, experiment: int, outputs: Any) -> Measurements:
-    """For each output its latest measurement, if possible in this experiment, at the median level."""
+    """Each output's last measurement, if possible in this experiment, at the median level."""
     measured, names = problem._parts.measurements, calls.output_names(problem._form.layout)
     seen = np.unique(measured.output)
     if outputs is not None:

@@ -98,7 +98,8 @@ def _check_criterion(criterion: str, target: Any) -> None:
         raise unknown_name("criterion", criterion, get_args(Criterion))
     if (criterion == "c") != (target is not None):
         raise InputError(
-            'criterion="c" and `target` go together. The target is a parameter\'s name, or a function '
+            'criterion="c" and `target` go together. The target is a parameter\'s name, or a '
+            "function "
             "of the model such as `lambda m: m.beta / m.gamma`."
         )
 
@@ -115,8 +116,9 @@ def _schedule(setting: Setting, count: int, window: Any, spacing: Any, candidate
     )
     if counts and existing.size and existing[-1] > schedule.window[0]:
         raise InputError(
-            f"{listing(counts)} is already counted up to time {existing[-1]:g}, and a count cannot be "
-            "split afterwards. Start the window there or later, or plan afresh with `existing=()`."
+            f"{listing(counts)} is already counted up to time {existing[-1]:g}, and a count cannot "
+            "be split afterwards. Start the window there or later, or plan afresh with "
+            "`existing=()`."
         )
     return schedule
 
@@ -196,8 +198,8 @@ def _require_determined(search: Search, setting: Setting) -> None:
             listing(g) + (" cannot be told apart" if g[1:] else " has no effect") for g in groups
         ]
         raise InputError(
-            f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer in "
-            "`wrt`, or measure other outputs."
+            f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer "
+            "in `wrt`, or measure other outputs."
         )
 
 
@@ -251,6 +253,6 @@ def _fisher(search: Search, setting: Setting, times: np.ndarray) -> Fisher:
 
 def _notes(search: Search, tried: Tried) -> Iterator[str]:
     if len(tried) < math.comb(len(search.goal.probe.outputs), len(search.outputs)):
-        yield "There are many choices of outputs, so the least useful were dropped one at a time first."
+        yield "There are many choices of outputs, so the least useful were dropped first."
     if not search.goal.schedule.allows(search.goal.schedule.even):
         yield "The evenly spaced times, with which this is compared, do not keep the spacing."

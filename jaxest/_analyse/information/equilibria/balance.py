@@ -105,7 +105,7 @@ class Balance(eqx.Module):
         return Root(ends[jnp.argmax(good)], good.any())
 
     def follow(self, model: Any, start: Any) -> Array:
-        """The root that `start` leads to, or NaN, with its derivatives by the model's parameters."""
+        """The root that `start` leads to, or NaN, with its derivatives by the parameters."""
         numbers, rest = eqx.partition(model, eqx.is_array)
         frozen = eqx.combine(lax.stop_gradient(numbers), rest)
         y, converged = self.solve(frozen, jnp.asarray(start), confined=False)

@@ -26,7 +26,7 @@ class Equilibrium(Result):
     eigenvalues: np.ndarray
     """Of the Jacobian, the least stable first. Those of conserved totals are left out."""
     stable: bool
-    """Whether all eigenvalues lie clearly in the left half-plane, or for a map in the unit circle."""
+    """Whether all eigenvalues lie clearly in the left half-plane; for a map, the unit circle."""
     kind: str
     """Such as "stable focus" or "saddle"; "marginal" where the eigenvalues do not decide."""
     isolated: bool
@@ -46,8 +46,8 @@ class Equilibrium(Result):
     def follow(self, model: Any) -> Any:
         """Where this equilibrium lies for other parameters, by Newton's method from here, or NaN.
 
-        It works under JAX transforms, so it can serve as a derived quantity. After a large change it
-        may end at another equilibrium.
+        It works under JAX transforms, so it can serve as a derived quantity. After a large change
+        it may end at another equilibrium.
         """
         layout, arrays = dissect(model)
         if calls.state_names(model) != self.state_names:

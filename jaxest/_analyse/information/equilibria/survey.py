@@ -1,4 +1,4 @@
-"""Looks at a model over the bounds before the search: time dependence, idle states, conservation."""
+"""Looks at a model before the search: time dependence, idle states, conserved totals."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -62,8 +62,8 @@ def survey(model: Any, bounds: Any, t: float | None) -> Balance:
 
 
 def starting_states(lower: np.ndarray, upper: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """A quarter are spread evenly and a quarter on the log scale. The rest have some states at zero,
-    or at the bound nearest to it, where extinctions lie."""
+    """A quarter are spread evenly and a quarter on the log scale. The rest have some states at
+    zero, or at the bound nearest to it, where extinctions lie."""
     rng, shares = np.random.default_rng(seed), latin_hypercube(count, lower.size, seed)
     even, least, row = (
         lower + shares * (upper - lower),
@@ -119,8 +119,9 @@ def _require_autonomous(
         other = np.asarray(linearise(*dissect(model), then, samples)[0])
         if not np.allclose(other[:, active], rates[:, active], rtol=1e-12, atol=0, equal_nan=True):
             raise InputError(
-                f"The equations of {type(model).__name__} change with time, so it has no equilibria "
-                "as it stands. Pass `t=` to freeze them at one time, or set its forcing to zero."
+                f"The equations of {type(model).__name__} change with time, so it has no "
+                "equilibria as it stands. Pass `t=` to freeze them at one time, or set its forcing "
+                "to zero."
             )
 
 
@@ -129,7 +130,7 @@ def _directions(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     units = np.abs(rates).max(axis=0)
     units = np.where(units > 0, units, 1)
     lengths = np.linalg.norm(rates / units, axis=1, keepdims=True)
-    # A rate that is the difference of larger terms is mostly rounding, so small ones count for less.
+    # A small rate may be mostly the rounding of larger terms, so it counts for less.
     _, singular, directions = np.linalg.svd(rates / units / np.maximum(lengths, 1e-3))
     rank = int(np.sum(singular > 1e-11 * singular[0]))
     return units, directions[:rank], directions[rank:]

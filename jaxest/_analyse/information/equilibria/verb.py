@@ -36,8 +36,8 @@ def equilibria(
     """The equilibria of an ODE, or the fixed points of a map, that are found within bounds.
 
     Returns a list, sorted by state. Each entry has `.state`, `.eigenvalues` and `.stable`. Totals
-    that the model conserves keep the values of its initial state. The search is Newton's method from
-    many starts, so it does not prove that there are no others.
+    that the model conserves keep the values of its initial state. The search is Newton's method
+    from many starts, so it does not prove that there are no others.
 
     Args:
         model: A model, a `Problem` at its model's values, or a `Fit`. A fit gives standard errors.
@@ -65,7 +65,7 @@ def equilibria(
     for index, (root, state) in enumerate(zip(roots, states)):
         covariance, errors = None, None
         if covariances is not None:
-            # Where the Jacobian is singular, the equilibrium is no smooth function of the parameters.
+            # With a singular Jacobian, the equilibrium is no smooth function of the parameters.
             regular = root.flat is None and np.isfinite(root.eigenvalues).all()
             covariance = covariances[index] * (1.0 if regular else np.nan)
             errors = dict(zip(names, np.sqrt(np.diag(covariance)).tolist()))

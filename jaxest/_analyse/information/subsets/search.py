@@ -1,8 +1,8 @@
 """Finds the subsets of a matrix's columns with the least trace((AᵀA)⁻¹), for each size.
 
 No subset is factorised from scratch. Each holds the other columns of [A; I] with the top part made
-orthogonal to its own, by modified Gram-Schmidt. Adding a column then raises the trace by the squared
-length of its bottom part over that of its top part, so all extensions of a subset cost one pass.
+orthogonal to its own, by modified Gram-Schmidt. Adding a column then raises the trace by the
+squared length of its bottom part over that of its top, so all extensions of a subset cost one pass.
 """
 
 from collections.abc import Collection

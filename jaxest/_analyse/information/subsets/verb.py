@@ -62,7 +62,7 @@ def select_subsets(
         keep = count if count <= _LISTED_IN_FULL else _KEPT_BY_EXHAUSTIVE
         keep = keep if exhaustive else _KEPT_BY_GREEDY
 
-    # Every subset of the triangle's columns has the singular values of the same subset of the rows'.
+    # Any subset of the triangle's columns has the singular values of that of the matrix.
     triangle = np.linalg.qr(rows.matrix, mode="r")
     order = np.array([*fixed, *(index for index in range(total) if index not in fixed)])
     errors = (
@@ -95,8 +95,8 @@ def _sizes(sizes: Any, fixed: int, total: int) -> list[int]:
     wanted = sorted({require_count("Each of sizes", size) for size in given})
     if not wanted or wanted[0] < least or wanted[-1] > total:
         raise InputError(
-            f"sizes must lie between {least} and {total}, since they count the {fixed} parameters of "
-            f"`always` too and there are {total} in all; got {wanted}."
+            f"sizes must lie between {least} and {total}, since they count the {fixed} parameters "
+            f"of `always` too and there are {total} in all; got {wanted}."
         )
     return wanted
 
@@ -109,7 +109,7 @@ def _examined(rows: Rows, triangle: np.ndarray, subsets: np.ndarray) -> Iterator
         matrices = triangle.T[block].mT
         spectrum = decompose(matrices, rows.resolution, rows.floors[block])
         scores = np.linalg.norm(spectrum.half / rows.sizes[block][:, None, :], axis=(1, 2))
-        # The least singular value comes from the inverse, whose accuracy does not suffer from units.
+        # The least singular value comes from the inverse, which is accurate in any units.
         conditions = np.prod(
             [np.linalg.norm(m, 2, axis=(1, 2)) for m in (matrices, spectrum.half)], 0
         )
