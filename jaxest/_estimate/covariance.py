@@ -7,6 +7,7 @@ import numpy as np
 from .._model.base import ODE
 from .._problem.evaluate import Evaluation, tight_rtol
 from .._problem.form import Form
+from .spectrum import decompose
 
 
 class Covariance(NamedTuple):
@@ -25,21 +26,8 @@ def covariance(root: np.ndarray, resolution: float) -> Covariance:
     size = root.shape[1]
     if not size:
         return Covariance(np.zeros((0, 0)), 0, [])
-    norms = np.linalg.norm(root, axis=0)
-    norms = np.where(norms > 0, norms, 1)
-    triangle = np.linalg.qr(np.vstack([root / norms, np.zeros((size, size))]), mode="r")
-    _, singular, directions = np.linalg.svd(triangle)
-    rank = int(np.sum(singular > resolution * singular[0]))
-    half = directions[:rank] / singular[:rank, None] / norms
-    matrix, null = half.T @ half, directions[rank:]
-    # Error in the root tilts the null space by that error over the gap to the next singular value.
-    tilt = min(resolution * singular[0] / singular[rank - 1], 1e-3) if rank else 0
-    projector = np.abs(null.T @ null)
-    lost = np.diag(projector) > max(tilt, 1e-7) ** 2
-    matrix[lost, :] = matrix[:, lost] = np.nan
-    matrix[lost, lost] = np.inf
-    sizes = np.sqrt(np.diag(projector))
-    return Covariance(matrix, rank, _groups(lost, projector > 1e-3 * np.outer(sizes, sizes)))
+    spectrum = decompose(root, resolution, np.zeros(size))
+    return Covariance(spectrum.covariance(), int(spectrum.rank), spectrum.groups())
 
 
 def resolution(form: Form) -> float:
@@ -61,12 +49,3 @@ def information_root(form: Form, evaluation: Evaluation) -> np.ndarray:
     for index in range(len(likelihood.levels)):
         root[..., count + index] = evaluation.level_factors * (likelihood.level == index)[..., None]
     return root
-
-
-def _groups(lost: np.ndarray, coupled: np.ndarray) -> list[list[int]]:
-    groups: list[list[int]] = []
-    for index in np.flatnonzero(lost).tolist():
-        joined = [group for group in groups if coupled[index, group].any()]
-        groups = [group for group in groups if group not in joined]
-        groups.append(sorted([index, *(member for group in joined for member in group)]))
-    return sorted(groups)

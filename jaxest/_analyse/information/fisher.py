@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from ..._estimate.result import Fit, correlation_matrix
+from ..._estimate.spectrum import Spectrum, array_module
 from ..._problem.problem import Problem
 from ..._result import Result
 from ..._solve.results import require_single
 from .rows import Source, Weighted, rows_of
 from .source import user_problem
-from .spectrum import Spectrum, array_module
 
 if TYPE_CHECKING:
     import pandas as pd

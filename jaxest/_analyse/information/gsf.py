@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import InputError
+from ..._estimate.spectrum import array_module, decompose_with_basis
 from ..._result import Result
 from ..._solve.results import Sensitivities, require_single
 from .rows import Rows, Source, rows_of
-from .spectrum import array_module, decompose_with_basis
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import InputError, listing
 from ..._estimate.result import Fit
+from ..._estimate.spectrum import decompose
 from ..._model.base import Model
 from ..._model.parameters import dissect, flatten, is_traced
 from ..._problem.distributions import Gaussian
@@ -18,7 +19,6 @@ from .fisher import Fisher
 from .fisher import fisher as fisher_information
 from .rows import rows_at
 from .source import model_values, nominal_values, point_of, user_problem
-from .spectrum import decompose
 
 if TYPE_CHECKING:
     import pandas as pd

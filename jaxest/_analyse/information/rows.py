@@ -9,13 +9,13 @@ import numpy as np
 from ..._errors import InputError, listing, unknown_name
 from ..._estimate.covariance import information_root, resolution
 from ..._estimate.result import Fit
+from ..._estimate.spectrum import Spectrum, array_module, decompose
 from ..._model import calls
 from ..._problem.distributions import Gaussian
 from ..._problem.problem import Problem
 from ..._solve.results import Sensitivities
 from .noise import OutputNoise, describe_noise, mean_factors, read_noise
 from .source import Point, point_of
-from .spectrum import Spectrum, array_module, decompose
 
 Source = Sensitivities | Problem | Fit
 _FLOOR = 0.1

@@ -249,8 +249,9 @@ def test_bad_studies_are_refused(linear, options, message):
 
 
 def test_a_designed_experiment_gains_what_the_fisher_matrix_predicts():
+    """With far fewer times, even spacing is too poor for linear theory, and loses by more."""
     model, wrt = jx.models.Competition(), ["r", "K"]
-    found = jx.design(model, n=8, window=(0, 150), wrt=wrt, sigma=1.0, spacing=1)
+    found = jx.design(model, n=16, window=(0, 150), wrt=wrt, sigma=1.0, spacing=1)
     volumes = []
     for times, fisher in ((found.times, found.fisher), (found.even_times, found.even_fisher)):
         study = jx.recovery_study(model, times=times, estimate=wrt, sigma=1.0, n=600, seed=1)

@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
-from jaxest._analyse.information import sensitivities
-from jaxest._analyse.information.spectrum import decompose
+from jaxest._estimate.spectrum import decompose
 
 TIMES = np.linspace(0.5, 4, 8)
 COMPETING = ["r", "alpha[0,1]", "alpha[1,0]", "K", "y0"]
@@ -54,7 +53,7 @@ def noisy(seed=0):
 
 @pytest.fixture(scope="module")
 def sens():
-    return sensitivities(Pair(), TIMES)
+    return jx.sensitivities(Pair(), TIMES)
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +65,7 @@ def test_kinds_of_traditional_sensitivities(sens, presented):
     means, slopes = exact()
     np.testing.assert_allclose(sens.relative, slopes * [30, 0.7, 2] / means[..., None], rtol=1e-12)
     times = np.random.default_rng(0).permutation(np.linspace(0, 4, 2001))
-    cumulative = sensitivities(Pair(), times).cumulative
+    cumulative = jx.sensitivities(Pair(), times).cumulative
     np.testing.assert_allclose(cumulative[:, 0], (1 - np.exp(-0.7 * times)) / 0.7, rtol=1e-6)
     np.testing.assert_allclose(cumulative[:, 2], times, rtol=1e-12)
     assert sens.to_frame("cumulative").shape == (8, 3)
@@ -112,7 +111,7 @@ def test_errors_and_report(sens, presented):
 
 
 def test_a_singular_matrix_is_explained(presented):
-    sens = sensitivities(Confounded(), TIMES)
+    sens = jx.sensitivities(Confounded(), TIMES)
     found = jx.fisher(sens, sigma=0.1)
     assert (found.rank, found.confounded) == (2, (("a", "b"), ("cancels",)))
     assert found.null_directions[0] == pytest.approx({"a": 1, "b": -1})
@@ -150,7 +149,7 @@ def test_rank_and_covariance_do_not_depend_on_units(seed, rank, rows):
 
 def test_gsf_follows_its_definition_in_any_order_of_times(presented):
     times = TIMES[[3, 0, 7, 2, 2, 5, 1, 6]]
-    found, slopes = jx.gsf(sensitivities(Pair(), times), sigma=[0.5, 2]), exact(times)[1]
+    found, slopes = jx.gsf(jx.sensitivities(Pair(), times), sigma=[0.5, 2]), exact(times)[1]
     inverse = np.linalg.inv(information([4, 0.25], slopes))
     for row, time in enumerate(times):
         for output, weights in enumerate([[4, 0], [0, 0.25]]):
@@ -163,19 +162,19 @@ def test_gsf_follows_its_definition_in_any_order_of_times(presented):
 def test_windows_lie_where_the_information_is():
     times = np.linspace(0, 20, 2001)
     (window,) = (
-        jx.gsf(sensitivities(Pair(), times), outputs="u")
+        jx.gsf(jx.sensitivities(Pair(), times), outputs="u")
         .windows()
         .query("parameter == 'k' and share > 0.5")
         .itertuples()
     )
     assert window.start < 2 / 0.7 < window.end < 5
-    (only,) = jx.gsf(sensitivities(Pair(), times, wrt="a"), outputs="u").windows().itertuples()
+    (only,) = jx.gsf(jx.sensitivities(Pair(), times, wrt="a"), outputs="u").windows().itertuples()
     assert (only.start, only.end) == pytest.approx((0, math.log(5) / 1.4), abs=0.011)
 
 
 def test_the_cores_work_under_jit_and_vmap(sens):
     def cores(k, sigma):
-        sens = sensitivities(Pair(k=k), TIMES)
+        sens = jx.sensitivities(Pair(k=k), TIMES)
         return jx.fisher(sens, sigma=sigma), jx.gsf(sens, noise=jx.Poisson()).values
 
     ks = np.append(np.linspace(0.7, 1.5, 9_999), np.nan)
@@ -193,7 +192,7 @@ def test_the_cores_work_under_jit_and_vmap(sens):
 def test_a_fit_has_its_own_errors(fit):
     np.testing.assert_allclose(jx.fisher(fit).covariance, fit.covariance, rtol=1e-8)
     np.testing.assert_allclose(jx.gsf(fit).values[-1], 1)
-    np.testing.assert_allclose(sensitivities(fit).values, exact(**fit.estimates)[1], rtol=1e-12)
+    np.testing.assert_allclose(jx.sensitivities(fit).values, exact(**fit.estimates)[1], rtol=1e-12)
     k, error = fit.estimates["k"], fit.standard_errors["k"]
     derived = {
         "traced": lambda m: jnp.log(2) / m.k,
@@ -252,7 +251,7 @@ def test_bad_sources_are_refused(sens):
     with pytest.raises(jx.InputError, match="jx.sensitivities"):
         jx.fisher(Pair(), sigma=1)
     with pytest.raises(jx.InputError, match="not defined"):
-        jx.fisher(sensitivities(Pair(c=-1.0), TIMES), noise=jx.LogNormal(0.1))
+        jx.fisher(jx.sensitivities(Pair(c=-1.0), TIMES), noise=jx.LogNormal(0.1))
     exact_data = jx.Data(TIMES, dict(zip("uv", exact()[0].T)))
     with pytest.raises(jx.InputError, match="do not show the noise level"):
         jx.fisher(jx.Problem(Pair(), exact_data, noise=jx.Proportional()))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._estimate.spectrum import Spectrum, decompose
 from ..rows import error_floors
-from ..spectrum import Spectrum, decompose
 from .criteria import Criterion, Loss
 from .probe import Probe, Readings
 from .schedule import Schedule

@@ -10,13 +10,13 @@ import numpy as np
 from ...._errors import InputError, listing, require_count, unknown_name
 from ...._estimate.covariance import resolution
 from ...._estimate.result import Fit
+from ...._estimate.spectrum import Spectrum
 from ...._model import calls
 from ...._model.base import Model
 from ...._problem.overrides import override
 from ...._problem.problem import Problem
 from ..fisher import Fisher, fisher_of
 from ..rows import Weighted, unknown_sizes
-from ..spectrum import Spectrum
 from .criteria import Criterion
 from .probe import Probe
 from .result import Design

@@ -14,6 +14,7 @@ from ...._model.base import Map
 
 _MOST_ITERATIONS = 120
 _DAMPINGS = np.array([1.0, 0.5, 0.2, 0.03, 1e-3])
+_JITTER = 1e-12 * np.sqrt(np.arange(8))
 
 
 class Root(NamedTuple):
@@ -102,7 +103,7 @@ class Balance(eqx.Module):
         y = lax.while_loop(unfinished, advance, (start, 0, True, 0))[0]
         ends = jnp.stack([jnp.where(jnp.abs(y) < 1e-14 * self.widths, 0.0, y), y])
         good = jax.vmap(lambda y: self._is_root(model, y, *_linearised(equations, y)))(ends)
-        return Root(ends[jnp.argmax(good)], good.any())
+        return Root(jnp.where(good[0], ends[0], y), good.any() | self._is_rounding(equations, y))
 
     def follow(self, model: Any, start: Any) -> Array:
         """The root that `start` leads to, or NaN, with its derivatives by the parameters."""
@@ -127,6 +128,16 @@ class Balance(eqx.Module):
         if isinstance(model, Map):
             allowed += jnp.pad(4e-16 * jnp.abs(y), (0, residual.size - y.size))
         return jnp.all(jnp.abs(residual) <= allowed)
+
+    def _is_rounding(self, equations: Any, y: Array) -> Array:
+        """Whether the equations are lost in their own rounding, as they are at a multiple root."""
+        values = jax.vmap(equations)(y[None, :] * (1 + _JITTER[:, None]))
+        noise = jnp.minimum(4 * jnp.ptp(values, axis=0), 1e-13 * self._equation_units)
+        return jnp.all(jnp.abs(values[0]) <= noise)
+
+    @property
+    def _equation_units(self) -> Array:
+        return jnp.concatenate([self.units, jnp.ones(len(self.conserved))])
 
 
 def _linearised(function: Any, y: Array) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...._errors import InputError, listing, require_count
+from ...._estimate.spectrum import decompose
 from ...._model.parameters import is_traced
 from ..rows import Rows, Source, chosen_names, rows_of
-from ..spectrum import decompose
 from .search import Search
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._model.parameters import is_traced
+from .._model.parameters import is_traced
 
 _LEAST_TILT, _MOST_TILT = 1e-7, 1e-3
 
