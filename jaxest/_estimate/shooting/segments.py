@@ -26,7 +26,7 @@ class Restarted(ModelSystem):
     state: Array
 
     def initial(self) -> State:
-        return self.state[None]
+        return self.at_state(self.state)
 
 
 class Segments(Mesh):
