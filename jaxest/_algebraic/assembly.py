@@ -80,8 +80,9 @@ def _extend(
     turn = np.arange(len(parent)) - (np.cumsum(copies) - copies)[parent]
     place = ((np.cumsum(counts) - counts)[case[parent]] + turn)[rooted]
     root = np.argsort(found.roots.lane, kind="stable")[place]
-    extended.x[np.ix_(rooted, own)] = found.roots.x[root]
-    extended.error[np.ix_(rooted, own)] = found.roots.error[root]
+    cells = np.flatnonzero(rooted)[:, None], own
+    extended.x[cells] = found.roots.x[root]
+    extended.error[cells] = found.roots.error[root]
     extended.verified[rooted] &= found.verified[root]
     extended = extended._replace(rooted=extended.rooted & rooted, fitting=extended.fitting & rooted)
     return extended, _summaries(subsystem, setup.shape.names, found, lanes, count)

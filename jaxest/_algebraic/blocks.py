@@ -182,7 +182,7 @@ class BlockSolver:
         slack = 1e-3 * (abs(ends.x) + ends.unit)
         if self.exact.calls:
             slack += np.nan_to_num(ends.upper - ends.lower, posinf=np.inf) / 2
-        nearest = ends.x.real.clip(ends.lower, ends.upper)
+        nearest = np.real(ends.x).clip(ends.lower, ends.upper)
         near = np.all(abs(ends.x - nearest) <= slack, axis=1) | (ends.ending == Ending.SINGULAR)
         near &= np.isfinite(ends.x).all(axis=1)
         # A double root can vanish from a series altogether, and some boxes have no series.
@@ -201,9 +201,9 @@ class BlockSolver:
         error = accuracy * (abs(ends.x) + self._floor[ends.lane])
         if self.method.tolerance is not None:
             error += self.method.tolerance * np.nan_to_num(ends.upper - ends.lower, posinf=0)
-        nearest = ends.x.real.clip(ends.lower, ends.upper)
+        nearest = np.real(ends.x).clip(ends.lower, ends.upper)
         near = np.all(abs(ends.x - nearest) <= 100 * error, axis=1)
-        roots = take(Roots(ends.lane, ends.x.real, error), near)
+        roots = take(Roots(ends.lane, np.real(ends.x), error), near)
         return take(roots, off_poles(self.exact, roots, self._floor))
 
     def _clipped(self, x: np.ndarray, lanes: np.ndarray) -> np.ndarray:

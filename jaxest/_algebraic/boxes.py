@@ -92,8 +92,8 @@ def newton_image(
     program: Program, box: Interval, lanes: np.ndarray, jacobian: Interval
 ) -> tuple[Interval, Interval]:
     """`Y f(middle)` and `Y J(box)`, where `Y` is near the inverse of the Jacobian `J`."""
-    middle, usable = jacobian.middle, np.isfinite(jacobian.width).all(axis=(1, 2))
-    inverse = pseudo_inverse(np.where(usable[:, None, None], middle, 0))
+    middle, usable = jacobian.middle, np.isfinite(jacobian.width).all(axis=(1, 2), keepdims=True)
+    inverse = pseudo_inverse(np.where(usable, middle, 0))
     residuals = program.residuals(Interval.of(box.middle), lanes) - program.zero(lanes)
     return _product(inverse, residuals[:, :, None])[:, :, 0], _product(inverse, jacobian)
 

@@ -87,14 +87,15 @@ def _solve_reduced(system: list[Polynomial], lanes: int, most_paths: int, execut
     system, units = balance(system)
     exponents, targets = _tabulate(system, degrees)
     if max(degrees) == 1:
-        x, ending = _solve_linear(exponents, targets)
+        (x, ending), doubtful = _solve_linear(exponents, targets), np.zeros(0, int)
     else:
-        x, ending = _solve_nonlinear(exponents, targets, degrees, executor)
-        if (vanishing := ~targets.any(axis=1).all(axis=1)).any():  # Then no root is isolated.
-            x = np.pad(x, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-            ending = np.c_[ending, np.where(vanishing, Ending.FAILED, Ending.DIVERGED)]
-    lane = np.repeat(np.arange(lanes), ending.shape[1])
-    return Paths(lane, x.reshape(-1, len(system)) * units[lane], ending.ravel(), units[lane])
+        x, ending, sure = _solve_nonlinear(exponents, targets, degrees, executor)
+        # Where an equation vanishes no root is isolated, so the paths do not show them all.
+        doubtful = np.flatnonzero((abs(targets).max(axis=1).min(axis=1) == 0) | (not sure))
+    lane = np.r_[np.repeat(np.arange(lanes), ending.shape[1]), doubtful]
+    x = np.r_[x.reshape(-1, len(system)), np.full((len(doubtful), len(system)), np.nan)]
+    ending = np.r_[ending.ravel(), np.full(len(doubtful), Ending.FAILED)]
+    return Paths(lane, x * units[lane], ending, units[lane])
 
 
 def _tabulate(system: list[Polynomial], degrees: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -123,16 +124,14 @@ def _solve_linear(exponents: np.ndarray, targets: np.ndarray) -> tuple[np.ndarra
 
 def _solve_nonlinear(
     exponents: np.ndarray, targets: np.ndarray, degrees: tuple[int, ...], executor: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    support = targets.any(axis=0)
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The ends and endings by lane and path, and whether the start system had all its roots."""
+    support = abs(targets).max(axis=0) > 0
     support[0] = True  # With constant terms, the random system has only simple roots.
     start = _random_system(exponents.tobytes(), support.tobytes(), degrees)
     nearer = _solved_target(exponents, start, targets) if len(targets) > _FEW_TARGETS else start
     x, ending = _follow(exponents, nearer, targets, executor, fallback=start)
-    if not start.complete:
-        x = np.pad(x, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        ending = np.pad(ending, ((0, 0), (0, 1)), constant_values=Ending.FAILED)
-    return x, ending
+    return x, ending, start.complete
 
 
 def _solved_target(exponents: np.ndarray, start: _Start, targets: np.ndarray) -> _Start:

@@ -82,7 +82,7 @@ class Polynomial:
                 for power in range(1, len(table)):
                     table[power] = table[power - 1] * column
                 terms *= table[powers]
-        return terms.sum(axis=0), (abs(terms.real) + abs(terms.imag)).sum(axis=0)
+        return terms.sum(axis=0), (abs(np.real(terms)) + abs(np.imag(terms))).sum(axis=0)
 
 
 def balance(system: Sequence[Polynomial]) -> tuple[list[Polynomial], np.ndarray]:

@@ -37,7 +37,7 @@ ANALYTIC: dict[str, tuple[Callable[..., Node], Callable[..., np.ndarray]]] = {
     "sub": (operator.sub, np.subtract),
     "mul": (operator.mul, np.multiply),
     "div": (operator.truediv, _divide),
-    "neg": (operator.neg, np.negative),
+    "neg": (Node.__neg__, np.negative),
     "pow": (operator.pow, np.power),
     "square": (lambda x: x**2, np.square),
     "sqrt": (lambda x: x**0.5, np.sqrt),

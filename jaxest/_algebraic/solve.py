@@ -21,9 +21,27 @@ _MOST_TOGETHER = 1024
 
 
 @overload
-def solve_all(problem: Problem, **options: Any) -> Solutions: ...  # pyright: ignore
+def solve_all(
+    problem: Problem,
+    *,
+    degree: int | None = ...,
+    tolerance: float | None = ...,
+    polish: bool | None = ...,
+    max_misfit: float = ...,
+    max_paths: int = ...,
+    executor: Any = ...,
+) -> Solutions: ...
 @overload
-def solve_all(problem: Iterable[Problem], **options: Any) -> list[Solutions]: ...
+def solve_all(
+    problem: Iterable[Problem],
+    *,
+    degree: int | None = ...,
+    tolerance: float | None = ...,
+    polish: bool | None = ...,
+    max_misfit: float = ...,
+    max_paths: int = ...,
+    executor: Any = ...,
+) -> list[Solutions]: ...
 def solve_all(
     problem: Problem | Iterable[Problem],
     *,

@@ -76,7 +76,7 @@ def _choose(setup: Setup, equations: Sequence[Equation]) -> list[Equation] | Non
             size = max(4 * count, 8 * size)
             rows = _independent_rows(_jacobians(setup, equations[:size], points), threshold)
             lateness = np.where(rows[:, -1] < 0, np.inf, rows.sum(axis=1)).reshape(-1, points)
-            if agreed(np.isfinite(lateness).any(axis=1)):
+            if agreed(np.isfinite(lateness.min(axis=1))):
                 best = rows[np.arange(len(lateness)) * points + lateness.argmin(axis=1)]
                 return [equations[row] for row in agreed(best)]
     return None

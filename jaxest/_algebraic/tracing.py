@@ -88,18 +88,18 @@ def read(closed: Any, arguments: Sequence[np.ndarray], within: str = "") -> list
         return values[variable]
 
     for equation in jaxpr.eqns:
-        operands = [_numbers_if_known(value_of(v), v.aval.dtype) for v in equation.invars]
+        operands = [_numbers_if_known(value_of(v), v.aval) for v in equation.invars]
         symbolic = any(operand.dtype == object for operand in operands)
         results = _build(equation, operands, within) if symbolic else _compute(equation, operands)
         values.update(zip(equation.outvars, results))
     return [value_of(variable) for variable in jaxpr.outvars]
 
 
-def _numbers_if_known(array: np.ndarray, dtype: Any) -> np.ndarray:
+def _numbers_if_known(array: np.ndarray, aval: Any) -> np.ndarray:
     if array.dtype != object or not all(isinstance(term, Known) for term in array.flat):
         return array
     rows = np.broadcast_arrays(np.zeros(1), *(term.values for term in array.flat))
-    return np.array(rows[1:], dtype).reshape(*array.shape[:-1], len(rows[0]))
+    return np.array(rows[1:], aval.dtype).reshape(*array.shape[:-1], len(rows[0]))
 
 
 def _compute(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
@@ -123,7 +123,7 @@ def _build(equation: Any, operands: list[np.ndarray], within: str) -> list[np.nd
             return read(body, operands, within or name.lstrip("_"))
     if name in ANALYTIC:
         function = np.frompyfunc(functools.partial(Applied, ANALYTIC[name][0]), len(operands), 1)
-        return [function(*map(as_terms, operands))]
+        return [np.asarray(function(*map(as_terms, operands)))]
     if name in ARRAY:
         return _listed(ARRAY[name](*map(as_terms, operands), **params))
     if name == "convert_element_type" and np.dtype(params["new_dtype"]).kind == "f":

@@ -6,7 +6,7 @@ the paths from meeting.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,13 +26,13 @@ _MOST_EVALUATIONS = 4000
 
 
 class Point(NamedTuple):
-    """An accepted point of a path."""
+    """An accepted point of a path: JAX arrays while it is tracked, and NumPy's afterwards."""
 
-    x: Array
-    t: Array
-    velocity: Array
+    x: Any
+    t: Any
+    velocity: Any
     """dx/dt."""
-    noise: Array
+    noise: Any
     """The relative error in `x` that rounding alone can cause."""
 
 
@@ -193,7 +193,7 @@ def _at(array: Array | np.ndarray, *indices: Array | int) -> Array:
     return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
 
 
-def _scaled(z: Array | np.ndarray, factor: Array) -> Array:
+def _scaled(z: Any, factor: Array) -> Array:
     return lax.complex(z.real * factor, z.imag * factor)
 
 
