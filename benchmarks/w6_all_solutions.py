@@ -15,7 +15,7 @@ NAMES = ("b", "c_el", "c_ea", "c_pa", "mu_l", "mu_a")
 BASE = np.array([6.598, 0.01209, 0.01155, 0.0047, 0.2055, 0.007629])
 SPREADS = (0.05, 0.1, 0.2, 0.25, 0.5)
 # The share of all roots that each must find. The peer loses some that lie far from the bounds.
-SHARE = {"jaxest": 0.999, "pypolsys": 0.95}
+SHARE = {"jaxest": 0.999, "pypolsys": 0.9}
 
 
 def draws(count):

@@ -25,7 +25,8 @@ _ATTEMPTS = ((0.7, 0.03), (-1.9, 0.004), (1.3, 0.0005))
 _NEAR_END = 1e-7
 _REGULAR_NOISE = 1e-8
 _FEW_TARGETS = 3
-_ITEM_BYTES = 2**26
+_TABLE_BYTES = 600_000
+"""The size of the table of targets. It is fixed, so that their number compiles nothing anew."""
 
 
 class Ending(enum.IntEnum):
@@ -198,28 +199,25 @@ def _track(
 ) -> Point:
     used, degree = len(exponents), int(exponents.max())
     padding = ((0, _bucket(used, 72) - used), (0, 0))
-    tracker = Tracker(
-        np.pad(exponents, padding),
-        np.pad(start.coefficients, padding),
-        passes=np.array(-(-used // UNROLLED), np.int32),
-        degree=np.array(degree, np.int32),
-        gamma=np.array(np.exp(1j * angle)),
-        contraction=np.array(contraction),
-        most_degree=_bucket(degree + 1, 16) - 1,
-    )
     targets = np.pad(_aligned(targets, start.coefficients), ((0, 0), *padding))
-    lane, path = np.divmod(np.arange(len(targets) * len(start.roots)), len(start.roots))
-    chunk = max(1, _ITEM_BYTES // targets[0].nbytes)
-    parts = [
-        run_batch(
-            tracker,
-            (targets[lane[rows]], start.roots[path[rows]]),
-            executor=executor,
-            progress=False,
+    room, parts = max(1, _TABLE_BYTES // targets[0].nbytes), []
+    for table in np.split(targets, range(room, len(targets), room)):
+        tracker = Tracker(
+            np.pad(exponents, padding),
+            np.pad(start.coefficients, padding),
+            np.pad(table, ((0, room - len(table)), (0, 0), (0, 0))),
+            passes=np.array(-(-used // UNROLLED), np.int32),
+            degree=np.array(degree, np.int32),
+            gamma=np.array(np.exp(1j * angle)),
+            contraction=np.array(contraction),
+            most_degree=_bucket(degree + 1, 16) - 1,
         )
-        for rows in (slice(first, first + chunk) for first in range(0, len(lane), chunk))
-    ]
-    return take(join(parts), np.arange(len(lane)).reshape(len(targets), -1))
+        lane, path = np.divmod(np.arange(len(table) * len(start.roots)), len(start.roots))
+        parts.append(
+            run_batch(tracker, (lane, start.roots[path]), executor=executor, progress=False)
+        )
+    paths = np.arange(len(targets) * len(start.roots)).reshape(len(targets), -1)
+    return take(join(parts), paths)
 
 
 def _bucket(size: int, least: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from .intervals import EPS
 
 _MOST_PRODUCTS = 2_000_000
+_CACHED_ROWS = 512
 
 
 class TooLarge(Exception):
@@ -75,14 +76,16 @@ class Polynomial:
 
     def at(self, x: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value at each row of `x`, and the sum of the sizes of its terms."""
-        terms = self.coefficients[:, lanes].astype(x.dtype)
-        for column, powers in zip(x.T, self.exponents.T):
-            if powers.any():
-                table = np.ones((powers.max() + 1, len(x)), x.dtype)
-                for power in range(1, len(table)):
-                    table[power] = table[power - 1] * column
-                terms *= table[powers]
-        return terms.sum(axis=0), (abs(np.real(terms)) + abs(np.imag(terms))).sum(axis=0)
+        values, sizes = np.zeros(len(x), x.dtype), np.zeros(len(x))
+        present = np.flatnonzero(self.exponents.any(axis=0))
+        for first in range(0, len(x), _CACHED_ROWS):
+            rows = slice(first, first + _CACHED_ROWS)
+            terms = self.coefficients[:, lanes[rows]].astype(x.dtype)
+            for index in present:
+                powers = self.exponents[:, index]
+                terms *= np.vander(x[rows, index], powers.max() + 1, increasing=True).T[powers]
+            values[rows], sizes[rows] = terms.sum(axis=0), abs(terms).sum(axis=0)
+        return values, sizes
 
 
 def balance(system: Sequence[Polynomial]) -> tuple[list[Polynomial], np.ndarray]:

@@ -98,7 +98,7 @@ def _read(problem: Any) -> tuple[Shape, tuple[Any, ...]]:
     _require_map(problem)
     parts, form = problem._parts, problem._form
     data = parts.measurements
-    fixed = np.tile(flatten(form.arrays), (len(parts.experiments), 1))
+    fixed = flatten(form.arrays)[None].repeat(len(parts.experiments), axis=0)
     series, measured = [], []
     for index, experiment in enumerate(parts.experiments):
         # A censored value is only a limit, so it gives no equation.

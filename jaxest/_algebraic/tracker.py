@@ -52,11 +52,13 @@ class _State(NamedTuple):
 class Tracker(Task):
     """Hermite prediction and Newton correction. An iteration evaluates the system once.
 
-    An item is a target's coefficients (monomials by equations) and a root of the start system.
+    An item is the index of a target, and a root of the start system. A system's coefficients are
+    monomials by equations.
     """
 
     exponents: np.ndarray
     start_coefficients: np.ndarray
+    targets: np.ndarray
     passes: np.ndarray
     """The number of monomials in use, divided by `UNROLLED`."""
     degree: np.ndarray
@@ -66,7 +68,7 @@ class Tracker(Task):
     most_degree: int = eqx.field(static=True)
 
     def start(self, item: tuple[Array, Array], /) -> _State:
-        target, x = item
+        target, x = _at(self.targets, item[0]), item[1]
         one, zero, none = jnp.ones(()), jnp.zeros(()), jnp.zeros((), jnp.int32)
         point = Point(x, one, jnp.zeros_like(x), zero)
         return _State(target, point, point, x, one, none, zero, zero, none, none > 0)
@@ -81,9 +83,12 @@ class Tracker(Task):
         x = x - newton
 
         first, final = state.corrections == 0, t == 0
-        settled = (residual < 8 * _EPS) | (correction < jnp.where(final, 1e-13, 1e-9))
-        strain = jnp.where(first, correction, correction / state.last_correction)
-        strain = jnp.where(settled, state.strain, jnp.maximum(strain, state.strain))
+        ratio = jnp.where(first, 1, correction / state.last_correction)
+        # What this correction leaves is smaller than it by at least the last ratio.
+        left = correction * jnp.minimum(ratio, 1)
+        settled = (residual < 8 * _EPS) | (left < jnp.where(final, 1e-13, 1e-9))
+        strain = jnp.maximum(jnp.where(first, correction, ratio), state.strain)
+        strain = jnp.where(settled, state.strain, strain)
         healthy = (strain < 4 * self.contraction) & jnp.isfinite(correction)
         accept = healthy & (settled | (~first & ~final))
         reject = ~accept & (~healthy | (state.corrections >= 6))
