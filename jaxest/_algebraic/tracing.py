@@ -84,7 +84,7 @@ def read(closed: Any, arguments: Sequence[np.ndarray], within: str = "") -> list
 
     def value_of(variable: Any) -> np.ndarray:
         if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)[..., None]
+            return np.asarray(variable.val, variable.aval.dtype)[..., None]  # pyright: ignore
         return values[variable]
 
     for equation in jaxpr.eqns:
