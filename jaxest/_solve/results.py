@@ -1,5 +1,7 @@
 """What `simulate` and `sensitivities` return. Both pass through JAX transforms."""
 
+import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import equinox as eqx
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, listing, unknown_name
 from .._model.parameters import is_traced
 from .._result import Result
 
@@ -86,6 +88,18 @@ class Sensitivities(Result):
         totals = xp.cumsum(xp.concatenate([0 * heights[..., :1, :], areas], axis=-2), axis=-2)
         return xp.take_along_axis(totals, xp.argsort(order, axis=-2), -2)
 
+    def select(self, wrt: str | Iterable[str]) -> "Sensitivities":
+        """Those to some of the parameters, as if the others were fixed. Nothing is solved again."""
+        chosen, xp = chosen_names("parameter", wrt, self.parameters), self._module
+        if not chosen:
+            raise InputError("Name at least one parameter.")
+        return dataclasses.replace(
+            self,
+            values=xp.asarray(self.values)[..., np.array(chosen)],
+            parameter_values=xp.asarray(self.parameter_values)[..., np.array(chosen)],
+            parameters=tuple(self.parameters[index] for index in chosen),
+        )
+
     def to_frame(self, kind: SensitivityKind = "plain") -> "pd.DataFrame":
         """A column for each parameter, indexed by time and, unless cumulative, by output."""
         import pandas as pd
@@ -104,6 +118,23 @@ class Sensitivities(Result):
     @property
     def _module(self) -> Any:
         return jnp if is_traced(self) else np
+
+
+def chosen_names(kind: str, given: str | Iterable[str], known: Sequence[str]) -> list[int]:
+    """The sorted positions of names. That of an array stands for all of its entries."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"Expected {kind} names from {listing(known)}; got {given!r}.")
+    chosen: set[int] = set()
+    for name in [given] if isinstance(given, str) else given:
+        key = str(name).replace(" ", "")
+        prefixes = (f"{key}[", f"{key}.", f"{key}@")
+        found = {i for i, own in enumerate(known) if own in (name, key) or own.startswith(prefixes)}
+        if not found:
+            raise unknown_name(kind, name, known)
+        chosen |= found
+    if not chosen and kind.endswith("output"):
+        raise InputError("outputs must name at least one output.")
+    return sorted(chosen)
 
 
 def require_single(times: Any) -> None:

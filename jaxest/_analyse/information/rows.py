@@ -1,19 +1,19 @@
 """Sensitivities weighted by the noise: the one input of `fisher`, `gsf` and `select_subsets`."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, listing, unknown_name
+from ..._errors import InputError, listing
 from ..._estimate.covariance import information_root, resolution
 from ..._estimate.result import Fit
 from ..._estimate.spectrum import Spectrum, array_module, decompose
 from ..._model import calls
 from ..._problem.distributions import Gaussian
 from ..._problem.problem import Problem
-from ..._solve.results import Sensitivities
+from ..._solve.results import Sensitivities, chosen_names
 from .noise import OutputNoise, describe_noise, mean_factors, read_noise
 from .source import Point, point_of
 
@@ -128,23 +128,6 @@ def unknown_sizes(problem: Problem, values: np.ndarray) -> np.ndarray:
     starts = np.abs(list(problem.values.values()))
     least = np.where(problem._form.box.is_log, 0, 1e-6 * np.where(starts > 0, starts, 1))
     return _sizes(np.where(values == 0, starts, np.maximum(np.abs(values), least)))
-
-
-def chosen_names(kind: str, given: str | Iterable[str], known: Sequence[str]) -> list[int]:
-    """The sorted positions of names. That of an array stands for all of its entries."""
-    if not isinstance(given, Iterable):
-        raise InputError(f"Expected {kind} names from {listing(known)}; got {given!r}.")
-    chosen: set[int] = set()
-    for name in [given] if isinstance(given, str) else given:
-        key = str(name).replace(" ", "")
-        prefixes = (f"{key}[", f"{key}.", f"{key}@")
-        found = {i for i, own in enumerate(known) if own in (name, key) or own.startswith(prefixes)}
-        if not found:
-            raise unknown_name(kind, name, known)
-        chosen |= found
-    if not chosen and kind.endswith("output"):
-        raise InputError("outputs must name at least one output.")
-    return sorted(chosen)
 
 
 def measured_noise(

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._analyse.information.gsf import GeneralizedSensitivities
-from ..._analyse.information.rows import chosen_names
 from ..._errors import unknown_name
 from ..._result import draw
-from ..._solve.results import Sensitivities, SensitivityKind, require_single
+from ..._solve.results import Sensitivities, SensitivityKind, chosen_names, require_single
 from .style import GREY, colour, dashes, panels, plain
 
 if TYPE_CHECKING:

@@ -107,6 +107,9 @@ def test_errors_and_report(sens, presented):
     scaled = 2 * exact()[1].reshape(-1, 3) * [30, 0.7, 2]
     np.testing.assert_allclose(found.singular_values, np.linalg.svd(scaled)[1], rtol=1e-10)
     assert "rank 3 of 3" in presented(found)
+    np.testing.assert_allclose(
+        jx.fisher(sens.select(["k", "c"]), sigma=0.5).matrix, found.matrix[1:, 1:]
+    )
     assert "sigma is 1" in repr(jx.fisher(sens))
 
 

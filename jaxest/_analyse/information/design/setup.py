@@ -17,10 +17,11 @@ from ...._problem.measurements import Measurements
 from ...._problem.overrides import override
 from ...._problem.problem import Problem
 from ...._problem.unknowns import Link
+from ...._solve.results import chosen_names
 from ...derived import Derived
 from ..noise import OutputNoise, describe_noise
 from ..planned import planned_problem
-from ..rows import chosen_names, rows_at
+from ..rows import rows_at
 from ..source import Point, evaluated, experiment_index, nominal_values, point_of, refuse_options
 from .schedule import as_times
 

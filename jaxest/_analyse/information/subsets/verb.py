@@ -9,7 +9,8 @@ import numpy as np
 from ...._errors import InputError, listing, require_count
 from ...._estimate.spectrum import decompose
 from ...._model.parameters import is_traced
-from ..rows import Rows, Source, chosen_names, rows_of
+from ...._solve.results import chosen_names
+from ..rows import Rows, Source, rows_of
 from .search import Search
 
 if TYPE_CHECKING:
