@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 _EXAMPLE = '{"R0": lambda model: model.beta / model.gamma}'
 _UNDEFINED = (ArithmeticError, LookupError, ValueError, SolveError)
 _RELATIVE_STEP = 1e-5
+_BLOCK = 128
 
 
 class _Quantity(NamedTuple):
@@ -49,6 +50,7 @@ class Derived:
         if isinstance(models, Problem) and (taken := set(self.names) & set(models.parameters)):
             raise InputError(f"The derived quantity {min(taken)!r} is named like a parameter.")
         self._sizes = [int(np.prod(shape)) for shape in shapes]
+        self._traced_values, self._traced_gradients = _by_row(self), _by_row(jax.jacfwd(self))
         self.traceable = bool(self._quantities) and _traces(jax.jacfwd(self), at)
         """Whether this object may be called, and differentiated, under JAX transforms."""
 
@@ -60,21 +62,19 @@ class Derived:
 
     def values(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities"]:
         """At one vector or a batch of them. NaN where a function, or the vector, is undefined."""
-        return self._mapped(self, self._on_host, vectors, (len(self.names),))
+        return self._mapped(self._traced_values, self._on_host, vectors, (len(self.names),))
 
     def gradients(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities unknowns"]:
         """The derivatives by the unknowns on their natural scale, as `values`."""
         shape = (len(self.names), np.shape(vectors)[-1])
-        return self._mapped(jax.jacfwd(self), self._differences, vectors, shape)
+        return self._mapped(self._traced_gradients, self._differences, vectors, shape)
 
     def _mapped(self, traced: Any, plain: Any, vectors: np.ndarray, shape: Any) -> np.ndarray:
         rows = np.asarray(vectors, dtype=float).reshape(-1, np.shape(vectors)[-1])
         results, usable = np.full((len(rows), *shape), np.nan), np.isfinite(rows).all(axis=1)
         if self.names and usable.any():
             results[usable] = (
-                jax.jit(lambda rows: jax.lax.map(traced, rows))(rows[usable])
-                if self.traceable
-                else [plain(row) for row in rows[usable]]
+                traced(rows[usable]) if self.traceable else [plain(row) for row in rows[usable]]
             )
         return results.reshape(*np.shape(vectors)[:-1], *shape)
 
@@ -93,6 +93,22 @@ class Derived:
         steps = _RELATIVE_STEP * np.where(vector == 0, 1, np.abs(vector))
         changes = [self._on_host(vector + d) - self._on_host(vector - d) for d in np.diag(steps)]
         return np.transpose(changes) / (2 * steps)
+
+
+def _by_row(function: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Maps over any number of rows with one compiled program, which skips a block's padding."""
+
+    @jax.jit
+    def block(rows: Array, count: Array) -> Array:
+        blank = jnp.zeros((_BLOCK, *jax.eval_shape(function, rows[0]).shape))
+        return jax.lax.fori_loop(0, count, lambda i, out: out.at[i].set(function(rows[i])), blank)
+
+    def mapped(rows: np.ndarray) -> np.ndarray:
+        parts = np.split(rows, range(_BLOCK, len(rows), _BLOCK))
+        found = (block(np.resize(part, (_BLOCK, rows.shape[1])), len(part)) for part in parts)
+        return np.concatenate([np.asarray(out)[: len(part)] for out, part in zip(found, parts)])
+
+    return mapped
 
 
 def _items(derived: Any) -> list[tuple[str, Callable[[Any], Any]]]:

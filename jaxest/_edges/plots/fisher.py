@@ -88,17 +88,11 @@ def _subsets(ranking: SubsetRanking, *, size: int | None = None) -> "Figure":
         own = table[table["size"] == size].sort_values("condition_number")  # pyright: ignore
         shared = set.intersection(*map(set, own["parameters"])) if len(own) > 1 else set()
         front = own[own["score"] <= own["score"].cummin()]
-        for turn, (names, x, y) in enumerate(
-            zip(front["parameters"], front["condition_number"], front["score"])
-        ):
+        panel.plot(front["condition_number"], front["score"], "o", ms=9, mfc="none", mec="black")
+        for names, x, y in zip(front["parameters"], front["condition_number"], front["score"]):
             text = plain(", ".join(name for name in names if name not in shared))
-            panel.annotate(
-                text,
-                (x, y),
-                xytext=(3, 5 if turn % 2 else -11),
-                textcoords="offset points",
-                fontsize="small",
-            )
+            panel.annotate(text, (x, y), (0, -15), textcoords="offset points", ha="center")
+        panel.margins(y=0.12)
     panel.set(xscale="log", yscale="log", xlabel="condition number", ylabel="score")
     figure.legend(
         title="size", loc="outside right upper", frameon=False, ncols=1 + len(sizes) // 18

@@ -41,11 +41,6 @@ def describe(fisher: Fisher) -> Iterator[Block]:
         pairs.sort(key=lambda pair: -abs(pair[2]))
         yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
     yield from (Paragraph(text, warning=True) for text in explanations(fisher))
-    vague = frame.index[np.isfinite(frame["relative_error"]) & (frame["relative_error"] > 1)]
-    if len(vague):
-        yield Paragraph(
-            f"Poorly determined, with an error above the value: {listing(vague)}.", True
-        )
     yield from map(Paragraph, fisher.notes)
 
 
@@ -70,7 +65,7 @@ def error_cells(error: float, value: float) -> tuple[float, str]:
 
 
 def explanations(fisher: Fisher) -> Iterator[str]:
-    """Why the matrix is singular, a sentence or two for each group of parameters."""
+    """What is not determined and why, and what is determined poorly."""
     directions = fisher.null_directions
     if idle := [group[0] for group in fisher.confounded if len(group) == 1]:
         yield f"{listing(idle)} {'have' if idle[1:] else 'has'} no effect on these measurements."
@@ -83,6 +78,9 @@ def explanations(fisher: Fisher) -> Iterator[str]:
             f"Nothing changes with {'; or with '.join(moves)}"
             f"{more}.{_product(group, own)} Fix {len(own)} of them, or measure something else."
         )
+    errors = fisher.to_frame()["relative_error"]
+    if vague := [name for name, error in errors.items() if 1 < error < np.inf]:
+        yield f"Poorly determined, with an error above the value: {listing(vague)}."
 
 
 def _product(group: tuple[str, ...], directions: list[dict[str, float]]) -> str:
