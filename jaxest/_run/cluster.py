@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import pickle
 import queue
-import sys
 import time
 import uuid
 from concurrent.futures import CancelledError
@@ -16,6 +15,7 @@ import numpy as np
 from distributed import Client, Future, KilledWorker
 
 from .._errors import InputError
+from .._version import __version__
 from .background import HEARTBEAT
 from .job import Deliver, Executor, Job
 from .shipping import pack
@@ -150,6 +150,6 @@ def _parcel(job: Job) -> Parcel:
     return Parcel(
         code=job.stages.program(Parcel, pack_code),  # The same bytes each time: one compilation.
         shared=jax.device_get(job.shared),
-        version=sys.modules["jaxest"].__version__,
+        version=__version__,
         x64=jax.enable_x64.value,
     )

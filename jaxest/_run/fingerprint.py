@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from .._version import __version__
 from .digest import Digest, digests
 from .job import Job
 
@@ -119,4 +120,4 @@ def _libraries() -> dict[str, str]:
     source = Digest()  # A checkout changes without its version number changing.
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.add(path.read_text(encoding="utf-8"))
-    return versions | {"jaxest": f"{sys.modules['jaxest'].__version__}+{str(source)[:12]}"}
+    return versions | {"jaxest": f"{__version__}+{str(source)[:12]}"}

@@ -8,16 +8,17 @@ import re
 import shutil
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from .._atomic import PARTIAL, replacing
 from .._errors import InputError
 
 FORMAT, VERSION = "jaxest checkpoint", 1
-_MARKER, _MANIFEST, _PARTIAL = "jaxest-checkpoint.json", "stage.json", ".jaxest-partial-"
+_MARKER, _MANIFEST = "jaxest-checkpoint.json", "stage.json"
 
 
 class Store:
@@ -32,7 +33,7 @@ class Store:
         """Create the stage unless it exists, and return the manifest of whoever came first."""
         self._claim_root()
         if not self.folder.exists():
-            draft = self.root / f"{_PARTIAL}{uuid.uuid4().hex}"
+            draft = self.root / f"{PARTIAL}{uuid.uuid4().hex}"
             try:
                 draft.mkdir()
                 _write_json(draft / _MANIFEST, manifest)
@@ -47,7 +48,8 @@ class Store:
     def write(self, positions: np.ndarray, results: list[np.ndarray]) -> None:
         arrays: dict[str, Any] = {f"result_{i}": leaf for i, leaf in enumerate(results)}
         path = self.folder / f"chunk-{uuid.uuid4().hex}.npz"
-        _write(path, lambda file: np.savez(file, positions=positions.astype(np.int64), **arrays))
+        with replacing(path) as file:
+            np.savez(file, positions=positions.astype(np.int64), **arrays)
 
     def chunks(self, leaves: int) -> Iterator[tuple[Path, list[np.ndarray] | None]]:
         """Each file with its positions and then its results, or with None if it is damaged."""
@@ -71,7 +73,7 @@ class Store:
         if os.path.lexists(self.root) and not self.root.is_dir():
             raise self._not_ours("a file")
         self.root.mkdir(parents=True, exist_ok=True)
-        occupied = any(not name.startswith(_PARTIAL) for name in os.listdir(self.root))
+        occupied = any(not name.startswith(PARTIAL) for name in os.listdir(self.root))
         marker = self.root / _MARKER
         if not marker.exists():
             if occupied:
@@ -106,16 +108,5 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    _write(path, lambda file: file.write(json.dumps(content, indent=2).encode() + b"\n"))
-
-
-def _write(path: Path, fill: Callable[[IO[bytes]], object]) -> None:
-    draft = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
-    try:
-        with open(draft, "xb") as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(json.dumps(content, indent=2).encode() + b"\n")

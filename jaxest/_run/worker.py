@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import pickle
-import sys
 import threading
 import time
 from typing import Any
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError
+from .._version import __version__
 from .devices import ACCELERATOR_LANES, Devices
 from .job import Job
 from .threads import Threads
@@ -48,10 +48,9 @@ def assemble(*pieces: bytes) -> Parcel:
 
 
 def run_chunk(parcel: Parcel, items: list[np.ndarray]) -> Reply:
-    version = sys.modules["jaxest"].__version__
-    if version != parcel.version:
+    if parcel.version != __version__:
         raise InputError(
-            f"A Dask worker has jaxest {version}, and the client has {parcel.version}. "
+            f"A Dask worker has jaxest {__version__}, and the client has {parcel.version}. "
             "Install the same version on both."
         )
     with _unpacking:

@@ -73,7 +73,7 @@ def test_a_model_that_cannot_be_sent(client):
 
 
 def test_an_error_on_a_worker_reaches_the_caller(client, monkeypatch):
-    monkeypatch.setattr(jx, "__version__", "0.0")
+    monkeypatch.setattr("jaxest._run.cluster.__version__", "0.0")
     with pytest.raises(jx.InputError, match="same version"):
         run_batch(COLLATZ, NUMBERS, executor=client)
 

@@ -11,7 +11,6 @@ from jaxtyping import Array
 from .expressions import ONE, OPERATIONS, Expr, apply, walk
 from .programs import Program
 
-
 _MOST_SCALAR_STEPS = 600
 """Scalar code runs faster, but its compilation time grows with every operation."""
 

@@ -8,12 +8,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from ..._atomic import as_path, replacing
 from ..._errors import InputError, unknown_name
 from ..._model.parameters import spread
 from ..._problem.problem import Problem
 from ..._solve.rodas import Rodas5P
 from ..._solve.settings import Derivatives, make_settings
-from ..storage.atomic import as_path, replacing
 
 
 def read_petab(

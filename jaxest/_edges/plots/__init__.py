@@ -1,7 +1,14 @@
 """The plot of each result. Importing this package registers them."""
 
-import importlib
-import pkgutil
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+from . import (  # noqa: F401
+    design,
+    equilibria,
+    fisher,
+    fit,
+    sensitivities,
+    shooting,
+    simulation,
+    solutions,
+    uncertainty,
+    validation,
+)

@@ -1,7 +1,17 @@
 """The report of each result. Importing this package registers them."""
 
-import importlib
-import pkgutil
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+from . import (  # noqa: F401
+    design,
+    equilibria,
+    fisher,
+    fit,
+    fits,
+    recovery,
+    sensitivities,
+    shooting,
+    simulation,
+    solutions,
+    subsets,
+    uncertainty,
+    validation,
+)

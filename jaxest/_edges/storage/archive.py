@@ -4,7 +4,6 @@ import datetime
 import io
 import json
 import platform
-import sys
 import zipfile
 from importlib import metadata
 from os import PathLike
@@ -14,10 +13,11 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from ..._atomic import as_path, replacing
 from ..._errors import InputError
 from ..._result import Result, write
+from ..._version import __version__
 from . import migrations
-from .atomic import as_path, replacing
 from .classes import Incompatible
 from .spreadsheet import write_csv
 from .values import Decoder, Encoder
@@ -71,7 +71,7 @@ def load(path: str | PathLike[str], *, problem: Any = None) -> Any:
 
 
 def _provenance() -> dict[str, Any]:
-    versions = {"jaxest": sys.modules["jaxest"].__version__, "python": platform.python_version()}
+    versions = {"jaxest": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         versions[name] = next((each.version for each in metadata.distributions(name=name)), None)
     return {
@@ -95,7 +95,7 @@ def _read(path: Path, file: BinaryIO) -> Any:
     except Incompatible as error:
         raise InputError(
             f"{path} was saved by jaxest {_saved_by(manifest)}, and this is jaxest "
-            f"{sys.modules['jaxest'].__version__}, which cannot read it: {error}. Upgrade jaxest."
+            f"{__version__}, which cannot read it: {error}. Upgrade jaxest."
         ) from None
     except Exception as error:  # Damage shows up as any of a dozen kinds of error.
         raise InputError(

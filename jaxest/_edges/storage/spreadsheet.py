@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._atomic import as_path, replacing
 from ..._errors import InputError
-from .atomic import as_path, replacing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from ..._errors import InputError
+from ._errors import InputError
+
+PARTIAL = ".jaxest-partial-"
+"""What the name of an unfinished file begins with."""
 
 
 def as_path(path: object) -> Path:
@@ -27,7 +30,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
     target = path.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".jaxest-partial-{uuid.uuid4().hex}")
+    draft = target.with_name(f"{PARTIAL}{uuid.uuid4().hex}")
     try:
         with draft.open("xb") as file:
             if target.exists():
