@@ -62,7 +62,7 @@ class OptaxDescent(Optimiser):
             grad=jnp.where(solved, gradient, 0),
             value_fn=lambda x: evaluate(jnp.clip(x, form.box.lower, form.box.upper))[0],
         )
-        moved = jnp.clip(state.x + update, form.box.lower, form.box.upper)
+        moved = jnp.clip(state.x + jnp.asarray(update), form.box.lower, form.box.upper)
         usable = solved & jnp.all(jnp.isfinite(moved))
         better, noticeable = (
             solved & (value < state.best_value),

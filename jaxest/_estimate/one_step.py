@@ -118,7 +118,7 @@ def _states_before(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             state[states.index(name)] = measured.value[index]
     unknown = np.full(len(states), np.nan)
     before = np.array([table.get((experiment, n - 1), unknown) for experiment, n in keys])
-    predictable = ~np.isnan(before).any(axis=1)
+    predictable = np.isfinite(before.sum(axis=1))
     if not predictable.any():
         raise InputError(
             "No value follows a complete measurement of the state by exactly one step. Are the times "

@@ -65,7 +65,9 @@ class Posterior(Objective):
 
     def expand(self, x: Vector, stage: Stage) -> Expansion:
         rtol = jnp.maximum(self.form.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.index])
-        form = with_settings(self.form, rtol=rtol, max_steps=stage.max_steps, derivatives="controlled")
+        form = with_settings(
+            self.form, rtol=rtol, max_steps=stage.max_steps, derivatives="controlled"
+        )
         values = form.box.to_natural(x)
         sizes = jnp.where(form.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * stage.typical))
         prediction = form.linearise(values, parameter_sizes(sizes))
@@ -114,6 +116,7 @@ def step_scales(form: Form, x: Vector, typical: Vector, diagonal: Vector) -> Vec
 def _floored(form: Form, prediction: Prediction, share: Array) -> Prediction:
     if not any(distribution.needs_positive_mean for distribution in form.likelihood.distributions):
         return prediction
+    assert prediction.jacobian is not None
     signals, raised = form.likelihood.floored(prediction.signals, share)
     return Prediction(
         signals, jnp.where(raised[..., None], 0, prediction.jacobian), prediction.outcome

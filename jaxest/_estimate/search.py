@@ -24,7 +24,7 @@ from .posterior import Posterior
 class Start(NamedTuple):
     """One item of a batch of fits."""
 
-    x: Vector
+    x: Any
     """On the search scale."""
     patch: Any = None
     """The leaves of the form that differ for this item, such as its data or bounds: see `patch`."""
@@ -33,12 +33,12 @@ class Start(NamedTuple):
 class End(NamedTuple):
     """Where a start ended. A batch has a leading axis on each."""
 
-    x: Vector
-    objective: Array
+    x: Any
+    objective: Any
     """NaN if not even the start could be evaluated."""
-    stop: Array
+    stop: Any
     """A code as in `Stop`."""
-    iterations: Array
+    iterations: Any
 
 
 @dataclasses.dataclass(frozen=True)

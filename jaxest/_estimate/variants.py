@@ -65,10 +65,7 @@ def _alike(first: Data, other: Any) -> bool:
         isinstance(other, Data)
         and list(first.values) == list(other.values)
         and np.array_equal(first.times, other.times)
-        and (
-            first.experiment is other.experiment
-            or np.array_equal(first.experiment, other.experiment)
-        )  # pyright: ignore
+        and np.array_equal(np.asarray(first.experiment), np.asarray(other.experiment))
         and same(first.errors, other.errors)
         and same(first.censored, other.censored)
     )

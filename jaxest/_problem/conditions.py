@@ -104,7 +104,7 @@ def _tabled(conditions: Any, data: Data) -> dict[str, dict[str, float]]:
                     "experiments apart with `experiment=`; for a value that varies in time, use "
                     "jx.Input."
                 )
-            settings[label][name] = values[rows[0]] if rows.size else np.nan
+            settings[label][name] = float(values[rows[0]]) if rows.size else np.nan
     return settings
 
 

@@ -70,7 +70,7 @@ class Data:
         """The experiments' labels, in order of first appearance."""
         return [""] if self.experiment is None else list(dict.fromkeys(self.experiment.tolist()))
 
-    def row_name(self, row: int) -> str:
+    def row_name(self, row: Any) -> str:
         """How a message refers to a row."""
         number = row if self.row_numbers is None else self.row_numbers[row]
         return f"row {number} ({self.time_name} {self.times[row]:.10g})"
@@ -138,7 +138,9 @@ def _numbers(name: object, entries: Any, count: int | None) -> np.ndarray:
         )
     try:
         masked = isinstance(entries, np.ma.MaskedArray)
-        column = np.array(entries.astype(float).filled(np.nan) if masked else entries, dtype=float)
+        column = np.array(
+            np.ma.filled(entries.astype(float), np.nan) if masked else entries, dtype=float
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"{name!r} must hold numbers, with NaN for missing: {error}") from None
     if column.ndim != 1 or column.size == 0:

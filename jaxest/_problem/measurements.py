@@ -1,6 +1,7 @@
 """Matches a table's columns to a model's outputs, giving one record for each measured value."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -46,7 +47,7 @@ class Measurements:
     def select(self, chosen: np.ndarray) -> "Measurements":
         """The values that a mask picks."""
         arrays = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        kept = self.overrides and [self.overrides[index] for index in np.flatnonzero(chosen)]
+        kept = self.overrides and list(itertools.compress(self.overrides, chosen))
         return dataclasses.replace(self, overrides=kept, **arrays)
 
 
@@ -117,7 +118,7 @@ def measure(
     present = np.stack([~np.isnan(data.values[column]) for column in columns.values()], axis=1)
     if not present.any():
         raise InputError("Every measured value is missing, so there is nothing to fit.")
-    measured = [output for output, any_value in zip(columns, present.any(axis=0)) if any_value]
+    measured = [output for output, column in zip(columns, present.T) if column.any()]
     distributions = tuple(dict.fromkeys(noise[output].distribution for output in measured))
     groups = _level_groups([o for o in measured if columns[o] not in data.errors], noise)
     level_of = {output: index for index, group in enumerate(groups) for output in group}

@@ -89,7 +89,7 @@ def _check_increments(
     t0 = np.array([experiment.t0 for experiment in experiments])[measured.experiment]
     if (empty := np.flatnonzero(counted & (measured.time == t0) & (measured.value != 0))).size:
         raise InputError(
-            f"The increment {outputs[measured.output[empty[0]]]!r} in "
+            f"The increment {outputs[int(measured.output[empty[0]])]!r} in "
             f"{data.row_name(measured.row[empty[0]])} is measured at t0, so it covers no time. Pass "
             "the start of its interval as t0."
         )

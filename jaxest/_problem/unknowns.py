@@ -224,8 +224,9 @@ def _by_slot(params: Mapping[str, Param], layout: Layout) -> dict[int, _Spec]:
         param, slots = params[name], layout.slots(name)
         lower = spread(name, -np.inf if param.lower is None else param.lower, len(slots))
         upper = spread(name, np.inf if param.upper is None else param.upper, len(slots))
-        for slot, *rest in zip(slots, lower, upper, _leaders(name, param, slots, layout)):
-            specs[slot] = _Spec(param, *rest)
+        leaders = _leaders(name, param, slots, layout)
+        for slot, least, most, leader in zip(slots, lower, upper, leaders):
+            specs[slot] = _Spec(param, least, most, leader)
     return {slot: spec for slot, spec in specs.items() if spec and not spec.param.fixed}
 
 

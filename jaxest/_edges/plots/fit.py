@@ -51,7 +51,7 @@ def _model_and_data(fit: Fit) -> "Figure":
             if len(rows):
                 times, values = curves.get(output, (rows["time"], rows["predicted"]))
                 name = "model" if len(labels) == 1 else None
-                style = {"color": colour(index), "linestyle": dashes(index)}
+                style: dict[str, Any] = {"color": colour(index), "linestyle": dashes(index)}
                 panel.plot(
                     times, values, marker="_" if len(times) == 1 else "", label=name, **style
                 )

@@ -69,7 +69,8 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*grid)]
         aligners = [str.rjust if numeric else str.ljust for numeric in self._numeric_columns()]
         lines = [
-            "  " + "  ".join(align(*pair) for align, *pair in zip(aligners, row, widths))
+            "  "
+            + "  ".join(align(text, width) for align, text, width in zip(aligners, row, widths))
             for row in grid
         ]
         parts = [self.caption, *(line.rstrip() for line in lines), self._remainder()]

@@ -71,7 +71,7 @@ def _correlations(fit: Fit) -> Iterator[Table]:
     matrix = correlation_matrix(fit.covariance[np.ix_(known, known)])
     if len(names) > _LARGEST_CORRELATION_TABLE:
         strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
-        pairs = [(names[j], names[i], round(matrix[i, j], 3)) for i, j in strong]
+        pairs = [(names[j], names[i], round(float(matrix[i, j]), 3)) for i, j in strong]
         if pairs:
             pairs.sort(key=lambda pair: -abs(pair[2]))
             yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)

@@ -71,7 +71,7 @@ def load(path: str | PathLike[str], *, problem: Any = None) -> Any:
 
 
 def _provenance() -> dict[str, Any]:
-    versions = {"jaxest": __version__, "python": platform.python_version()}
+    versions: dict[str, str | None] = {"jaxest": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         versions[name] = next((each.version for each in metadata.distributions(name=name)), None)
     return {
