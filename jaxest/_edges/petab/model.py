@@ -92,7 +92,9 @@ class SbmlModel(ODE):
         def bound(program: Program) -> Any:
             return lambda t, y: program(t, y, self.dynamic).squeeze()
 
-        return [Event(bound(condition), bound(action)) for condition, action in self.formulas.changes]
+        return [
+            Event(bound(condition), bound(action)) for condition, action in self.formulas.changes
+        ]
 
     def observe(self, t: Array, y: Array, /) -> dict[str, Any]:
         slots = jnp.concatenate([self.dynamic, self.observed])

@@ -18,11 +18,12 @@ PROBLEMS = (
     "Sneyd_PNAS2002",
     "Zheng_PNAS2012",
 )
+QUICK = ("Boehm_JProteomeRes2014", "Bruno_JExpBot2016")
 slow = pytest.mark.skipif(not os.environ.get("JAXEST_SLOW"), reason="set JAXEST_SLOW=1")
 
 
-def published(reference_data, name):
-    return jx.read_petab(reference_data / "petab-benchmarks" / name / f"{name}.yaml")
+def published(reference_data, name, **options):
+    return jx.read_petab(reference_data / "petab-benchmarks" / name / f"{name}.yaml", **options)
 
 
 @pytest.mark.parametrize("case", [f"{number:04}" for number in range(1, 21)])
@@ -40,3 +41,29 @@ def test_published_likelihood(reference_data, name):
     with (reference_data / "petab-benchmarks" / "reference.csv").open() as file:
         expected = {row["problem"]: float(row["log_likelihood"]) for row in csv.DictReader(file)}
     assert -published(reference_data, name).nll() == pytest.approx(expected[name], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else slow) for name in PROBLEMS]
+)
+def test_published_gradient(reference_data, name):
+    """Along random directions, and away from the optimum, where the gradient would be noise."""
+    problem = published(reference_data, name, rtol=1e-10)
+    rng, nominal = np.random.default_rng(0), np.array(list(problem.values.values()))
+
+    def at(logs):
+        return dict(zip(problem.parameters, nominal * np.exp(logs)))
+
+    centre, *directions = rng.normal(size=(4, nominal.size))
+    point = at(0.002 * centre)
+    slopes = jax.jit(jax.grad(problem.nll))(point)
+    gradient = np.array([slopes[name] * value for name, value in point.items()])
+    for direction in directions:
+        up, down = (problem.nll(at(0.002 * centre + h * direction)) for h in (1e-5, -1e-5))
+        assert abs(gradient @ direction - (up - down) / 2e-5) < 1e-3 * np.linalg.norm(gradient)
+
+
+@slow
+def test_boehm_is_fitted_from_random_starts(reference_data):
+    fit = jx.fit(published(reference_data, "Boehm_JProteomeRes2014"), starts=100)
+    assert fit.nll == pytest.approx(138.222, abs=1e-3)

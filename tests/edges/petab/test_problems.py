@@ -12,7 +12,9 @@ import pytest
 from scipy import stats
 
 import jaxest as jx
+from jaxest._estimate.starts import latin_hypercube, starting_points
 from jaxest._model.parameters import dissect
+from jaxest._run import shipping
 from jaxest._run.digest import digests
 
 
@@ -50,7 +52,7 @@ def overridden(decay, write_problem):
         ],
         measurements=[
             measurement("01", 1, 11, observableParameters="gain", noiseParameters="sd"),
-            measurement("01", 1, 9, observableParameters=2, noiseParameters=0.3),
+            measurement("01", 1, 9, observableParameters=2, noiseParameters="spare"),
             measurement("1", 2, 4, observableParameters="dose", noiseParameters="sd"),
             measurement("1.0", 1, 0.7, observableId="z"),
         ],
@@ -59,7 +61,7 @@ def overridden(decay, write_problem):
 
 def overridden_nll(k_slow=0.2, gain=3.0, sd=0.4, dose=5.0):
     means = np.array([gain * dose, 2 * dose, dose * 1.8]) * np.exp([-k_slow, -k_slow, -1])
-    normal = stats.norm.logpdf([11, 9, 4], means, np.array([sd, 0.3, sd]) + 0.1 * means).sum()
+    normal = stats.norm.logpdf([11, 9, 4], means, np.array([sd, 0.9, sd]) + 0.1 * means).sum()
     laplace = stats.laplace.logpdf(np.log10(0.7), np.log10(2 * np.exp(-0.9)), sd)
     return -(normal + laplace - np.log(0.7 * np.log(10)))
 
@@ -111,7 +113,8 @@ def test_equilibration_in_some_experiments_and_a_steady_state_measurement(decay,
     problem = jx.read_petab(path)
     value, slopes = jax.jit(jax.value_and_grad(problem.nll))(problem.values)
     assert value == pytest.approx(expected(problem.values))
-    assert slopes == pytest.approx(jax.grad(expected)(problem.values), rel=1e-6)
+    for name, slope in jax.grad(expected)(problem.values).items():
+        assert float(slopes[name]) == pytest.approx(float(slope), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -143,6 +146,29 @@ def test_a_uniform_prior_narrows_the_bounds_and_a_blank_value_lies_between(decay
     assert problem.values == pytest.approx({"k": 0.1})
 
 
+@pytest.mark.parametrize(
+    ("kind", "distribution"),
+    [
+        ("uniform", stats.uniform(0.3, 1.7)),
+        ("parameterScaleUniform", stats.loguniform(10**0.3, 100)),
+        ("laplace", stats.laplace(0.3, 2)),
+        ("logNormal", stats.lognorm(2, scale=np.exp(0.3))),
+    ],
+)
+def test_initialization_priors_shape_the_starts(decay, write_problem, kind, distribution):
+    prior = {"initializationPriorType": kind, "initializationPriorParameters": "0.3;2"}
+    row = parameter("k", 0.5, parameterScale="log10", lowerBound=0.01, **prior)
+    problem = jx.read_petab(write_problem(decay, parameters=[row]))
+    expected = np.clip(distribution.ppf(latin_hypercube(20, 1, 0)), 0.01, 10)
+    np.testing.assert_allclose(np.exp(starting_points(problem, 20, 0)), expected)
+
+
+def test_a_misnamed_prior_column_is_reported(decay, write_problem):
+    row = parameter("k", 0.5, objectivePrior="normal", objectivePriorParameters="0.3;2")
+    problem = jx.read_petab(write_problem(decay, parameters=[row]))
+    assert "'objectivePrior', 'objectivePriorParameters' are not used" in problem._parts.notes[0]
+
+
 def test_fit_and_write_the_estimates_back(decay, write_problem):
     rows = [measurement("c", t, 2 * np.exp(-0.8 * t)) for t in (1, 2, 3)]
     start = parameter("k", 0.5, parameterScale="log10", lowerBound=0.01, note="a, b")
@@ -166,7 +192,7 @@ def test_fit_and_write_the_estimates_back(decay, write_problem):
 
 def test_reading_again_or_unpickling_gives_an_equal_model(overridden):
     problem = jx.read_petab(overridden)
-    for other in (jx.read_petab(overridden), pickle.loads(pickle.dumps(problem))):
+    for other in (jx.read_petab(overridden), pickle.loads(shipping.pack(problem))):
         assert len({dissect(problem.model)[0], dissect(other.model)[0]}) == 1
         assert digests(other._form) == digests(problem._form)
 
