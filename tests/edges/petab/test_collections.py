@@ -3,6 +3,8 @@
 import csv
 import os
 
+import jax
+import numpy as np
 import pytest
 
 import jaxest as jx
