@@ -165,12 +165,13 @@ def test_blackjax_samples_the_posterior(with_prior, assert_ends):
     fit, expected = with_prior
     problem = fit.problem
 
-    def log_density(values):
+    def log_density(vector):
+        values = dict(zip(problem.parameters, vector))
         return problem.log_prior(values) - problem.nll(values)
 
     nuts = blackjax.nuts(log_density, 0.5, fit.covariance)
     _, (states, _) = blackjax.util.run_inference_algorithm(
-        jax.random.key(0), nuts, 5000, initial_position=fit.estimates
+        jax.random.key(0), nuts, 5000, initial_position=np.array(list(fit.estimates.values()))
     )
-    found = [np.quantile(states.position[name], [0.025, 0.975]) for name in "ab"]
+    found = np.quantile(states.position, [0.025, 0.975], axis=0).T.tolist()
     assert_ends(found, expected, 0.05)
