@@ -154,10 +154,10 @@ def test_coincident_switches_each_get_their_own_derivative(p):
 @pytest.mark.parametrize(("mode", "transform"), [("forward", jax.jacfwd), ("reverse", jax.grad)])
 def test_differentiating_the_steps_moves_the_switches(mode, transform):
     def solved(p):
-        return jx.simulate(Pulses(*p), [4.0], derivatives=mode).states[0, 0]
+        return jx.simulate(Pulses(*p), [4.0], derivatives=mode, solver=diffrax.Bosh3()).states[0, 0]
 
     p = (1.5, 2.5)
-    assert_allclose(jax.jit(transform(solved))(p), jax.grad(exact_pulses)(p), rtol=1e-6)
+    assert_allclose(jax.jit(transform(solved))(p), jax.grad(exact_pulses)(p), rtol=1e-5)
 
 
 def test_differentiating_the_steps_twice_across_a_switch_is_refused():

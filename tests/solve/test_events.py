@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def test_a_reset_and_its_derivatives():
 
 def test_second_derivatives_through_an_event():
     def solved(p):
-        return jx.simulate(Reset(*p), [2.0]).states[0, 0]
+        return jx.simulate(Reset(*p), [2.0], solver=diffrax.Heun()).states[0, 0]
 
     p = np.array([0.5, 1.0])
     assert_allclose(jax.jit(jax.hessian(solved))(p), jax.hessian(exact_reset)(p), rtol=1e-6)

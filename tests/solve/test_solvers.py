@@ -51,7 +51,9 @@ def test_the_order_of_a_step_its_tangent_and_its_dense_output(solver):
 
 def test_rodas_serves_diffrax_itself_backwards_and_on_a_tree():
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: {"fast": 1e6 * (y["fast"] - y["slow"]), "slow": jnp.cos(t)}),
+        diffrax.ODETerm(
+            lambda t, y, _: {"fast": 1e6 * (y["fast"] - y["slow"]), "slow": jnp.cos(t)}
+        ),
         jx.Rodas5P(),
         t0=0.0,
         t1=-2.0,
