@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._model import calls
 from .._model.structure import require_declared_switches, timing_fields
 from .linear import finite_part
 from .system import Crossing, ModelSystem, Parts, State, System, differentiate_along
@@ -53,6 +54,12 @@ class Lifted(System):
     def columns(self) -> int:
         return (1 + self.count) * self.inner.columns
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether this is a plain model with a few tangents, so that `packed_rule` applies."""
+        plain = type(self.inner).rule_by_parts is ModelSystem.rule_by_parts
+        return plain and self.count <= 8 and not self.base.structure.infused
+
     def blocks(self, z: Array) -> Array:
         """Split the last axis into blocks, each with the columns of `inner`."""
         return z.reshape(*z.shape[:-1], len(jax.tree.leaves(self.directions)[0]), -1)
@@ -74,6 +81,18 @@ class Lifted(System):
         value, tangents = differentiate_along(initial, self.inner, real, axis=1, axis_name=name)
         padding = len(jax.tree.leaves(self.directions)[0]) - 1 - self.count
         return _join(value, _padded(tangents, 1, 1, padding))
+
+    def packed_rule(self, t: Array, z: State) -> State:
+        """`rule` for an unpadded state, with no arithmetic on block 0."""
+        real = jax.tree.map(lambda leaf: leaf[1:], self.directions)
+        value, tangents = differentiate_along(
+            lambda system, y: calls.vector_field(system.model, t, y),
+            self.inner,
+            real,
+            (z[:, 0], z[:, 1:]),
+            axis=1,
+        )
+        return jnp.concatenate([value[:, None], tangents], axis=1)
 
     def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
         pair = self._along(lambda system, parts: system.rule_by_parts(t, parts), self._split(parts))

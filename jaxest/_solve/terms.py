@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .lifted import Lifted
 from .linear import invert
 from .system import Parts, State, System
 
@@ -26,6 +27,8 @@ class SystemTerm(diffrax.ODETerm):
 
     system: System
     by_parts: Callable[[Array, Parts, Window], Parts]
+    packed: Callable[[Array, Array, Window], Array] | None
+    """The field without any cutting into rows, where the system is small enough to gain by that."""
 
     def __init__(self, system: System):
         def field(t: Array, z: State, window: Window) -> State:
@@ -39,9 +42,17 @@ class SystemTerm(diffrax.ODETerm):
         # Under `jit`, the model is traced once and not once for each use.
         whole = jax.jit(field)
         self.system, self.vector_field, self.by_parts = system, whole, jax.jit(by_parts)
+        self.packed = None
+        if isinstance(system, Lifted) and system.is_tiny:
+            self.packed = jax.jit(lambda t, z, w: system.packed_rule(_model_time(system, t, w), z))
 
     def cut(self, z: State) -> Parts:
-        return self.system.base.cut(z) if len(z) <= _MOST_PARTS else [z]
+        separate = len(z) <= _MOST_PARTS and not self.unrolls(z)
+        return self.system.base.cut(z) if separate else [z]
+
+    def unrolls(self, z: State) -> bool:
+        """Whether explicit stages should be straight-line code, on the `packed` field."""
+        return self.packed is not None and 1 < len(z) <= _MOST_PARTS
 
     def factorise(self, t: Array, z: State, window: Window, shift: float, h: Any) -> Callable:
         """A function that applies the inverse of (shift I - h J), for the Jacobian J at `z`."""

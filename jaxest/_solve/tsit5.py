@@ -70,10 +70,17 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
             slopes = [put(stack, index + 1, slope) for stack, slope in zip(slopes, new)]
             return slopes, point(jnp.asarray(_A)[index + 1], slopes)
 
-        # A loop over the stages compiles the model once. Unrolled, XLA copies each stage's
-        # arithmetic into every later one.
-        stacks = [jnp.broadcast_to(first, (7, *first.shape)) for first in solver_state]
-        slopes, end = lax.fori_loop(0, 6, stage, (stacks, point(_A[0, :1].tolist(), stacks)))
+        if terms.unrolls(y0):
+            stack, here = [solver_state[0]], y0
+            for weights, node in zip(_TABLE.a_lower, _TABLE.c.tolist()):
+                here = y0 + h * combine(weights.tolist(), stack)
+                stack.append(terms.packed(t0 + node * h, here, args))
+            slopes, end = [stack], [here]
+        else:
+            # A loop compiles the model once. Unrolled by rows, XLA would copy each stage's
+            # arithmetic into every later one.
+            stacks = [jnp.broadcast_to(first, (7, *first.shape)) for first in solver_state]
+            slopes, end = lax.fori_loop(0, 6, stage, (stacks, point(_A[0, :1].tolist(), stacks)))
         error = h * _whole(_TABLE.b_error.tolist(), slopes)
         last, dense = [stack[6] for stack in slopes], {"y0": y0, "slopes": slopes}
         return jnp.concatenate(end), error, dense, last, diffrax.RESULTS.successful
