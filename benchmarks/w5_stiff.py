@@ -91,7 +91,7 @@ def derivative(name: str, problem: str, count: int, target: float | None) -> Com
         f"{problem}, likelihood and gradient at the nominal parameters",
         "Derivatives",
         [
-            contender("jaxest", petab.derivative_with_jaxest, ["petab"]),
+            contender("jaxest", petab.derivative_with_jaxest, ["libsbml"]),
             contender("pyPESTO", petab.derivative_with_pypesto, PYPESTO),
             contender("AMICI", petab.derivative_with_amici, PYPESTO),
         ],
@@ -111,7 +111,7 @@ def boehm_multistart(count: int) -> Comparison:
         f"{petab.BOEHM}, multistart",
         "Optima",
         [
-            Contender("jaxest", ours, ["petab"], repeats=1),
+            Contender("jaxest", ours, ["libsbml"], repeats=1),
             Contender("pyPESTO", theirs, PYPESTO, ONE_THREAD, repeats=0),
         ],
         partial(petab.check_multistart, petab.BOEHM),

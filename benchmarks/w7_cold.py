@@ -37,7 +37,7 @@ def boehm() -> Comparison:
         "w7-boehm",
         f"{petab.BOEHM}, first derivative, from a new process",
         "Derivatives",
-        [Contender("jaxest", ours, ["petab"]), Contender("pyPESTO", theirs, [*PYPESTO, "petab"])],
+        [Contender("jaxest", ours, ["libsbml"]), Contender("pyPESTO", theirs, [*PYPESTO, "petab"])],
         partial(petab.check_derivative, petab.BOEHM),
         [SOONER],
     )

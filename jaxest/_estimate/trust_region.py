@@ -18,7 +18,7 @@ _FIRST_RADIUS = 0.1
 """Small, since a long first step tends to leave the start's basin, and the radius soon doubles."""
 _SHORT_STEP = 1e-2
 """A last step up to this length is taken on the word of the quadratic, without a check."""
-_FLAT = 1e-4
+_FLAT = 1e-3
 """Where no step helps, a point is an optimum if no single coordinate promises more than this."""
 
 
