@@ -1,6 +1,7 @@
 """Every verb's result prints, renders, tabulates, draws and survives a file."""
 
 import functools
+import pickle
 import shutil
 from pathlib import Path
 
@@ -106,6 +107,12 @@ def test_a_stored_fit_is_whole_and_takes_its_problem_back():
     assert jx.load(path, problem=problem()).model.k == stored.estimates["k"]
     with pytest.raises(jx.InputError, match="other data"):
         jx.load(path, problem=problem().with_data(jx.Data(TIMES, {HOSTILE: 2 * VALUES})))
+
+
+def test_a_problem_and_a_fit_can_be_pickled_for_other_processes():
+    original = jx.Problem(jx.models.LPA(), beetles().data, estimate=["b"], noise=jx.Normal(1))
+    assert pickle.loads(pickle.dumps(original)).nll({"b": 6}) == original.nll({"b": 6})
+    assert pickle.loads(pickle.dumps(jx.fit(original))).model.b == pytest.approx(6.598)
 
 
 def test_a_fit_resumes_from_a_checkpoint_in_format_1(tmp_path):

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, unknown_name
@@ -64,7 +65,7 @@ def inputs_of(model: Any) -> list[Input]:
 
 
 def _column(name: str, entries: Any) -> Any:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entries))
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(entries))
     try:
         column = (jnp if traced else np).asarray(entries, dtype=float)
     except (TypeError, ValueError) as error:

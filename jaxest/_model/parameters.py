@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
 
 from .._errors import InputError, unknown_name
@@ -47,6 +48,10 @@ class Layout:
     kind: type[Model]
     tree: Any
     parts: tuple["Field | _Constant", ...]
+
+    def __reduce__(self) -> Any:
+        # A tree definition holds a marker of equinox's that pickle would copy, and so spoil.
+        return _layout_of, (self.build([np.zeros(field.shape) for field in self.fields]),)
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:
@@ -161,6 +166,10 @@ def dissect(model: Any) -> tuple[Layout, tuple[Any, ...]]:
     return Layout(type(model), tree, tuple(parts)), tuple(arrays)
 
 
+def _layout_of(model: Model) -> Layout:
+    return dissect(model)[0]
+
+
 def flatten(arrays: Sequence[Any]) -> Any:
     """Join the fields' arrays into the flat vector."""
     module = jnp if is_traced(arrays) else np
@@ -203,7 +212,7 @@ def as_floats(value: Any) -> Any:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under a JAX transform."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def under_transform(inputs: Any) -> bool:

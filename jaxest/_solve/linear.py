@@ -53,9 +53,9 @@ def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Ar
     return lax.fori_loop(0, size, add, jnp.zeros_like(columns), unroll=4)
 
 
-def combine(weights: Any, stack: Array) -> Array:
+def combine(weights: Any, stack: Any) -> Array:
     """The weighted sum of the first entries of `stack`."""
-    terms = [weights[index] * stack[index] for index in range(len(weights))]
+    terms: list[Any] = [weights[index] * stack[index] for index in range(len(weights))]
     return sum(terms[1:], terms[0])
 
 

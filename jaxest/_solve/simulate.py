@@ -90,6 +90,7 @@ def sensitivities(
     if not slots:
         raise InputError("There is no parameter to differentiate: name at least one in `wrt`.")
     solved, status = _run(system, ts, settings, slots)
+    assert solved.tangents is not None
     return Sensitivities(
         times=ts,
         values=solved.tangents,
@@ -212,6 +213,7 @@ def _solved(system: ModelSystem, times: Array, settings: Settings, slots: Any) -
     sizes = parameter_sizes(flatten(system.arrays)[np.array(slots)])
     directions = slot_directions(layout, slots, jnp.diag(sizes)[order])
     solved = trajectory(system, times, settings, directions, int(dynamic.sum()))
+    assert solved.tangents is not None
     tangents = solved.tangents if dynamic.all() else solved.tangents[:, np.argsort(order)]
     return solved._replace(tangents=tangents / sizes[None, :, None])
 

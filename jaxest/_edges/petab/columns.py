@@ -1,6 +1,7 @@
 """What a table sets differently from row to row, as slots of the model."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from .expressions import ONE, Expr, apply, leaf, where
 from .tables import Value
@@ -45,5 +46,5 @@ class Column:
             return {self.name: 0.0, self._selector: self._formulas.index(cell) + 1.0}
         return dict(zip(self.slots, (cell, 0.0)))
 
-    def _holds(self, cell: Value | None) -> Expr:
+    def _holds(self, cell: Any) -> Expr:
         return apply("equal", leaf("slot", self._selector), self._formulas.index(cell) + 1)

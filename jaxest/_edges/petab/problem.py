@@ -49,7 +49,9 @@ def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) ->
         k: v for filling in reversed(translation.experiments.values()) for k, v in filling.items()
     }
     values = {k: nominal[v] if isinstance(v, str) else v for k, v in first.items()}
-    fields = (np.array([values[name] for name in field], dtype=float) for field in formulas.slots)
+    dynamic, observed, equilibration = (
+        np.array([values[name] for name in field], dtype=float) for field in formulas.slots
+    )
     equilibrates = any(before for before, _ in translation.experiments)
     experiments = [
         Experiment(_label(*pair), 0.0, linked(filling))
@@ -57,7 +59,7 @@ def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) ->
     ]
     overrides = [linked(filling) for filling in translation.overrides]
     return Parts(
-        SbmlModel(formulas, *fields, equilibrates),
+        SbmlModel(formulas, dynamic, observed, equilibration, equilibrates),
         unknowns,
         experiments,
         _measurements(translation, overrides if any(overrides) else None),
