@@ -29,7 +29,7 @@ class ResidualTerm(Term):
 
     def residuals(self, values: Array) -> Array:
         def one(experiment: Experiments) -> Array:
-            return self.of_experiment(experiment, self.form.local(experiment, values))
+            return self.of_experiment(experiment, self.form.local(experiment, jnp.asarray(values)))
 
         return lax.map(one, self.form.experiments).ravel()
 

@@ -1,36 +1,50 @@
 """At their defaults and from afar, both methods find what SciPy finds from the truth."""
 
+from types import SimpleNamespace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.integrate import odeint
-from scipy.optimize import least_squares
+from scipy.integrate import solve_ivp
 
 import jaxest as jx
 from benchmarks.problems.poor_starts import CASES, FitzHughNagumo, Lorenz
 
 
+def solved(kind, values, times):
+    """The states by time, and their derivatives by the values, from complex steps."""
+    stepped = np.asarray(values)[:, None] + 1e-30j * np.eye(len(values))
+    model = SimpleNamespace(**dict(zip(kind.__annotations__, stepped[:3])))
+
+    def field(t, y):
+        return np.ravel(kind.vector_field(model, t, y.reshape(-1, len(values))))
+
+    found = solve_ivp(field, times[[0, -1]], stepped[3:].ravel(), "DOP853", times, rtol=1e-12, atol=1e-12)
+    states = found.y.T.reshape(len(times), -1, len(values))
+    return states.real[..., 0], states.imag * 1e30
+
+
 def simulated(kind, values, times):
-    model, tight = kind(*values[:3]), {"rtol": 1e-13, "atol": 1e-13, "mxstep": 10_000}
-    return odeint(lambda y, t: model.vector_field(t, y), values[3:], times, **tight)
+    return solved(kind, values, times)[0]
 
 
-def by_scipy(kind, truth, times, measured):
-    """The estimates, their errors, and the sum of squares. The first states are measured."""
-
-    def residuals(values):
-        return (simulated(kind, values, times)[:, : measured.shape[1]] - measured).ravel()
-
-    found = least_squares(residuals, truth, "3-point", diff_step=1e-8, x_scale="jac", xtol=1e-13)
-    rss, inverse = 2 * found.cost, np.linalg.pinv(found.jac)
-    return found.x, np.sqrt(np.sum(inverse**2, axis=1) * rss / (measured.size - len(truth))), rss
+def by_scipy(kind, start, times, measured, steps):
+    """Gauss-Newton estimates, their errors, and the sum of squares. The first states are measured."""
+    values, count = np.array(start), measured.shape[1]
+    for _ in range(steps):
+        states, derivatives = solved(kind, values, times)
+        residuals = (measured - states[:, :count]).ravel()
+        inverse = np.linalg.pinv(derivatives[:, :count].reshape(-1, len(values)))
+        values += inverse @ residuals
+    rss = residuals @ residuals
+    return values, np.sqrt(np.sum(inverse**2, axis=1) * rss / (measured.size - len(values))), rss
 
 
 def assert_agrees(fit, reference, rel):
     estimates, errors, rss = reference
     assert fit.success
     assert np.all(np.abs(list(fit.estimates.values()) - estimates) < 10 * rel * errors)
-    assert list(fit.standard_errors.values()) == pytest.approx(errors, rel=10 * rel)
+    np.testing.assert_allclose(list(fit.standard_errors.values()), errors, rtol=10 * rel)
     assert fit.rss == pytest.approx(rss, rel=rel / 10)
     count = fit.value_count
     assert fit.nll == pytest.approx(count / 2 * (np.log(2 * np.pi * rss / count) + 1), abs=10 * rel)
@@ -43,7 +57,7 @@ def oscillator():
     measured += np.random.default_rng(0).normal(0, 0.1, measured.shape)
     data = jx.Data(times, {"V": measured[:, 0]})
     problem = jx.Problem(FitzHughNagumo(), data, estimate=CASES["fitzhugh"].box)
-    return problem, by_scipy(FitzHughNagumo, truth, times, measured)
+    return problem, by_scipy(FitzHughNagumo, truth, times, measured, steps=6)
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +122,7 @@ def test_errors_from_segments_are_those_of_the_real_model():
     times = np.linspace(0, 12, 301)
     fit, _, measured = lorenz(times)
     assert fit.details.finished_by == "multiple shooting"
-    assert_agrees(fit, by_scipy(Lorenz, list(fit.estimates.values()), times, measured), rel=2e-3)
+    assert_agrees(fit, by_scipy(Lorenz, list(fit.estimates.values()), times, measured, steps=2), rel=2e-3)
 
 
 def test_a_chaotic_system_over_forty_lyapunov_times():
