@@ -12,7 +12,7 @@ import jaxest as jx
 from .problems.poor_starts import CASES, Case
 
 METHODS = {
-    "single": jx.SingleShooting(),
+    "single": jx.SingleShooting(max_iterations=300),
     "multiple": jx.MultipleShooting(),
     "continuous": jx.ContinuousShooting(),
 }

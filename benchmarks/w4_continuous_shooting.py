@@ -111,7 +111,13 @@ def scaling(count: int, factors: tuple[int, ...]) -> Comparison:
             contenders.append(Contender(name, job, repeats=1))
             targets += [
                 Target(f"linear time in {what}: rate at {factor}×", 0.8, ["jaxest"], name),
-                Target(f"linear memory in {what}: peak at 1× over {factor}×", 1 / factor, ["jaxest"], name, leanness),
+                Target(
+                    f"linear memory in {what}: peak at 1× over {factor}×",
+                    1 / factor,
+                    ["jaxest"],
+                    name,
+                    leanness,
+                ),
             ]
     title = "Continuous shooting as the problem grows"
     return Comparison("w4-scaling", title, "Starts × size", contenders, check_alone, targets)

@@ -72,13 +72,18 @@ def dense_gauss_newton(study: Study):
             gram, pull = weight * (jacobian.T @ jacobian), weight * (defect[e].ravel() @ jacobian)
             own = slice(count + e * each, count + (e + 1) * each)
             matrix[:count, :count] += gram[:count, :count]
-            matrix[own, :count], matrix[own, own] = gram[count:, :count], gram[count:, count:] + measured
+            matrix[own, :count], matrix[own, own] = (
+                gram[count:, :count],
+                gram[count:, count:] + measured,
+            )
             gradient[:count] += pull[:count]
             gradient[own] = pull[count:] + misfit[e].ravel() @ measuring
         a, entries = a.ravel(), np.arange(n, count)
         gradient[entries] += sparsity * np.clip(a / edge, -1, 1)
         inwards = np.clip(gradient[entries] * np.sign(a), 0, sparsity)
-        matrix[entries, entries] += np.where(abs(a) > edge, inwards, sparsity) / np.maximum(abs(a), edge)
+        matrix[entries, entries] += np.where(abs(a) > edge, inwards, sparsity) / np.maximum(
+            abs(a), edge
+        )
         return gradient, matrix
 
     def solve(start):

@@ -69,7 +69,9 @@ class PredatorPrey(jx.ODE):
 
     def vector_field(self, t, y):
         prey, predator = y
-        return prey * (self.alpha - self.beta * predator), predator * (self.delta * prey - self.gamma)
+        return prey * (self.alpha - self.beta * predator), predator * (
+            self.delta * prey - self.gamma
+        )
 
 
 class Pendulum(jx.ODE):
@@ -146,7 +148,10 @@ class Case:
         names = list(self.model.observe(0.0, np.asarray(solved.states[0])))
         columns = {}
         for name in self.measured:
-            exact, draws = np.asarray(solved.outputs)[:, names.index(name)], rng.normal(size=len(self.times))
+            exact, draws = (
+                np.asarray(solved.outputs)[:, names.index(name)],
+                rng.normal(size=len(self.times)),
+            )
             columns[name] = exact + self.level * exact.std() * draws
             if isinstance(self.noise, jx.LogNormal):
                 columns[name] = exact * np.exp(self.level * draws)

@@ -43,7 +43,9 @@ class SparsityTerm(Term):
         It vanishes at an optimum away from zero, so convergence is that of Newton's method.
         """
         most, size = self.weight * self.counts, jnp.abs(values)
-        inwards = jnp.where(size > self.threshold, jnp.clip(gradient * jnp.sign(values), 0, most), most)
+        inwards = jnp.where(
+            size > self.threshold, jnp.clip(gradient * jnp.sign(values), 0, most), most
+        )
         return jnp.diag(inwards / jnp.maximum(size, self.threshold))
 
     def information(self, values: Array) -> Array:
@@ -157,7 +159,9 @@ class StateConstraint(Penalty):
 
 def apply(penalties: Any, parts: Parts) -> Parts:
     """The parts with a term for each penalty, in order, after any that they have."""
-    listed = [] if penalties is None else [penalties] if isinstance(penalties, Penalty) else penalties
+    listed = (
+        [] if penalties is None else [penalties] if isinstance(penalties, Penalty) else penalties
+    )
     if not isinstance(listed, list | tuple) or not all(isinstance(p, Penalty) for p in listed):
         raise InputError(
             "penalties must be a list of jx.Sparsity, jx.Ridge, jx.Constraint or "

@@ -21,7 +21,9 @@ class Entries(jx.Curve):
 
 def fitted(*penalties, measured=MEASURED, estimate=("A",)):
     data = jx.Data(np.arange(4), {"x": measured})
-    return jx.fit(jx.Problem(Entries(), data, estimate=estimate, noise=jx.Normal(1), penalties=penalties))
+    return jx.fit(
+        jx.Problem(Entries(), data, estimate=estimate, noise=jx.Normal(1), penalties=penalties)
+    )
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 3))
@@ -54,7 +56,9 @@ def test_ridge_and_a_constraint_solve_their_normal_equations():
         jx.Constraint(lambda m: m.A[0, 0] + 2 * m.A[0, 1] - 5, weight=7),
     )
     matrix = 4 * np.eye(4) + 7 * np.outer(row, row)
-    assert fit.model.A.ravel() == pytest.approx(np.linalg.solve(matrix, MEASURED + 3 * centre + 35 * row))
+    assert fit.model.A.ravel() == pytest.approx(
+        np.linalg.solve(matrix, MEASURED + 3 * centre + 35 * row)
+    )
     assert fit.covariance == pytest.approx(np.linalg.inv(matrix))
 
 
@@ -62,7 +66,7 @@ def test_symmetric_fixed_and_signed_entries():
     estimate = {"A": jx.Param(symmetric=True), "A[0,0]": jx.Param(fixed=True), "A[1,1]": (0, None)}
     fit = fitted(jx.Sparsity("A", weight=0.05), estimate=estimate)
     # The tied pair has two values and two penalised entries.
-    assert fit.model.A == pytest.approx(np.array([[0.5, 0.15], [0.15, 0]]), abs=1e-4)
+    assert pytest.approx(np.array([[0.5, 0.15], [0.15, 0]]), abs=1e-4) == fit.model.A
     assert fit.at_bounds == ("A[1,1]",)
     assert jx.interactions(fit, "A").estimated.tolist() == [[False, True], [True, True]]
 

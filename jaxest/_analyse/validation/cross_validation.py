@@ -66,7 +66,10 @@ def cross_validate(
     varied = _varied_terms(fitted._form, penalty_weights)
     fold = assign_folds(fitted, folds, by, seed)
     patches = _patches(fitted, fold, varied)
-    points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress, "folds")
+    points, batch = (
+        starting_points(fitted, starts, seed),
+        Batch(executor, checkpoint, progress, "folds"),
+    )
     signals, converged = [], []
     for index, own in enumerate(methods):
         stage = batch.stage(f"equation weight {index + 1}") if len(methods) > 1 else batch
@@ -161,7 +164,9 @@ def _judge(likelihood: Likelihood, signals: Any) -> Any:
     likelihood = dataclasses.replace(likelihood, present=known)
     signals = jnp.where(known[..., None], signals, 1)
     pointwise = likelihood.pointwise(signals, likelihood.best_levels(signals))
-    return jnp.where(known, pointwise, jnp.inf), jnp.where(known, likelihood.residuals(signals), jnp.inf)
+    return jnp.where(known, pointwise, jnp.inf), jnp.where(
+        known, likelihood.residuals(signals), jnp.inf
+    )
 
 
 def _summary(
@@ -173,7 +178,11 @@ def _summary(
     by: str,
     method: str,
 ) -> CrossValidation:
-    measured, count, out = problem._parts.measurements, int(fold.max()) + 1, np.flatnonzero(fold >= 0)
+    measured, count, out = (
+        problem._parts.measurements,
+        int(fold.max()) + 1,
+        np.flatnonzero(fold >= 0),
+    )
     shape, cells = tuple(map(len, weights.values())), tuple(index[out] for index in problem._cells)
     unseen = signals.reshape(-1, count, *signals.shape[-2:])[:, fold[out], out]
     pointwise, residuals = _judged(problem._form.likelihood, cells, unseen)

@@ -1,5 +1,6 @@
 """Splines against the solution and the data."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,9 @@ def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> 
         panel.set_xlabel(plain(details.time_name))
         entries |= {text: line for line, text in zip(*panel.get_legend_handles_labels())}
     columns = 2 if figure.get_figwidth() < 8 else 4
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
     if len(details.experiments) > 1:
         figure.suptitle(f"Experiment {plain(label)}")
     return figure
@@ -77,4 +80,4 @@ def _draw_data(panel: "Axes", measured: dict[str, np.ndarray], rows: np.ndarray,
     if times.size:
         size = 4 if times.size < 100 else 2
         panel.plot(times, values, "o", color="black", markersize=size, label="data")
-    panel.set_ylabel(plain(name if times.size else f"{name} (not measured)"))
+    panel.set_ylabel(textwrap.fill(plain(name if times.size else f"{name} (not measured)"), 26))

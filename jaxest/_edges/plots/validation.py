@@ -27,7 +27,9 @@ def draw_scores(result: CrossValidation) -> "Figure":
         _draw_predictions(panel, result)
     elif len(names) == 1:
         errors = np.ma.masked_invalid(result.standard_errors[cut]).filled(0)
-        panel.errorbar(np.arange(scores.size), scores.filled(np.nan), errors, fmt="o-", color=colour(0))
+        panel.errorbar(
+            np.arange(scores.size), scores.filled(np.nan), errors, fmt="o-", color=colour(0)
+        )
         panel.set_ylabel(_SCORE)
     else:
         panel.set_facecolor("#dddddd")
@@ -63,7 +65,7 @@ def draw_matrix(result: Interactions) -> "Figure":
     room = 0.07 * max(map(len, result.rows))
     figure, (panel,) = panels(size=(6 + room, 4.6 + room / 2))
     largest = float(np.max(np.abs(result.matrix))) or 1.0
-    image = panel.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest)
+    image = panel.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto")
     figure.colorbar(image, ax=panel, label=f"{plain(result.name)} (blank: zero)")
     slanted: Any = {"rotation": 40, "ha": "right"} if max(map(len, result.columns)) > 4 else {}
     panel.set_xticks(range(len(result.columns)), map(plain, result.columns), **slanted)

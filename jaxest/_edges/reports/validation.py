@@ -14,7 +14,9 @@ def describe(result: CrossValidation) -> Iterator[Block]:
     if result.weights:
         best = ", ".join(f"{name} weight {value:.4g}" for name, value in result.best.items())
         yield Paragraph(f"Best: {best}.")
-    caption = "Held-out values (score: negative log-likelihood of each; its error is against the best)"
+    caption = (
+        "Held-out values (score: negative log-likelihood of each; its error is against the best)"
+    )
     yield Table.of_frame(result.to_frame(), caption, most=10)
     for warning in result.warnings:
         yield Paragraph(warning, warning=True)

@@ -61,7 +61,11 @@ class Banded(Curvature):
         # one kernel, which at this size takes three times as long to compile and runs no faster.
         if each.ndim == 2:
             return jnp.zeros(len(self.corner)).at[self.unknowns].add(each)
-        return jnp.zeros_like(self.corner).at[self.unknowns[:, :, None], self.unknowns[:, None, :]].add(each)
+        return (
+            jnp.zeros_like(self.corner)
+            .at[self.unknowns[:, :, None], self.unknowns[:, None, :]]
+            .add(each)
+        )
 
 
 def _times(band: Array, border: Array, head: Array, tail: Array) -> tuple[Array, Array]:

@@ -35,7 +35,9 @@ class Normal(NamedTuple):
     """With `by_nodes`, the gradient."""
 
 
-def normal_equations(shares: list[Rows], nodes: int, slope: Float[Array, "states locals"]) -> Normal:
+def normal_equations(
+    shares: list[Rows], nodes: int, slope: Float[Array, "states locals"]
+) -> Normal:
     """The first node is left out: it is the initial state, which has this slope by the unknowns."""
     states, count = slope.shape
     width = max((rows.jacobian.shape[2] - count) // states for rows in shares)
@@ -45,7 +47,10 @@ def normal_equations(shares: list[Rows], nodes: int, slope: Float[Array, "states
     for rows in shares:
         sums = _added(sums, rows, states)
     band = sums.band[:, (width - 1) * states :].reshape(nodes, states, -1)
-    border, by_nodes = sums.border.reshape(nodes, states, count), sums.by_nodes.reshape(nodes, states)
+    border, by_nodes = (
+        sums.border.reshape(nodes, states, count),
+        sums.by_nodes.reshape(nodes, states),
+    )
     carried = product(band[0], slope).reshape(width, states, count)
     corner = sums.corner + product(slope, border[0] + carried[0]) + product(border[0], slope)
     border = lax.dynamic_update_slice(border, border[:width] + carried, (0, 0, 0))
@@ -81,7 +86,9 @@ def _added(sums: Normal, rows: Rows, states: int) -> Normal:
 
         def add_node(node: Array, band: Array) -> Array:
             own = lax.dynamic_slice_in_dim(left, node * states, states, axis=1)
-            return _add_at(band, product(own, right[:, :reach]), top + node * states, centre - node * states)
+            return _add_at(
+                band, product(own, right[:, :reach]), top + node * states, centre - node * states
+            )
 
         pull = jnp.sum(left * group.pull[:, None], axis=0)
         return Normal(

@@ -72,7 +72,9 @@ class Examination:
             return f"single shooting, which did better from this start than {name}"
         if continuous:
             finisher = _FINISHERS.get(last, "single shooting")
-            return f"{name}, {'not polished' if last == Last.SPLINES else f'polished by {finisher}'}"
+            return (
+                f"{name}, {'not polished' if last == Last.SPLINES else f'polished by {finisher}'}"
+            )
         seeded = ", started from splines" if self.best.splines.iterations and joined else ""
         return name + seeded + (", finished in one segment" if last == Last.SINGLE else "")
 
@@ -87,7 +89,8 @@ class Examination:
             yield (
                 "The estimates were not polished, so they are not the likelihood's optimum, and "
                 "their errors are rough."
-                + far * " The likelihood is that of one solve from t0, which strays from the splines."
+                + far
+                * " The likelihood is that of one solve from t0, which strays from the splines."
             )
         elif self.best.last == Last.SEGMENTS and details.growth > SENSITIVE:
             yield (
@@ -107,7 +110,9 @@ class Examination:
         return ShootingDetails(
             finished_by=_FINISHERS.get(Last(best.last), "single shooting"),
             growth=float((best.segments if joined else best.splines).growth),
-            knots=mesh.edges.shape[1] + 2 * (self.spline_rule.knots is not None) if splined else None,
+            knots=mesh.edges.shape[1] + 2 * (self.spline_rule.knots is not None)
+            if splined
+            else None,
             points=mesh.times.shape[1] if splined else None,
             weight=float(weight) if splined else None,
             spline_estimates=estimates if splined else None,
@@ -152,8 +157,12 @@ class Examination:
         if splined:
             splines = np.array(list(map(spline_at, self._splines.edges, best.splines.nodes, flat)))
             of_splines = solved(best.splines.x, splines[:, ::count] if sensitive else None)
-        solution = solved(best.x, best.segments.nodes[:, :-1] if best.last == Last.SEGMENTS else None)
-        return _Curves(flat + t0[:, None], solution, splines, of_splines, bool(sensitive and splined))
+        solution = solved(
+            best.x, best.segments.nodes[:, :-1] if best.last == Last.SEGMENTS else None
+        )
+        return _Curves(
+            flat + t0[:, None], solution, splines, of_splines, bool(sensitive and splined)
+        )
 
     @functools.cached_property
     def _splines(self) -> Any:
@@ -185,8 +194,12 @@ def _solve(form: Form, values: Array, times: Array, nodes: Array | None) -> Solu
 
         def segment(own: tuple[Array, Array]) -> Solution:
             times, state = own
-            return integrate(Restarted(form.layout, system.arrays, times[0], state), times, form.settings)
+            return integrate(
+                Restarted(form.layout, system.arrays, times[0], state), times, form.settings
+            )
 
-        return lax.map(segment, (times, calls.initial_state(system.model)[None] if nodes is None else nodes))
+        return lax.map(
+            segment, (times, calls.initial_state(system.model)[None] if nodes is None else nodes)
+        )
 
     return lax.map(one, (form.experiments, times, nodes))

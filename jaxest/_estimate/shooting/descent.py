@@ -85,7 +85,9 @@ class Descent(Optimiser):
         # A last stage that ends for its age has not converged.
         timed_out = (loop.stop == Stop.CONVERGED) & jnp.isinf(state.loop.stage.tolerance)
         stop = jnp.where(timed_out, Stop.ITERATION_LIMIT, loop.stop)
-        radius = jnp.where(due, jnp.maximum(loop.radius, 0.3), jnp.minimum(loop.radius, _MOST_RADIUS))
+        radius = jnp.where(
+            due, jnp.maximum(loop.radius, 0.3), jnp.minimum(loop.radius, _MOST_RADIUS)
+        )
         return _State(loop._replace(stage=stage, stop=stop, radius=radius), age)
 
     def end(self, form: Any, state: _State) -> Path:
@@ -110,7 +112,9 @@ class Descent(Optimiser):
             signals=now.signals,
             weight=stage.weight,
             defect=defect,
-            score=jnp.where(evaluated, (now.squares + stage.weight * now.drift) / variance, jnp.inf),
+            score=jnp.where(
+                evaluated, (now.squares + stage.weight * now.drift) / variance, jnp.inf
+            ),
             correlation=_correlation(form, now),
             growth=_growth(form, now, stage.sizes),
         )

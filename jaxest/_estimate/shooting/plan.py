@@ -47,10 +47,14 @@ def make_plan(form: Any, found: Survey, node_times: np.ndarray) -> Plan:
     for index in np.unique(output[present]):
         for kind in np.unique(likelihood.kind[output == index]):
             own = (output == index) & (likelihood.kind == kind)
-            steady, slopes[own], floors[own] = _steadied(likelihood.distributions[kind], observed[own])
+            steady, slopes[own], floors[own] = _steadied(
+                likelihood.distributions[kind], observed[own]
+            )
             spreads[own] = _spread(steady, slopes[own] * observed[own])
     has_level = np.array([isinstance(d, LocationScale) for d in likelihood.distributions])
-    guess = _interpolated(found.shown_state, output, times, observed, node_times, found.positive.size)
+    guess = _interpolated(
+        found.shown_state, output, times, observed, node_times, found.positive.size
+    )
     seen = np.where(np.isnan(guess), 0, guess)
     crosses = seen.min(axis=(0, 1)) < -0.5 * seen.max(axis=(0, 1))
     sizes = spreads[present] / slopes[present]

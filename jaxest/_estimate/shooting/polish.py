@@ -67,6 +67,7 @@ def polish_splines(
     paths: Any = finish.splines
     pending = ~np.isnan(paths.objective)
     finish.objective[:] = np.nan  # That of the splines does not compare with the real model's.
+    finish.stop[pending] = Stop.STALLED
     rows = np.flatnonzero(pending & ((paths.growth < SENSITIVE) | (not multiple)))
     if single and rows.size:
         ends = shoot(work.part(rows, "polish", paths.x))

@@ -31,7 +31,9 @@ class MeshedForm(Form):
 
     def initial_states(self, values: Array) -> Float[Array, "experiments states"]:
         def initial(experiment: Experiments) -> Array:
-            return calls.initial_state(self.system(experiment, self.local(experiment, values)).model)
+            return calls.initial_state(
+                self.system(experiment, self.local(experiment, values)).model
+            )
 
         return each_experiment(initial, self.experiments)
 

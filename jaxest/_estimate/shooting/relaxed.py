@@ -104,7 +104,13 @@ class Relaxed(Objective):
             noise=error * exposure + _ROUNDING * (jnp.abs(value) + form.likelihood.present.size),
             status=jnp.where((status == 0) & jnp.isnan(drift), Status.NOT_FINITE, status),
             details=Standing(
-                found.nodes, found.signals.value, found.defects.value, found.flows, squares, drift, held
+                found.nodes,
+                found.signals.value,
+                found.defects.value,
+                found.flows,
+                squares,
+                drift,
+                held,
             ),
         )
 

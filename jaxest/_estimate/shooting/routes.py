@@ -24,7 +24,14 @@ def route(
     anchor: float = 0.0,
 ) -> RisingWeight:
     """The options are arrays, so that all routes share one compiled program."""
-    options = (float(weight), positive, settle, float(hidden_weight), float(relative), float(anchor))
+    options = (
+        float(weight),
+        positive,
+        settle,
+        float(hidden_weight),
+        float(relative),
+        float(anchor),
+    )
     return RisingWeight(*map(np.asarray, options))
 
 
@@ -76,7 +83,9 @@ def explore(work: Work, rule: Rule, only: Schedule | None = None) -> Path:
     best = work.descend(dataclasses.replace(form, schedule=routes[0]), patches)
     tries = [(schedule, work.starts.x, doubtful) for schedule in routes[1:]]
     if only is None:
-        tries += [(routes[0], x, _lost) for x in _other_starts(work.form, np.asarray(work.starts.x))]
+        tries += [
+            (routes[0], x, _lost) for x in _other_starts(work.form, np.asarray(work.starts.x))
+        ]
     for number, (schedule, x, needs_it) in enumerate(tries, 2):
         if not (rows := np.flatnonzero(needs_it(best))).size:
             continue
@@ -104,7 +113,9 @@ def _other_starts(form: Form, x: np.ndarray) -> list[np.ndarray]:
     box, bounded = form.box, np.isfinite(form.box.upper - form.box.lower)
     middle = (np.where(bounded, box.lower, 0) + np.where(bounded, box.upper, 0)) / 2
     nonzero = np.where(x == 0, 0.2, x)  # At zero, a parameter may cut a hidden state off.
-    scaled = [np.where(box.is_log, x + np.log(f), nonzero * f) for f in (1 / _ELSEWHERE, _ELSEWHERE)]
+    scaled = [
+        np.where(box.is_log, x + np.log(f), nonzero * f) for f in (1 / _ELSEWHERE, _ELSEWHERE)
+    ]
     return [np.where(bounded, middle, x)] * bool(bounded.any()) + scaled
 
 

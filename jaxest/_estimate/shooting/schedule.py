@@ -87,9 +87,13 @@ class FixedWeight(Schedule):
     estimates_levels = False
 
     def first(self, mesh: Mesh, plan: Plan, start: Array, nodes: Array) -> Stage:
-        units = jnp.broadcast_to(mesh.quadrature[..., None], (*mesh.quadrature.shape, nodes.shape[2]))
+        units = jnp.broadcast_to(
+            mesh.quadrature[..., None], (*mesh.quadrature.shape, nodes.shape[2])
+        )
         weight = self.weight * jnp.sum(plan.weights > 0) / jnp.sum(units)
-        return _opening(plan, start, state_sizes(plan, nodes), units, weight)._replace(exact=jnp.array(True))
+        return _opening(plan, start, state_sizes(plan, nodes), units, weight)._replace(
+            exact=jnp.array(True)
+        )
 
     def is_last(self, mesh: Mesh, plan: Plan, stage: Stage, now: Standing) -> Array:
         return jnp.array(True)

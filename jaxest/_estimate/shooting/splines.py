@@ -68,8 +68,12 @@ class Splines(Mesh):
 
         def at(basis: Array) -> Linear:
             states = jax.vmap(_combine, (None, 0, 0))(nodes, self.point_nodes, basis)
-            by_nodes = (basis[:, None, :, None] * identity[None, :, None, :]).reshape(*states.shape, -1)
-            return Linear(self.point_nodes, states, jnp.pad(by_nodes, ((0, 0), (0, 0), (0, local.size))))
+            by_nodes = (basis[:, None, :, None] * identity[None, :, None, :]).reshape(
+                *states.shape, -1
+            )
+            return Linear(
+                self.point_nodes, states, jnp.pad(by_nodes, ((0, 0), (0, 0), (0, local.size)))
+            )
 
         points = experiment.t0 + self.times, self.defect_nodes, self.values, self.slopes
         value, jacobian, by_state = lax.map(defect, points)
@@ -90,7 +94,10 @@ class Splines(Mesh):
     def _mixed(self, array: Array) -> Array:
         if self.order == 1:
             return array
-        grouped, mixing = array.reshape(len(array) // self.order, self.order, -1), placing.legendre_mixing(self.order)
+        grouped, mixing = (
+            array.reshape(len(array) // self.order, self.order, -1),
+            placing.legendre_mixing(self.order),
+        )
         parts = [mixing[None, :, at, None] * grouped[:, None, at] for at in range(self.order)]
         return sum(parts[1:], parts[0]).reshape(array.shape)
 
@@ -108,9 +115,7 @@ class SplineRule:
         experiments: Any = form.experiments
         each = [
             self._one(t0, times - t0, own - t0)
-            for t0, times, own in zip(
-                experiments.t0, experiments.times, breaks
-            )
+            for t0, times, own in zip(experiments.t0, experiments.times, breaks)
         ]
         mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
         if increment_mask(form.layout).any():

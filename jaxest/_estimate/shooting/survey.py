@@ -78,6 +78,11 @@ def _probe(form: Form, which: Array, unknowns: Array, times: Array, states: Arra
         slopes = jax.vmap(lambda y: calls.vector_field(system.model, t, y))(emptied)
         overrides = jax.tree.map(lambda leaf: leaf[0], experiment.overrides)
         outputs = form.outputs_at(system.arrays, local, overrides, t, y)
-        return calls.initial_state(system.model), jnp.diagonal(slopes), outputs, system.break_times()
+        return (
+            calls.initial_state(system.model),
+            jnp.diagonal(slopes),
+            outputs,
+            system.break_times(),
+        )
 
     return jax.vmap(one)(which, unknowns, times, states)

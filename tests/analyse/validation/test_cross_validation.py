@@ -24,7 +24,9 @@ class Polynomial(jx.Curve):
 
 def ridged(*more):
     penalties = [jx.Ridge("c", weight=1), *more]
-    return jx.Problem(Polynomial(), jx.Data(TIMES, {"x": MEASURED}), noise=jx.Normal(1), penalties=penalties)
+    return jx.Problem(
+        Polynomial(), jx.Data(TIMES, {"x": MEASURED}), noise=jx.Normal(1), penalties=penalties
+    )
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +58,10 @@ def test_it_is_reported_saved_and_drawn(left_out, tmp_path):
 
 
 def test_a_best_weight_at_the_edge_is_flagged():
-    assert "smallest that was tried" in jx.cross_validate(ridged(), penalty_weights=[100, 1e4]).warnings[0]
+    assert (
+        "smallest that was tried"
+        in jx.cross_validate(ridged(), penalty_weights=[100, 1e4]).warnings[0]
+    )
 
 
 def test_both_weights_of_continuous_shooting_and_a_fold_sees_nothing_that_is_held_out():

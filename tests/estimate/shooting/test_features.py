@@ -36,7 +36,9 @@ def problem():
     rng, tables = np.random.default_rng(0), []
     for label, (brake, seed, days) in enumerate([(0.5, 5, 24), (0.1, 12, 15)]):
         model, times = Outbreak(brake=brake, seed=seed), 100.0 + np.arange(days + 1)
-        y = odeint(lambda y, t, m=model: m.vector_field(t, y), model.initial_state(), times, hmax=0.1)
+        y = odeint(
+            lambda y, t, m=model: m.vector_field(t, y), model.initial_state(), times, hmax=0.1
+        )
         sewage = 2 * np.sqrt(y[1:, 1]) * rng.lognormal(0, 0.1, days)
         sewage[2::5] = np.nan
         columns = times[1:], rng.poisson(np.diff(y[:, 2])), sewage, brake, label
@@ -44,7 +46,9 @@ def problem():
     times, new, sewage, brake, label = np.hstack(tables)
     return jx.Problem(
         Outbreak(),
-        jx.Data(times, {"new": new, "sewage": sewage, "brake": brake}, experiment=label.astype(int)),
+        jx.Data(
+            times, {"new": new, "sewage": sewage, "brake": brake}, experiment=label.astype(int)
+        ),
         estimate={
             "beta": (0.05, 10),
             "gamma": jx.Param(0.01, 5, prior=jx.Prior.lognormal(0.25, 0.1)),

@@ -19,7 +19,9 @@ def solved(kind, values, times):
     def field(t, y):
         return np.ravel(kind.vector_field(model, t, y.reshape(-1, len(values))))
 
-    found = solve_ivp(field, times[[0, -1]], stepped[3:].ravel(), "DOP853", times, rtol=1e-12, atol=1e-12)
+    found = solve_ivp(
+        field, times[[0, -1]], stepped[3:].ravel(), "DOP853", times, rtol=1e-12, atol=1e-12
+    )
     states = found.y.T.reshape(len(times), -1, len(values))
     return states.real[..., 0], states.imag * 1e30
 
@@ -92,7 +94,9 @@ def test_an_iteration_limit_is_no_success(oscillator):
 
 def test_a_start_does_not_depend_on_the_others(oscillator):
     problem, starts = oscillator[0], [{"a": 1, "b": -1, "c": 10}, {"a": -1, "b": 1.5, "c": 0.5}]
-    both, alone = (jx.fit(problem, method=jx.ContinuousShooting(), starts=s) for s in (starts, starts[1:]))
+    both, alone = (
+        jx.fit(problem, method=jx.ContinuousShooting(), starts=s) for s in (starts, starts[1:])
+    )
     assert both.starts.iloc[1].tolist() == alone.starts.iloc[0].tolist()
 
 
@@ -122,7 +126,9 @@ def test_errors_from_segments_are_those_of_the_real_model():
     times = np.linspace(0, 12, 301)
     fit, _, measured = lorenz(times)
     assert fit.details.finished_by == "multiple shooting"
-    assert_agrees(fit, by_scipy(Lorenz, list(fit.estimates.values()), times, measured, steps=2), rel=2e-3)
+    assert_agrees(
+        fit, by_scipy(Lorenz, list(fit.estimates.values()), times, measured, steps=2), rel=2e-3
+    )
 
 
 def test_a_chaotic_system_over_forty_lyapunov_times():

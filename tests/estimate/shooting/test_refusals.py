@@ -50,7 +50,9 @@ def test_what_is_unsupported_is_named(method, model, words):
 
 def test_a_jump_time_needs_the_polish():
     with pytest.raises(jx.InputError, match="jump time.*'k'"):
-        jx.fit(jx.Problem(Switched(), DATA, estimate=["k"]), method=jx.ContinuousShooting(polish=False))
+        jx.fit(
+            jx.Problem(Switched(), DATA, estimate=["k"]), method=jx.ContinuousShooting(polish=False)
+        )
 
 
 @pytest.mark.parametrize(
