@@ -103,7 +103,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--starts", type=int, default=10)
-    parser.add_argument("--sparsities", type=float, nargs="*", default=[1, 10])
+    parser.add_argument("--sparsities", type=float, nargs="*", default=[1])
     options = parser.parse_args()
     for level in chung.STUDIES if options.draws else ():
         draws = np.array([study(level, seed, options.starts) for seed in range(options.draws)])

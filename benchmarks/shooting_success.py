@@ -32,7 +32,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
-    parser.add_argument("--starts", type=int, default=20)
+    parser.add_argument("--starts", type=int, default=10)
     options = parser.parse_args()
     print(f"| Of {options.starts} starts | {' | '.join(options.methods)} |")
     print("|---" * (1 + len(options.methods)) + "|")

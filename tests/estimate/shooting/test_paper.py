@@ -30,6 +30,5 @@ def test_the_objective_and_its_optimum_are_the_papers():
 def test_medians_over_twenty_draws(level, before, after, pattern):
     outcomes = np.array([study(level, seed, starts=2) for seed in range(20 if level else 1)])
     median = Outcome(*np.median(outcomes, axis=0))
-    print(median)
     assert median.error <= before and median.polished_error < after
     assert median.pattern >= pattern

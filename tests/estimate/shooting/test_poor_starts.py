@@ -104,7 +104,8 @@ def test_details_are_saved_tabled_and_drawn(oscillator_fit, tmp_path):
     oscillator_fit.save(tmp_path / "fit.jaxest")
     details = jx.load(tmp_path / "fit.jaxest").details
     assert details.to_frame().equals(oscillator_fit.details.to_frame())
-    truth = simulated(FitzHughNagumo, list(oscillator_fit.estimates.values()), details.times[0])
+    times, rows = np.unique(details.times[0], return_inverse=True)
+    truth = simulated(FitzHughNagumo, list(oscillator_fit.estimates.values()), times)[rows]
     np.testing.assert_allclose(details.solution[0], truth, atol=1e-5)
     figure = details.plot()
     assert [panel.get_ylabel() for panel in figure.axes] == ["V", "R (not measured)"]
