@@ -56,7 +56,7 @@ class ResidualTerm(Term):
         """Each experiment is differentiated along its own unknowns alone."""
 
         def one(experiment: Experiments) -> tuple[Array, Array, Array]:
-            def twice(local: Array) -> tuple[Array, Array]:
+            def twice(local: Array) -> tuple[Array, ...]:
                 return (self.of_experiment(experiment, local).ravel(),) * 2
 
             local = self.form.local(experiment, values)

@@ -205,7 +205,7 @@ def _checked(kind: type[ResidualTerm], penalty: Any, parts: Parts, example: str)
 
 def _require_number(subject: str, value: Any, *, zero: bool) -> None:
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (number and 0 <= value < math.inf and (zero or value > 0)):
+    if not (number and 0 <= float(value) < math.inf and (zero or float(value) > 0)):
         raise InputError(
             f"{subject} must be a finite number, {'at least' if zero else 'above'} zero; got {value!r}."
         )

@@ -85,7 +85,8 @@ def _eliminated(own: Any, factors: np.ndarray, weights: np.ndarray, sizes: np.nd
     signals = own.signals._replace(jacobian=np.nan_to_num(own.signals.jacobian))
     data = signals._replace(jacobian=np.einsum("rfs,rsc->rfc", factors, signals.jacobian))
     soft = [split(linear) for linear in (data, *own.constraints)]
-    by_nodes, by_local = sparse.vstack([s[0] for s in soft]), np.vstack([s[1] for s in soft])
+    by_nodes: Any = sparse.vstack([s[0] for s in soft])
+    by_local = np.vstack([s[1] for s in soft])
     typical = np.sqrt(by_nodes.power(2).sum() / by_nodes.shape[1]) or 1.0
     units = np.sqrt(weights)[:, None, None] / sizes[None, :, None]
     hard = split(own.defects._replace(jacobian=own.defects.jacobian * units))

@@ -56,7 +56,7 @@ def read(form: MeshedForm, values: Array, later: Array, sizes: Array, spreads: A
     """`later` holds all nodes but the first. `sizes` and `spreads` serve error control."""
 
     def one(experiment: Experiments, mesh: Mesh, later: Array) -> Readings:
-        def initial(local: Array) -> tuple[Array, Array]:
+        def initial(local: Array) -> tuple[Array, ...]:
             return (calls.initial_state(form.system(experiment, local).model),) * 2
 
         local = form.local(experiment, values)

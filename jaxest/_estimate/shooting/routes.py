@@ -37,7 +37,7 @@ def route(
 
 _LIGHT, _FIRM = route(0.01, anchor=0.01), route(1, anchor=0.01)
 _FREE = route(0.1, settle=False, positive=False)
-# In the order of their success on the problems of `benchmarks/shooting_success.py`.
+# A light first weight frees the parameters from their start; a firm one keeps hidden states in check.
 _ALL_MEASURED = _LIGHT, _FREE, route(0.01, relative=1, anchor=0.1), _FIRM
 _SOME_HIDDEN = (
     _FIRM,
@@ -64,7 +64,7 @@ class Work:
     batch: Batch
     max_iterations: int
 
-    def part(self, rows: np.ndarray, name: str, x: np.ndarray | None = None) -> "Work":
+    def part(self, rows: np.ndarray, name: str, x: Any = None) -> "Work":
         """Some of the starts, for a further batch. They move to `x`, which has a row for all."""
         starts = self.starts if x is None else self.starts._replace(x=x)
         return dataclasses.replace(self, starts=rows_of(starts, rows), batch=self.batch.stage(name))

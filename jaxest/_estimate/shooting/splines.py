@@ -91,7 +91,7 @@ class Splines(Mesh):
 
         return lax.map(one, 0.5 * self.durations[:, None, None] * flows)
 
-    def _mixed(self, array: Array) -> Array:
+    def _mixed(self, array: Any) -> Array:
         if self.order == 1:
             return array
         grouped, mixing = (

@@ -69,7 +69,7 @@ def _scattered(form: Form, values: np.ndarray, count: int, rng: np.random.Genera
 
 
 @eqx.filter_jit
-def _probe(form: Form, which: Array, unknowns: Array, times: Array, states: Array) -> Any:
+def _probe(form: Form, which: Any, unknowns: Any, times: Any, states: Any) -> Any:
     def one(index: Array, values: Array, t: Array, y: Array) -> Any:
         experiment = jax.tree.map(lambda leaf: leaf[index], form.experiments)
         local = form.local(experiment, values)
