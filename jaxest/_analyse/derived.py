@@ -40,34 +40,34 @@ class Derived:
         self._models = models._models if isinstance(models, Problem) else models
         at = np.asarray(at, dtype=float)
         known = self._models(at)
-        self._quantities = [_quantity(*item, list(known)) for item in _items(derived)]
-        shapes = [_shape(quantity, known[quantity.experiment]) for quantity in self._quantities]
+        self.quantities = [_quantity(*item, list(known)) for item in _items(derived)]
+        shapes = [_shape(quantity, known[quantity.experiment]) for quantity in self.quantities]
         self.names: tuple[str, ...] = tuple(
             name
-            for q, shape in zip(self._quantities, shapes)
+            for q, shape in zip(self.quantities, shapes)
             for name in entry_names(q.name, shape)
         )
         if isinstance(models, Problem) and (taken := set(self.names) & set(models.parameters)):
             raise InputError(f"The derived quantity {min(taken)!r} is named like a parameter.")
         self._sizes = [int(np.prod(shape)) for shape in shapes]
         self._traced_values, self._traced_gradients = _by_row(self), _by_row(jax.jacfwd(self))
-        self.traceable = bool(self._quantities) and _traces(jax.jacfwd(self), at)
+        self.traceable = bool(self.quantities) and _traces(jax.jacfwd(self), at)
         """Whether this object may be called, and differentiated, under JAX transforms."""
 
     def __call__(self, vector: Any) -> Float[Array, " quantities"]:
         """The quantities at a traced vector of natural values."""
         models = self._models(vector)
-        found = (jnp.asarray(q.function(models[q.experiment]), float) for q in self._quantities)
+        found = (jnp.asarray(q.function(models[q.experiment]), float) for q in self.quantities)
         return jnp.concatenate([jnp.zeros(0), *(value.ravel() for value in found)])
 
     def values(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities"]:
         """At one vector or a batch of them. NaN where a function, or the vector, is undefined."""
-        return self._mapped(self._traced_values, self._on_host, vectors, (len(self.names),))
+        return self._mapped(self._traced_values, self.on_host, vectors, (len(self.names),))
 
     def gradients(self, vectors: np.ndarray) -> Float[np.ndarray, "*batch quantities unknowns"]:
         """The derivatives by the unknowns on their natural scale, as `values`."""
         shape = (len(self.names), np.shape(vectors)[-1])
-        return self._mapped(self._traced_gradients, self._differences, vectors, shape)
+        return self._mapped(self._traced_gradients, self.differences, vectors, shape)
 
     def _mapped(self, traced: Any, plain: Any, vectors: np.ndarray, shape: Any) -> np.ndarray:
         rows = np.asarray(vectors, dtype=float).reshape(-1, np.shape(vectors)[-1])
@@ -78,9 +78,9 @@ class Derived:
             )
         return results.reshape(*np.shape(vectors)[:-1], *shape)
 
-    def _on_host(self, vector: np.ndarray) -> np.ndarray:
+    def on_host(self, vector: np.ndarray) -> np.ndarray:
         models, pieces = self._models(vector), []
-        for quantity, size in zip(self._quantities, self._sizes):
+        for quantity, size in zip(self.quantities, self._sizes):
             try:
                 with np.errstate(all="ignore"):
                     value = as_floats(quantity.function(models[quantity.experiment]))
@@ -89,9 +89,9 @@ class Derived:
                 pieces.append(np.full(size, np.nan))
         return np.concatenate(pieces)
 
-    def _differences(self, vector: np.ndarray) -> np.ndarray:
+    def differences(self, vector: np.ndarray) -> np.ndarray:
         steps = _RELATIVE_STEP * np.where(vector == 0, 1, np.abs(vector))
-        changes = [self._on_host(vector + d) - self._on_host(vector - d) for d in np.diag(steps)]
+        changes = [self.on_host(vector + d) - self.on_host(vector - d) for d in np.diag(steps)]
         return np.transpose(changes) / (2 * steps)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._problem.distributions import Gaussian
 from .._problem.evaluate import Evaluation
 from .._problem.form import Form
-from .covariance import covariance, information_root, resolution
+from .covariance import Covariance, covariance, information_root, resolution
 
 
 class Wald(NamedTuple):
@@ -37,14 +37,18 @@ def wald(form: Form, x: np.ndarray, evaluation: Evaluation) -> Wald:
     ]
     from_residuals = np.isin(np.asarray(likelihood.level)[np.asarray(likelihood.present)], normal)
 
-    prior = _prior_root(evaluation, free, columns.size)
-    found = covariance(
-        np.vstack([root.reshape(-1, columns.size or 1)[:, : columns.size], prior]), resolution(form)
-    )
+    prior = prior_root(evaluation, free, columns.size)
+
+    def inverted() -> Covariance:
+        return covariance(
+            np.vstack([root.reshape(2 * len(root), columns.size), prior]), resolution(form)
+        )
+
+    found = inverted()
     freedom = len(root) - (found.rank - len(likelihood.levels))
     if normal and freedom > 0:
         root[from_residuals] *= np.sqrt(freedom / len(root))
-        found = covariance(np.vstack([root.reshape(-1, columns.size), prior]), resolution(form))
+        found = inverted()
     matrix = np.full((count, count), np.nan)
     if freedom > 0 or not likelihood.levels:
         matrix[np.ix_(free, free)] = found.matrix[: free.size, : free.size]
@@ -67,7 +71,8 @@ def wald_intervals(form: Form, values: np.ndarray, errors: Wald, level: float = 
         return box.to_natural(ends).T
 
 
-def _prior_root(evaluation: Evaluation, free: np.ndarray, width: int) -> np.ndarray:
+def prior_root(evaluation: Evaluation, free: np.ndarray, width: int) -> np.ndarray:
+    """A square root of the priors' information about the `free` unknowns, padded to `width`."""
     if evaluation.prior_information is None:
         return np.zeros((0, width))
     information = np.asarray(evaluation.prior_information)[np.ix_(free, free)]

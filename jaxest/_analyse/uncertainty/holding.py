@@ -45,7 +45,7 @@ class _Quantities(eqx.Module):
     @classmethod
     def of(cls, derived: Derived, problem: Problem) -> "_Quantities":
         labels = [experiment.label for experiment in problem._parts.experiments]
-        functions = tuple((q.function, labels.index(q.experiment)) for q in derived._quantities)
+        functions = tuple((q.function, labels.index(q.experiment)) for q in derived.quantities)
         form, untraceable = problem._form, None if derived.traceable else derived
         return cls(functions, form.layout, form.arrays, form.experiments, untraceable)
 
@@ -57,7 +57,7 @@ class _Quantities(eqx.Module):
 
         def on_host(vector: Any) -> tuple[np.ndarray, np.ndarray]:
             vector = np.asarray(vector)
-            return derived._on_host(vector), derived._differences(vector)
+            return derived.on_host(vector), derived.differences(vector)
 
         count = len(derived.names)
         shapes = tuple(jax.ShapeDtypeStruct(s, float) for s in ((count,), (count, values.size)))
@@ -113,7 +113,7 @@ class Holder:
         if quantity < self.count:
             return float(x[quantity])
         values = self.problem._form.box.to_natural(x)
-        return float(self.derived._on_host(values)[quantity - self.count])
+        return float(self.derived.on_host(values)[quantity - self.count])
 
     def fit(self, requests: Sequence[tuple[int, Request]], baseline: float) -> list[Point]:
         """The best point for each request, with its rise above `baseline`."""

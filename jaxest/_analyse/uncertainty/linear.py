@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._estimate.covariance import information_root, resolution
-from ..._estimate.wald import _prior_root, wald
+from ..._estimate.spectrum import decompose
+from ..._estimate.wald import prior_root, wald
 from ..._problem.distributions import Gaussian, LocationScale
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.problem import Problem
@@ -21,7 +22,7 @@ class Spread(NamedTuple):
 
     half: np.ndarray
     flat: np.ndarray
-    """Orthonormal rows for the other directions, with each unknown measured in its unit."""
+    """Its non-zero rows span the other directions, with each unknown measured in its unit."""
     units: np.ndarray
     """The error that each unknown would have if the others were known, or else infinity."""
 
@@ -76,17 +77,15 @@ def _spread(
     form, count = problem._form, held.size
     root = information_root(form, evaluation)[problem._cells] * weights[:, None, None]
     width = root.shape[-1]
-    prior = _prior_root(evaluation, np.arange(count), width)
-    root = np.vstack([root.reshape(-1, width), prior, np.zeros((width, width))])
+    prior = prior_root(evaluation, np.arange(count), width)
+    root = np.vstack([root.reshape(-1, width), prior])
     norms = np.linalg.norm(root, axis=0)
     free = np.flatnonzero(np.append(~held, np.ones(width - count, bool)) & (norms > 0))
     half = flat = np.zeros((0, width))
     if free.size:
-        _, singular, turned = np.linalg.svd(np.linalg.qr(root[:, free] / norms[free], mode="r"))
-        rank = int(np.sum(singular > resolution(form) * singular[0]))
-        half, flat = np.zeros((rank, width)), np.zeros((free.size - rank, width))
-        half[:, free] = turned[:rank] / singular[:rank, None] / norms[free]
-        flat[:, free] = turned[rank:]
+        spectrum = decompose(root[:, free], resolution(form), np.zeros(free.size))
+        half, flat = np.zeros((2, free.size, width))
+        half[:, free], flat[:, free] = spectrum.half, spectrum.null
     with np.errstate(divide="ignore"):
         return Spread(half[:, :count], flat[:, :count], 1 / norms[:count])
 

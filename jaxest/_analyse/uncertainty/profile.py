@@ -172,10 +172,10 @@ class _Study:
     def _survey(self, best: _Known, linear: Linearisation, may_restart: bool) -> Survey:
         box, derived = self.fitted._form.box, self.holder.derived
         values = box.to_natural(best.x)
-        found = derived._on_host(values) if derived.names else np.zeros(0)
+        found = derived.on_host(values) if derived.names else np.zeros(0)
         for name in np.array(derived.names)[~np.isfinite(found)]:
             raise InputError(f"The derived quantity {str(name)!r} is not finite at the estimates.")
-        slopes = derived._differences(values) if derived.names else np.zeros((0, values.size))
+        slopes = derived.differences(values) if derived.names else np.zeros((0, values.size))
         axes = choose_axes(box, best.x, linear.spread, found, slopes)
         return Survey(
             self.holder,

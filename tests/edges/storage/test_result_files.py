@@ -281,7 +281,7 @@ def test_other_files_are_refused(tmp_path):
         (lambda m: m.update(version="1"), "damaged"),
         (lambda m: m.update(result=3), "holds no result"),
         (lambda m: m["result"].update({"class": "this.s"}), "no class 'this.s'"),
-        (lambda m: m["result"].update({"class": "Path"}), "no class 'Path'"),
+        (lambda m: m["result"].update({"class": "ThreadPoolExecutor"}), "no class 'Thread"),
         (lambda m: m["result"]["fields"].update(novel=1), "no field 'novel'"),
         (lambda m: m["result"]["fields"].update(problem=1), "no field 'problem'"),
         (lambda m: m["result"]["fields"].update(content={"type": "eval"}), "no type"),
