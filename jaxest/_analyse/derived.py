@@ -43,9 +43,7 @@ class Derived:
         self.quantities = [_quantity(*item, list(known)) for item in _items(derived)]
         shapes = [_shape(quantity, known[quantity.experiment]) for quantity in self.quantities]
         self.names: tuple[str, ...] = tuple(
-            name
-            for q, shape in zip(self.quantities, shapes)
-            for name in entry_names(q.name, shape)
+            name for q, shape in zip(self.quantities, shapes) for name in entry_names(q.name, shape)
         )
         if isinstance(models, Problem) and (taken := set(self.names) & set(models.parameters)):
             raise InputError(f"The derived quantity {min(taken)!r} is named like a parameter.")

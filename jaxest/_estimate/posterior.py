@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +14,6 @@ from .._solve.integrate import parameter_sizes
 from .._solve.status import Status
 from .dense import Dense, gram
 from .objective import Expansion, Objective, Stop, Vector
-
 
 # An entry for each stage. Far from an optimum, a loose solve steers as well as a tight one. The
 # last stage is the problem itself, at its own tolerance.
@@ -136,11 +134,8 @@ def _quadratic(form: Form, values: Vector, prediction: Prediction, smoothing: Ar
     )
     for term in form.terms:
         cost = term.cost(values, smoothing)
-        value, gradient, matrix = (
-            value + cost.value,
-            gradient + cost.gradient,
-            matrix + cost.curvature,
-        )
+        value, gradient = value + cost.value, gradient + cost.gradient
+        matrix += term.steered(values, gradient, cost)
     return value, gradient, matrix, jnp.sum(jnp.abs(by_signal * signals))
 
 

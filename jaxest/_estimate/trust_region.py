@@ -13,7 +13,6 @@ from .._solve.status import Status
 from .objective import Expansion, Objective, Stop, Vector
 from .subproblem import Proposal, propose
 
-
 _FIRST_RADIUS = 0.1
 """Small, since a long first step tends to leave the start's basin, and the radius soon doubles."""
 _SHORT_STEP = 1e-2

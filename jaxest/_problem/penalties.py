@@ -19,7 +19,7 @@ from .assembly import assemble
 from .constraints import ParameterTerm, ResidualTerm, StateTerm
 from .distributions import huber
 from .parts import Parts
-from .priors import Term
+from .priors import Cost, Term
 from .unknowns import Link
 
 __all__ = ["Constraint", "Ridge", "Sparsity", "StateConstraint"]
@@ -37,7 +37,7 @@ class SparsityTerm(Term):
     def curvature(self, values: Array, smoothing: Any) -> Array:
         return jnp.diag(self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold))
 
-    def steered(self, values: Array, gradient: Array) -> Array:
+    def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
         """Given the whole gradient, only the curvature that keeps a step from crossing zero.
 
         It vanishes at an optimum away from zero, so convergence is that of Newton's method.

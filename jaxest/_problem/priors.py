@@ -70,6 +70,10 @@ class Term(eqx.Module):
     def curvature(self, values: Array, smoothing: Any) -> Array:
         """A positive semi-definite matrix that steers the optimiser."""
 
+    def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
+        """The curvature to step by, given the whole objective's gradient."""
+        return cost.curvature
+
     def information(self, values: Array) -> Array:
         """What this term adds to the Fisher information."""
         return self.curvature(values, 1.0)

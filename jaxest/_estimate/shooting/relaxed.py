@@ -7,7 +7,6 @@ from jaxtyping import Array
 
 from ..._problem.evaluate import with_settings
 from ..._problem.likelihood import Signals
-from ..._problem.penalties import SparsityTerm
 from ..._solve.integrate import parameter_sizes
 from ..._solve.status import Status
 from ..objective import Expansion, Objective, Vector
@@ -144,8 +143,7 @@ class Relaxed(Objective):
         for term in form.parameter_terms:
             cost = term.cost(values, smoothing)
             value, gradient = value + cost.value, gradient + cost.gradient
-            sparse = isinstance(term, SparsityTerm)
-            corner += term.steered(values, gradient) if sparse else cost.curvature
+            corner += term.steered(values, gradient, cost)
         slope = jnp.where(stage.frozen, 0, form.box.slope(values))
         gradient = gradient * slope + anchor * (head - stage.start)
         corner = corner * slope[:, None] * slope[None, :] + jnp.diag(anchor + stage.frozen)

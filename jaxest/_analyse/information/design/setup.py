@@ -12,6 +12,7 @@ from ...._errors import InputError, listing, require_count
 from ...._estimate.result import Fit
 from ...._estimate.starts import latin_hypercube
 from ...._model import calls
+from ...._model.base import Map
 from ...._model.parameters import flatten
 from ...._problem.measurements import Measurements
 from ...._problem.overrides import override
@@ -89,7 +90,7 @@ def setting_of(
         sigma = 1.0 if assumed else sigma
         problem = planned_problem(
             source,
-            times if counted else [t0],
+            times if counted else [_placeholder_time(source, t0)],
             estimate=wrt,
             sigma=sigma,
             noise=noise,
@@ -220,3 +221,10 @@ def _templates(problem: Problem, experiment: int, outputs: Any) -> Measurements:
         rows = own if own.size else rows
         chosen[rows[-1]], scales[rows[-1]] = True, np.median(scales[rows])
     return dataclasses.replace(measured, known_scale=scales).select(chosen)
+
+
+def _placeholder_time(model: Any, t0: float) -> float:
+    """As early as can be. An increment needs some time to count over."""
+    if not getattr(model, "increments", ()):
+        return t0
+    return t0 + 1 if isinstance(model, Map) else t0 + 1e-9 * max(abs(t0), 1)
