@@ -1,5 +1,7 @@
 """Linear algebra for the stiff solver. Small sizes avoid library calls, which split a kernel."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -55,8 +57,8 @@ def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Ar
 
 def combine(weights: Any, stack: Any) -> Array:
     """The weighted sum of the first entries of `stack`."""
-    terms: list[Any] = [weights[index] * stack[index] for index in range(len(weights))]
-    return sum(terms[1:], terms[0])
+    terms = [weights[index] * stack[index] for index in range(len(weights))]
+    return functools.reduce(operator.add, terms)
 
 
 def put(stack: Array, index: Array, entry: Array) -> Array:

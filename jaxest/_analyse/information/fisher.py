@@ -150,5 +150,5 @@ def _sparse(basis: np.ndarray) -> np.ndarray:
     """A basis of the same space in which each row has an entry of its own."""
     from scipy.linalg import qr
 
-    pivots: Any = qr(basis, pivoting=True, mode="r")[1]
+    pivots: Any = qr(basis, pivoting=True, mode="r")[-1]
     return np.linalg.solve(basis[:, np.sort(pivots[: len(basis)])], basis)

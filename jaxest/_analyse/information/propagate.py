@@ -199,5 +199,5 @@ def _despite_confounding(fit: Fit, gradients: np.ndarray) -> np.ndarray:
     covariance = decompose(root[:, free], rows.resolution, rows.floors[free]).propagate(
         gradients[:, free]
     )
-    held = gradients.any(axis=1) & ~gradients[:, free].any(axis=1)
+    held = np.asarray(gradients.any(axis=1) & ~gradients[:, free].any(axis=1))
     return np.where(held[:, None] | held[None, :], np.nan, covariance)

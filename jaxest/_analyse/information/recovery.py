@@ -53,17 +53,20 @@ class Recovery(Result):
 
     @property
     def bias(self) -> dict[str, float]:
-        return self.to_frame()["bias"].to_dict()
+        return self._by_name("bias")
 
     @property
     def spread(self) -> dict[str, float]:
         """The standard deviation of the estimates."""
-        return self.to_frame()["spread"].to_dict()
+        return self._by_name("spread")
 
     @property
     def coverage(self) -> dict[str, float]:
         """The share of the intervals that hold the truth."""
-        return self.to_frame()["coverage"].to_dict()
+        return self._by_name("coverage")
+
+    def _by_name(self, column: str) -> dict[str, float]:
+        return {str(name): value for name, value in self.to_frame()[column].items()}
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each quantity. `intervals` counts the fits behind `coverage`."""

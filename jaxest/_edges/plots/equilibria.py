@@ -75,10 +75,10 @@ def _flow(panel: "Axes", search: EquilibriumSearch) -> None:
 def _eigenvalues(panel: "Axes", found: Sequence[Equilibrium]) -> None:
     if any(each.discrete for each in found):
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-        panel.plot(circle.real, circle.imag, color=GREY, lw=0.8)
+        panel.plot(np.real(circle), np.imag(circle), color=GREY, lw=0.8)
         panel.set_aspect("equal", adjustable="datalim")
     else:
         panel.axvline(0, color=GREY, lw=0.8)
     for index, each in enumerate(found):
-        panel.plot(each.eigenvalues.real, each.eigenvalues.imag, **_style(index, each))
+        panel.plot(np.real(each.eigenvalues), np.imag(each.eigenvalues), **_style(index, each))
     panel.set(xlabel="eigenvalue, real part", ylabel="imaginary part")

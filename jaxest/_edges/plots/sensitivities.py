@@ -82,7 +82,7 @@ def _by_parameter(
 def _lines(panel: "Axes", times: Any, columns: np.ndarray, names: Sequence[str]) -> None:
     order = np.argsort(times)
     for index, (name, column) in enumerate(zip(names, columns[order].T)):
-        style = {
+        style: dict[str, Any] = {
             "color": colour(index),
             "ls": dashes(index),
             "marker": "." if order.size < 20 else "",

@@ -37,7 +37,7 @@ def describe(fisher: Fisher) -> Iterator[Block]:
     )
     matrix, names = fisher.correlations.to_numpy(), fisher.parameters
     strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
-    if pairs := [(names[j], names[i], round(matrix[i, j], 4)) for i, j in strong]:
+    if pairs := [(names[j], names[i], round(float(matrix[i, j]), 4)) for i, j in strong]:
         pairs.sort(key=lambda pair: -abs(pair[2]))
         yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
     yield from (Paragraph(text, warning=True) for text in explanations(fisher))

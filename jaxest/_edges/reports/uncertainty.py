@@ -1,6 +1,7 @@
 """The reports of profiles, bootstraps, bands and comparisons."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -97,7 +98,7 @@ def _percent(result: Profile | Bootstrap | Bands) -> str:
     return f"{100 * result.level:.6g}%"
 
 
-def _span(lower: float, upper: float) -> str:
+def _span(lower: Any, upper: Any) -> str:
     """With enough digits to tell the ends apart."""
     if np.isnan(lower) or np.isnan(upper):
         return "-"

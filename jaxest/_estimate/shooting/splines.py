@@ -6,6 +6,8 @@ solutions that splines follow easily. So only the means carry the full weight.
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -99,7 +101,7 @@ class Splines(Mesh):
             placing.legendre_mixing(self.order),
         )
         parts = [mixing[None, :, at, None] * grouped[:, None, at] for at in range(self.order)]
-        return sum(parts[1:], parts[0]).reshape(array.shape)
+        return functools.reduce(operator.add, parts).reshape(array.shape)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -67,7 +67,7 @@ class Probe:
         self._cumulative = increments[
             np.asarray(self._form.experiments.output)[0, : len(templates)]
         ]
-        self.increments = self._cumulative.any(axis=1)
+        self.increments = np.asarray(self._cumulative.any(axis=1))
         """Which outputs count from the time before."""
         local = np.asarray(self._form.experiments.unknowns)[0]
         self._selection = (local[:, None] == np.array(columns)[None, :]).astype(float)
@@ -157,7 +157,7 @@ def _linearise(form: Form, item: Start) -> Any:
 
 
 @eqx.filter_jit
-def _factors(likelihood: Likelihood, signals: Array) -> Array:
+def _factors(likelihood: Likelihood, signals: Any) -> Array:
     def of_draw(signals: Array) -> Array:
         factors = likelihood.fisher_factors(signals, jnp.zeros(0))[0]
         possible = ~jnp.isnan(likelihood.pointwise(signals, jnp.zeros(0)))

@@ -68,7 +68,7 @@ class Setting(NamedTuple):
         problem = copy.copy(self.problem)
         problem._form = form
         rows = rows_at(Point(problem, values, evaluated(problem, values), ()))[0]
-        return np.linalg.qr(rows.matrix[:, self.columns], mode="r")
+        return np.asarray(np.linalg.qr(rows.matrix[:, self.columns], mode="r"))
 
 
 def setting_of(

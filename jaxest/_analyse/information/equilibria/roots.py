@@ -55,15 +55,15 @@ def find_roots(
 def stability(root: Found, discrete: bool) -> tuple[np.ndarray, bool, str]:
     """The model's own eigenvalues, least stable first; whether the root is stable; and its kind."""
     eigenvalues = root.eigenvalues + discrete
-    growth = np.abs(eigenvalues) - 1 if discrete else eigenvalues.real
-    order = np.lexsort((-eigenvalues.imag, -growth))
+    growth = np.abs(eigenvalues) - 1 if discrete else np.real(eigenvalues)
+    order = np.lexsort((-np.imag(eigenvalues), -growth))
     rising, falling = growth > root.margins, growth < -root.margins
     if not np.isfinite(eigenvalues).all():
         kind = "not differentiable"
     elif rising.any() and falling.any():
         kind = "saddle"
     elif rising.any() or (falling.all() and falling.size):
-        spiral = abs(eigenvalues[order[0]].imag) > root.margins[order[0]]
+        spiral = abs(np.imag(eigenvalues[order[0]])) > root.margins[order[0]]
         kind = f"{'unstable' if rising.any() else 'stable'} {'focus' if spiral else 'node'}"
     else:
         kind = "marginal"
@@ -127,7 +127,7 @@ def _spectrum(
     margins = np.abs(eigenvalues[:, None] - moved[None, :]).min(axis=1, initial=np.inf)
     margins += 1e-14 * np.abs(eigenvalues).max(initial=discrete)
     zero = np.flatnonzero(np.abs(eigenvalues) <= margins)
-    flat = basis @ vectors[:, zero[0]].real if zero.size else None
+    flat = basis @ np.real(vectors[:, zero[0]]) if zero.size else None
     return eigenvalues.astype(complex), margins, flat
 
 

@@ -64,7 +64,7 @@ def select_subsets(
         keep = keep if exhaustive else _KEPT_BY_GREEDY
 
     # Any subset of the triangle's columns has the singular values of that of the matrix.
-    triangle = np.linalg.qr(rows.matrix, mode="r")
+    triangle: Any = np.linalg.qr(rows.matrix, mode="r")
     order = np.array([*fixed, *(index for index in range(total) if index not in fixed)])
     errors = (
         rows.resolution * np.maximum(np.linalg.norm(triangle, axis=0), rows.floors) * rows.sizes
