@@ -66,5 +66,10 @@ def gram(rows: Float[Array, "... rows size"]) -> Float[Array, "... size size"]:
     count, size = rows.shape[-2:]
     if count * size * size > 50_000:
         return jnp.einsum("...ri,...rj->...ij", rows, rows)
-    columns = jnp.swapaxes(rows, -1, -2)
-    return jnp.sum(columns[..., :, None, :] * columns[..., None, :, :], axis=-1)
+
+    # As one reduction, XLA would compute the rows afresh for each entry of the result.
+    def add(index: Array, total: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rows, index, rows.ndim - 2, keepdims=False)
+        return total + row[..., :, None] * row[..., None, :]
+
+    return lax.fori_loop(0, count, add, jnp.zeros((*rows.shape[:-2], size, size)))

@@ -101,7 +101,8 @@ def _judged(state: State, there: Expansion) -> tuple[Vector, Expansion, Array, A
     solved, gain = there.status == Status.SUCCESS, here.value - there.value
     # Below the noise, values cannot judge a step, but gradients still lead the way.
     blind = (trial.decrease < here.noise) & (gain > -here.noise)
-    ratio = jnp.where(blind, 0.5, gain / trial.decrease)
+    ratio = gain / trial.decrease
+    ratio = jnp.where(blind, jnp.fmax(ratio, 0.5), ratio)
     accepted = solved & (state.fresh | (ratio > 1e-4))
     near = ~state.fresh & (gain < 1)
     curvature = there.curvature.taught(trial.point - state.x, there.gradient - here.gradient, near)

@@ -1,6 +1,6 @@
 """Compiled evaluations of a form at one point, for use outside the optimiser."""
 
-import dataclasses
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,7 +54,11 @@ def tight_rtol(form: Form) -> float:
 
 
 def with_settings(form: Form, **changes: Any) -> Form:
-    return dataclasses.replace(form, settings=dataclasses.replace(form.settings, **changes))
+    # Copies, since a module's constructor costs more than a quick solve.
+    form, settings = copy.copy(form), copy.copy(form.settings)
+    vars(settings).update(changes)
+    vars(form).update(settings=settings)
+    return form
 
 
 def trying_explicit_first(function: Callable[..., Any], form: Form, *arguments: Any) -> Any:
