@@ -11,8 +11,10 @@ from jax import lax
 from .background import compile_interruptibly
 from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
 
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-"""The older emitters compile a program of many kernels in less than half the time."""
+_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+"""Higher levels take longer to compile, and their code for small arrays runs no faster."""
+if jax.__version_info__ < (0, 11):  # The older emitters compile in less than half the time.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
 _SMALL_BYTES = 2**16

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._errors import InputError
+from .linear import larger, smaller
 from .settings import Settings
 from .system import State
 
@@ -43,10 +44,10 @@ def initial_scales(z: State, hidden: int, settings: Settings) -> Scales:
 def allowed_error(scales: Scales, z0: State, z1: State, settings: Settings) -> tuple[State, State]:
     """The tolerance of each entry over a step, and the peaks if that step is kept."""
     rtol = settings.rtol
-    size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
-    peak = jnp.maximum(scales.peak, size)
+    size = larger(jnp.abs(z0), jnp.abs(z1))
+    peak = larger(scales.peak, size)
     state = (rtol * size[:, 0] + _absolute(scales, peak[:, 0], settings) + scales.slack)[:, None]
-    tangents = rtol * size + jnp.clip(rtol * peak, _WEAKEST_TANGENT * state, state)
+    tangents = rtol * size + smaller(larger(rtol * peak, _WEAKEST_TANGENT * state), state)
     return jnp.where(_is_value(size), state, tangents), peak
 
 
@@ -73,7 +74,7 @@ def step_factor(square_error: Array, order: float) -> Array:
     # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
     bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
     root = (_BITS_OF_ONE + (_BITS_OF_ONE - bits) * (0.5 / order)).astype(jnp.int64)
-    return jnp.clip(0.87 * lax.bitcast_convert_type(root, float), 0.2, 10.0)  # NaN shrinks it too.
+    return smaller(larger(0.87 * lax.bitcast_convert_type(root, float), 0.2), 10.0)  # NaN shrinks it.
 
 
 def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:

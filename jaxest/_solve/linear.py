@@ -71,6 +71,16 @@ def total(matrix: Array) -> Array:
     return jnp.sum(jnp.sum(matrix, axis=0))
 
 
+def larger(first: Any, second: Any) -> Array:
+    """`second` if either is NaN. That is one instruction, where `jnp.maximum` takes several."""
+    return jnp.where(first > second, first, second)
+
+
+def smaller(first: Any, second: Any) -> Array:
+    """Like `larger`."""
+    return jnp.where(first < second, first, second)
+
+
 def finite_part(values: Array) -> Array:
     """Zero in place of what is not finite, for terms whose absence error control makes up for."""
     return jnp.where(jnp.isfinite(values), values, 0)

@@ -154,7 +154,7 @@ class Sweep:
         shortest = 1e-15 * at.t + 1e-24 * jnp.where(self.span > 0, self.span, 1)
         factor = control.step_factor(square_error, self.solver.error_order(self.term))
         # A step cut short by a break says nothing against the size that was planned.
-        h = jnp.maximum((t1 - at.t) * factor, jnp.where(keep & (t1 == end), at.h, shortest))
+        h = linear.larger((t1 - at.t) * factor, jnp.where(keep & (t1 == end), at.h, shortest))
         stuck = ~keep & (at.h <= shortest)
         t, steps = jnp.where(keep, t1, at.t), at.steps + 1
 
@@ -177,7 +177,7 @@ class Sweep:
         position = at._replace(
             t=t,
             z=kept(z1, at.z),
-            h=jnp.minimum(h, longest),
+            h=linear.smaller(h, longest),
             scales=scales,
             steps=steps,
             status=status,
