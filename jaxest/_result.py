@@ -7,7 +7,7 @@ plots and files depend on the results and never the reverse.
 import abc
 from functools import singledispatch
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
 
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
 
 class Result(eqx.Module):
     """Prints as a report, renders in a notebook, and turns into a table, a plot or a file."""
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """For results made by the thousand, where equinox's constructor would take most of the time."""
+        result = object.__new__(cls)
+        vars(result).update(fields)
+        return result
 
     @abc.abstractmethod
     def to_frame(self) -> "pd.DataFrame":

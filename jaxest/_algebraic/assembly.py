@@ -213,7 +213,7 @@ def _results(
         rows = rows.tolist()
         kept = [row for row in rows if fitting[row]]
         results.append(
-            Solutions(
+            Solutions._of(
                 solutions=[points[row] for row in kept],
                 verified=tuple(verified[row] for row in kept),
                 misfits=tuple(misfits[row] for row in kept),

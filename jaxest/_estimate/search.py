@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._model import calls
 from .._problem.evaluate import with_settings
 from .._problem.form import Form
 from .._run import Task, run_batch
@@ -19,6 +20,9 @@ from .._solve.status import Status
 from . import trust_region
 from .objective import Objective, Stop, Vector
 from .posterior import Posterior
+
+_MOST_SCALARS = 32
+"""Up to this many states and tangents, scalar code is as fast as vector code."""
 
 
 class Start(NamedTuple):
@@ -110,6 +114,11 @@ class _Descents(Task):
 
     def result(self, state: Any) -> Any:
         return self.optimiser.end(patched(self.form, state[0]), state[1])
+
+    @property
+    def vectorises(self) -> bool:
+        model = self.form.layout.build(self.form.arrays)
+        return len(calls.state_names(model)) * (1 + self.form.integrated) > _MOST_SCALARS
 
     def identity(self) -> dict[str, Any]:
         form, cases, fitted = self.form, self.form.experiments, self.form.likelihood

@@ -13,6 +13,7 @@ from .._errors import InputError
 from . import calls, jumps
 from .dependence import Sources, fields_used, follow
 from .parameters import Layout
+from .products import is_small_product
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 
@@ -29,6 +30,7 @@ class Structure(NamedTuple):
     events: int = 0
     by_rows: bool = False
     """Whether the vector field is written state by state, and not with whole arrays."""
+    has_small_products: bool = False
 
 
 @functools.lru_cache(maxsize=256)
@@ -44,7 +46,8 @@ def structure_of(layout: Layout) -> Structure:
         t, y = jnp.zeros(()), jnp.zeros(len(calls.state_names(model)))
         field = jax.make_jaxpr(functools.partial(calls.vector_field, model))(t, y)
         by_rows, events = len(field.eqns) >= 2 * y.size, len(jumps.events(model))
-        found.append(Structure(switches, lasting, infused, breaks, events, by_rows))
+        products = any(map(is_small_product, field.eqns))
+        found.append(Structure(switches, lasting, infused, breaks, events, by_rows, products))
 
     jax.eval_shape(inspect, tuple(np.zeros(field.shape) for field in layout.fields))
     return found[0]

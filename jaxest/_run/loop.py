@@ -11,10 +11,6 @@ from jax import lax
 from .background import compile_interruptibly
 from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
 
-_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
-"""Higher levels take longer to compile, and their code for small arrays runs no faster."""
-if jax.__version_info__ < (0, 11):  # The older emitters compile in less than half the time.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
 _SMALL_BYTES = 2**16
@@ -40,7 +36,7 @@ class Loop:
             stages.state,
             jax.ShapeDtypeStruct((3,), np.int32),
         )
-        self.compiled = compile_interruptibly(lowered, _OPTIONS)
+        self.compiled = compile_interruptibly(lowered, _compiler_options(stages))
 
     def place(self, shared: list) -> list:
         """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""
@@ -68,6 +64,15 @@ class Loop:
         )
         done, begun, steps = np.asarray(report.block_until_ready()).tolist()
         return done, [np.asarray(leaf)[:done] for leaf in results], state if begun else None, steps
+
+
+def _compiler_options(stages: Stages) -> dict[str, Any] | None:
+    options: dict[str, Any] = {}
+    if not stages.vectorises:  # Higher levels compile for longer, and only gain on long arrays.
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__ < (0, 11):  # The older emitters compile in less than half the time.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options or None
 
 
 def run_items(stages: Stages, rows: int, shared: list, items: list, state: list, control):

@@ -31,6 +31,7 @@ class Stages:
         slots = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
         self.shared: Shapes = [_shape_of(leaves[i]) for i in slots]
 
+        self.vectorises = task.vectorises
         self.jaxprs: list = []
 
         def trace(method: Callable[[Task, Any], Any], argument: Any) -> tuple[Callable, Any]:

@@ -31,6 +31,11 @@ class Task(eqx.Module):
     def result(self, state: Any, /) -> PyTree:
         """The arrays to keep from a finished state."""
 
+    @property
+    def vectorises(self) -> bool:
+        """Whether its arrays are long enough to repay the compiler's search for vector code."""
+        return True
+
     def identity(self) -> Any:
         """What a checkpoint must have in common with this task. By default, all of it.
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._model import calls
 from .._model.structure import require_declared_switches, timing_fields
 from .linear import finite_part
 from .system import Crossing, ModelSystem, Parts, State, System, differentiate_along
@@ -86,7 +85,7 @@ class Lifted(System):
         """`rule` for an unpadded state, with no arithmetic on block 0."""
         real = jax.tree.map(lambda leaf: leaf[1:], self.directions)
         value, tangents = differentiate_along(
-            lambda system, y: calls.vector_field(system.model, t, y),
+            lambda system, y: system.own_rule(t, y),
             self.inner,
             real,
             (z[:, 0], z[:, 1:]),

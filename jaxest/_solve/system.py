@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from .._model import calls, jumps
 from .._model.base import ODE
 from .._model.parameters import Layout
+from .._model.products import with_products_as_sums
 from .._model.structure import Structure, structure_of
 from . import linear
 
@@ -132,11 +133,17 @@ class ModelSystem(System):
         edges = [0, *range(1 if self.structure.by_rows else own, len(z) + 1)]
         return [z[start:stop] for start, stop in itertools.pairwise(edges)]
 
+    def own_rule(self, t: Array, y: Array) -> Array:
+        """The model's vector field or step, without any infusion."""
+        rule = functools.partial(calls.vector_field if self.is_continuous else calls.step, self.model)
+        if self.structure.has_small_products and jax.default_backend() == "cpu":
+            return with_products_as_sums(rule, t, y)
+        return rule(t, y)
+
     def rule_by_parts(self, t: Array, parts: Parts) -> Parts:
         infused, by_rows = self.structure.infused, self.structure.by_rows
         own, rates = parts[: len(parts) - len(infused)], parts[len(parts) - len(infused) :]
-        function = calls.vector_field if self.is_continuous else calls.step
-        slope = function(self.model, t, jnp.concatenate([part.ravel() for part in own]))
+        slope = self.own_rule(t, jnp.concatenate([part.ravel() for part in own]))
         slopes = [slope[row : row + 1] for row in range(slope.size)] if by_rows else [slope]
         for state, rate in zip(infused, rates):
             part, row = (state, 0) if by_rows else (0, state)

@@ -18,7 +18,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._errors import InputError
-from ..._model import calls
 from ..._problem.form import Experiments, Form
 from ..._solve.outputs import increment_mask
 from ..dense import inverse_root
@@ -61,7 +60,7 @@ class Splines(Mesh):
             t, first, values, slopes = point
 
             def slope(y: Array, local: Array) -> Array:
-                return calls.vector_field(form.system(experiment, local).model, t, y)
+                return form.system(experiment, local).own_rule(t, y)
 
             wanted, by_state, by_local = linearised(slope, _combine(nodes, first, values), local)
             by_nodes = [slopes[at] * identity - values[at] * by_state for at in range(4)]
