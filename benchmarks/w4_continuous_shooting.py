@@ -107,7 +107,7 @@ def scaling(count: int, factors: tuple[int, ...]) -> Comparison:
     for what in ("knots", "experiments"):
         for factor in factors:
             name = f"jaxest, {factor}× the {what}"
-            job = partial(with_jaxest, {what: factor}, max(count // factor, 2), factor)
+            job = partial(with_jaxest, {what: factor}, count, factor)
             contenders.append(Contender(name, job, repeats=1))
             targets += [
                 Target(f"linear time in {what}: rate at {factor}×", 0.8, ["jaxest"], name),
@@ -132,5 +132,5 @@ def comparisons(quick: bool) -> list[Comparison]:
         against_peers("w4-knots", "Ten times the knots", {"knots": 10}, 100, 2),
         against_peers("w4-experiments", "Ten experiments", {"experiments": 10}, 100, 2),
         against_peers("w4-species-20", "Twenty species", {"communities": 5}, 4, 2),
-        scaling(400, (10, 40)),
+        scaling(100, (10, 40)),
     ]

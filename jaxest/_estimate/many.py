@@ -122,6 +122,8 @@ def _joined(
     """Each of the tables, with the rows of all groups in the order of the data sets."""
     import pandas as pd
 
+    if len(fitted) == 1:
+        return [pd.DataFrame(columns, index) for columns in tables(*fitted[0])]
     parts = [
         [pd.DataFrame(columns, pd.Index(group.members)) for columns in tables(group, ends)]
         for group, ends in fitted

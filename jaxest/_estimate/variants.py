@@ -31,6 +31,11 @@ def groups(
         except InputError as error:
             raise InputError(f"Data set {labels[index]!r}: {error}") from error
 
+    # Where the problem's own data can serve as the pattern, nothing need be read again.
+    if problem._options is not None and _alike(problem.data, datasets[0]):
+        own = prepare(problem, method)[1]
+        if (values := _measured_values(own, [problem.data, *datasets])) is not None:
+            return [Group(own, list(range(len(datasets))), with_observed(own, values[1:]))]
     first = fitted(0)
     if (values := _measured_values(first, datasets)) is not None:
         return [Group(first, list(range(len(datasets))), with_observed(first, values))]
@@ -57,14 +62,13 @@ def _measured_values(first: Problem, datasets: Sequence[Data]) -> np.ndarray | N
     return values if usable and same else None
 
 
-def _alike(first: Data, other: Any) -> bool:
+def _alike(first: Data, other: Data) -> bool:
     def same(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> bool:
         return a.keys() == b.keys() and all(np.array_equal(a[k], b[k], equal_nan=True) for k in a)
 
     return (
-        isinstance(other, Data)
-        and list(first.values) == list(other.values)
-        and np.array_equal(first.times, other.times)
+        list(first.values) == list(other.values)
+        and first.times.tobytes() == other.times.tobytes()
         and np.array_equal(np.asarray(first.experiment), np.asarray(other.experiment))
         and same(first.errors, other.errors)
         and same(first.censored, other.censored)

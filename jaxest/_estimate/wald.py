@@ -40,9 +40,8 @@ def wald(form: Form, x: np.ndarray, evaluation: Evaluation) -> Wald:
     prior = prior_root(evaluation, free, columns.size)
 
     def inverted() -> Covariance:
-        return covariance(
-            np.vstack([root.reshape(2 * len(root), columns.size), prior]), resolution(form)
-        )
+        rows = np.vstack([root.reshape(2 * len(root), columns.size), prior])
+        return covariance(rows[rows.any(axis=1)], resolution(form))
 
     found = inverted()
     freedom = len(root) - (found.rank - len(likelihood.levels))

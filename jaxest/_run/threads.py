@@ -1,6 +1,7 @@
 """The CPU executor: a thread for each core, all drawing on one queue of items."""
 
 import collections
+import contextlib
 import dataclasses
 import threading
 import time
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._errors import require_count
 from .background import HEARTBEAT, submit
+from .blas import one_blas_thread
 from .cores import available_cores
 from .job import Deliver, Executor, Job, Pace
 from .loop import Loop
@@ -43,23 +45,8 @@ class Threads(Executor):
         if count == 1 and loop.first_budget > 1:
             # Its iterations have proved too short to delay Ctrl-C, so spare the change of thread.
             return _work(job, shared, loop, queue, deliver)
-        lock = threading.Lock()
-
-        def deliver_in_turn(positions: np.ndarray, results: list[np.ndarray]) -> None:
-            with lock:
-                if not queue.closed:
-                    deliver(positions, results)
-
-        try:
-            busy = {submit(_work, job, shared, loop, queue, deliver_in_turn) for _ in range(count)}
-            while busy:
-                ended, busy = wait(busy, HEARTBEAT, FIRST_EXCEPTION)
-                for future in ended:
-                    future.result()
-                deliver_in_turn(_NOTHING, [])
-        finally:
-            with lock:
-                queue.close()
+        with one_blas_thread() if count > 1 else contextlib.nullcontext():
+            _work_together(count, job, shared, loop, queue, deliver)
 
 
 class _Queue:
@@ -100,6 +87,28 @@ class _Queue:
         with self._changed:
             self.closed = True
             self._changed.notify_all()
+
+
+def _work_together(
+    count: int, job: Job, shared: list, loop: Loop, queue: _Queue, deliver: Deliver
+) -> None:
+    lock = threading.Lock()
+
+    def deliver_in_turn(positions: np.ndarray, results: list[np.ndarray]) -> None:
+        with lock:
+            if not queue.closed:
+                deliver(positions, results)
+
+    try:
+        busy = {submit(_work, job, shared, loop, queue, deliver_in_turn) for _ in range(count)}
+        while busy:
+            ended, busy = wait(busy, HEARTBEAT, FIRST_EXCEPTION)
+            for future in ended:
+                future.result()
+            deliver_in_turn(_NOTHING, [])
+    finally:
+        with lock:
+            queue.close()
 
 
 def _work(job: Job, shared: list, loop: Loop, queue: _Queue, deliver: Deliver) -> None:

@@ -86,7 +86,22 @@ def dynamic_slots(layout: Layout) -> frozenset[int]:
     def dynamics(arrays: tuple[Array, ...]) -> Any:
         return ModelSystem(layout, arrays, jnp.zeros(())).probe()
 
-    fields = zip(layout.fields, fields_used(layout, dynamics))
+    return _slots_used(layout, dynamics)
+
+
+@functools.lru_cache(maxsize=256)
+def observed_slots(layout: Layout) -> frozenset[int]:
+    """The slots that `observe` may read."""
+
+    def observe(arrays: tuple[Array, ...]) -> Array:
+        model = layout.build(arrays)
+        return calls.observe(model, jnp.zeros(()), jnp.zeros(len(calls.state_names(model))))
+
+    return _slots_used(layout, observe)
+
+
+def _slots_used(layout: Layout, function: Any) -> frozenset[int]:
+    fields = zip(layout.fields, fields_used(layout, function))
     return frozenset(slot for field, used in fields if used for slot in field.slots)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..dense import Dense, inverse_root
+from ..dense import LARGEST_INLINE, Dense, inverse_root
 from ..objective import Curvature, Vector
 from .blocks import each_experiment, product
 
@@ -87,21 +87,22 @@ def _times(band: Array, border: Array, head: Array, tail: Array) -> tuple[Array,
 def _eliminate(band: Array, border: Array, shift: Array) -> tuple[Array, Any]:
     """What the corner loses; and the factor's rows: inverse diagonal blocks, band and border."""
     states, count = border.shape[1:]
-    ahead = band.shape[2] - states
+    ahead, inline = band.shape[2] - states, count <= LARGEST_INLINE
 
     def step(carry: Any, row: Any) -> Any:
-        (owed, owed_border), (band, border, shift) = carry, row
+        (owed, owed_border, taken), (band, border, shift) = carry, row
         band -= jnp.pad(owed[:states], ((0, 0), (0, states)))
         root = inverse_root(band[:, :states] + jnp.eye(states) * shift[None, :])
         coupling = product(root.T, band[:, states:])
         border = product(root.T, border - owed_border[:states])
         owed = jnp.pad(owed[states:, states:], (0, states)) + product(coupling, coupling)
         owed_border = _advanced(owed_border, states) + product(coupling, border)
-        return (owed, owed_border), (root, coupling, border)
+        taken = taken + product(border, border) if inline else taken
+        return (owed, owed_border, taken), (root, coupling, border)
 
-    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count))
-    rows = lax.scan(step, nothing, (band, border, shift))[1]
-    return jnp.einsum("ksi,ksj->ij", rows[2], rows[2]), rows
+    nothing = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count)), jnp.zeros((count, count))
+    (_, _, taken), rows = lax.scan(step, nothing, (band, border, shift))
+    return taken if inline else jnp.einsum("ksi,ksj->ij", rows[2], rows[2]), rows
 
 
 def _forward(rows: Any, vector: Array) -> tuple[Array, Array]:

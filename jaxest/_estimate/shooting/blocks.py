@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,10 +14,11 @@ _LARGEST_UNROLLED = 8
 """Up to this inner size a product is a sum of outer products, which XLA keeps inside its loops."""
 
 
-class Rows(NamedTuple):
+class Rows(eqx.Module):
     """A share Jᵀ bend J of the curvature, and Jᵀ pull of the gradient, in groups of rows.
 
-    The columns of J are the states of the nodes from `first` on, and then the local unknowns.
+    The columns of J are the states of the nodes from `first` on, and then the local unknowns,
+    which may be left out if they are zero.
     """
 
     first: Int[Array, " groups"]
@@ -24,6 +26,16 @@ class Rows(NamedTuple):
     bend: Float[Array, "groups rows *rows"]
     """A matrix for each group, or its diagonal."""
     pull: Float[Array, "groups rows"]
+    window: int = eqx.field(static=True)
+    """How many of the columns are states."""
+
+    @property
+    def by_nodes(self) -> Array:
+        return self.jacobian[..., : self.window]
+
+    @property
+    def by_locals(self) -> Array | None:
+        return self.jacobian[..., self.window :] if self.jacobian.shape[-1] > self.window else None
 
 
 class Normal(NamedTuple):
@@ -40,7 +52,7 @@ def normal_equations(
 ) -> Normal:
     """The first node is left out: it is the initial state, which has this slope by the unknowns."""
     states, count = slope.shape
-    width = max((rows.jacobian.shape[2] - count) // states for rows in shares)
+    width = max(rows.window // states for rows in shares)
     # Each node's row is stored from the first column of the earliest window that holds the node.
     wide = jnp.zeros((nodes * states, (2 * width - 1) * states))
     sums = Normal(wide, *map(jnp.zeros, [(len(wide), count), (count, count), len(wide), count]))
@@ -74,36 +86,39 @@ def each_experiment(function: Any, *trees: Any) -> Any:
 
 
 def _added(sums: Normal, rows: Rows, states: int) -> Normal:
-    count = len(sums.corner)
-    reach, inline = rows.jacobian.shape[2] - count, count <= LARGEST_INLINE
+    inline = len(sums.corner) <= LARGEST_INLINE
     centre = (sums.band.shape[1] - states) // 2
 
     def bent(bend: Array, jacobian: Array) -> Array:
         return bend[:, None] * jacobian if bend.ndim == 1 else product(bend, jacobian)
 
     def add(sums: Normal, group: Rows) -> tuple[Normal, None]:
-        left, right, top = group.jacobian, bent(group.bend, group.jacobian), group.first * states
+        top, right = group.first * states, bent(group.bend, group.by_nodes)
 
         def add_node(node: Array, band: Array) -> Array:
-            own = lax.dynamic_slice_in_dim(left, node * states, states, axis=1)
-            return _add_at(
-                band, product(own, right[:, :reach]), top + node * states, centre - node * states
-            )
+            own = lax.dynamic_slice_in_dim(group.jacobian, node * states, states, axis=1)
+            return _add_at(band, product(own, right), top + node * states, centre - node * states)
 
-        pull = jnp.sum(left * group.pull[:, None], axis=0)
-        return Normal(
-            lax.fori_loop(0, reach // states, add_node, sums.band),
-            _add_at(sums.border, product(left[:, :reach], right[:, reach:]), top, 0),
-            sums.corner + product(left[:, reach:], right[:, reach:]) if inline else sums.corner,
-            _add_at(sums.by_nodes, pull[:reach], top),
-            sums.by_locals + pull[reach:],
+        def pull(jacobian: Array) -> Array:
+            return product(group.pull[:, None], jacobian)[0]
+
+        sums = sums._replace(
+            band=lax.fori_loop(0, right.shape[1] // states, add_node, sums.band),
+            by_nodes=_add_at(sums.by_nodes, pull(group.by_nodes), top),
+        )
+        if group.by_locals is None:
+            return sums, None
+        right = bent(group.bend, group.by_locals)
+        return sums._replace(
+            border=_add_at(sums.border, product(group.by_nodes, right), top, 0),
+            corner=sums.corner + product(group.by_locals, right) if inline else sums.corner,
+            by_locals=sums.by_locals + pull(group.by_locals),
         ), None
 
     sums = lax.scan(add, sums, rows)[0]
-    if inline:
+    if inline or rows.by_locals is None:
         return sums
-    by_locals = rows.jacobian[..., reach:]
-    corner = jnp.einsum("gri,grj->ij", by_locals, jax.vmap(bent)(rows.bend, by_locals))
+    corner = jnp.einsum("gri,grj->ij", rows.by_locals, jax.vmap(bent)(rows.bend, rows.by_locals))
     return sums._replace(corner=sums.corner + corner)
 
 

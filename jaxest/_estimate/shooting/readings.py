@@ -11,7 +11,7 @@ from ..._model import calls
 from ..._problem.constraints import StateTerm
 from ..._problem.form import Assignment, Experiments, Form
 from ..._problem.priors import Term
-from ..._solve.outputs import increment_mask
+from ..._solve.outputs import increment_mask, observed_slots
 from .blocks import each_experiment, product
 from .mesh import Linear, Mesh, linearised
 from .plan import Plan
@@ -28,6 +28,13 @@ class MeshedForm(Form):
     @property
     def parameter_terms(self) -> list[Term]:
         return [term for term in self.terms if not isinstance(term, StateTerm)]
+
+    @property
+    def signals_use_unknowns(self) -> bool:
+        """Whether the signals may depend on the unknowns other than through the nodes."""
+        experiments = self.experiments
+        linked = {*experiments.assignment.linked_slots, *experiments.overrides.linked_slots}
+        return self.mesh.integrates or not linked.isdisjoint(observed_slots(self.layout))
 
     def initial_states(self, values: Array) -> Float[Array, "experiments states"]:
         def initial(experiment: Experiments) -> Array:

@@ -75,10 +75,10 @@ class Relaxed(Objective):
         shifted = found.defects._replace(value=found.defects.value + stage.offsets)
         held = sum((0.5 * jnp.sum(own.value**2) for own in found.constraints), jnp.zeros(()))
         value = misfit + 0.5 * jnp.sum(price * shifted.value**2) + held
-        constraints = [_squares(own, jnp.ones_like(own.value)) for own in found.constraints]
+        constraints = [self._squares(own, jnp.ones_like(own.value)) for own in found.constraints]
         normal = each_experiment(
             lambda shares, slope: normal_equations(shares, found.nodes.shape[1], slope),
-            [data, _squares(shifted, price), *constraints],
+            [data, self._squares(shifted, price), *constraints],
             found.initial_slope,
         )
         extra, gradient, curvature = self._assembled(normal, head, stage, smoothing)
@@ -131,8 +131,16 @@ class Relaxed(Objective):
         squares = 0.5 * jnp.sum(weights * residuals**2)
         gradient = jnp.where(stage.exact, gradient, weights * residuals)
         bend = jnp.where(stage.exact, bend, weights[..., None] * predicts[:, :, None, :])
-        rows = Rows(found.first, jacobian, bend, gradient)
+        window = self._window(found)
+        jacobian = jacobian if self.form.signals_use_unknowns else jacobian[..., :window]
+        rows = Rows(found.first, jacobian, bend, gradient, window)
         return jnp.where(stage.exact, value, squares), rows, squares
+
+    def _squares(self, found: Linear, weights: Array) -> Rows:
+        return Rows(found.first, found.jacobian, weights, weights * found.value, self._window(found))
+
+    def _window(self, found: Linear) -> int:
+        return found.jacobian.shape[-1] - self.form.experiments.unknowns.shape[1]
 
     def _assembled(self, normal: Normal, head: Vector, stage: Stage, smoothing: Array) -> Any:
         """What the unknowns alone add to the value; and the gradient and curvature of it all."""
@@ -157,7 +165,3 @@ class Relaxed(Objective):
         experiments, nodes, states = self.form.plan.guess.shape
         later = jnp.broadcast_to(later, (experiments, nodes - 1, states))
         return jnp.concatenate([head, later.ravel()])
-
-
-def _squares(found: Linear, weights: Array) -> Rows:
-    return Rows(found.first, found.jacobian, weights, weights * found.value)

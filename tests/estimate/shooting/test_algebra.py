@@ -78,7 +78,10 @@ def test_banded_curvature_is_that_of_the_dense_jacobian(seed):
         reach, first = width * STATES, rng.integers(0, NODES - width + 1, (2, 9))
         rows = rng.normal(size=(2, 9, 2, reach + 4))
         rows[1, ..., -2] = 0
-        shares.append(Rows(first, rows[..., :-1], np.ones((2, 9, 2)), rows[..., -1]))
+        if width == 2:  # These rows leave out their columns of zeros.
+            rows[..., reach:-1] = 0
+        jacobian = rows[..., : reach if width == 2 else -1]
+        shares.append(Rows(first, jacobian, np.ones((2, 9, 2)), rows[..., -1], reach))
         for e, group, row in np.ndindex(2, 9, 2):
             by_nodes, full = np.zeros(NODES * STATES), np.zeros(4 + 2 * each + 1)
             by_nodes[first[e, group] * STATES :][:reach] = rows[e, group, row, :reach]
