@@ -105,7 +105,7 @@ def comparisons(quick: bool) -> list[Comparison]:
     few, many = (24, 240) if quick else (240, 10_000)
     large = f"jaxest, {many:,}"
     contenders = [
-        Contender("jaxest", partial(with_jaxest, few)),
+        Contender("jaxest", partial(with_jaxest, few), repeats=21),
         Contender(large, partial(with_jaxest, many), repeats=1),
         Contender("SciPy", partial(with_scipy, few), env=ONE_THREAD, repeats=2, ready=True),
     ]

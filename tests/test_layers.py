@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxest"
 LAYERS = [
-    {"_version", "_config", "_cache", "_errors", "_result", "_atomic"},
+    {"_version", "_config", "_compiler", "_cache", "_errors", "_result", "_atomic"},
     {"_model"},
     {"models"},
     {"_solve"},

@@ -11,10 +11,11 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Job:
-    """The timed call. It does `count` units of work and returns its answer as plain NumPy data."""
+    """The timed call, which does `count` units of work. `read` turns its result into NumPy data."""
 
     run: Callable[[], Any]
     count: int = 1
+    read: Callable[[Any], Any] = lambda result: result
 
 
 @dataclass(frozen=True)

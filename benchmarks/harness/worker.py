@@ -31,7 +31,7 @@ def record(contender: Contender) -> Record:
         seconds.append(time.perf_counter() - began)
         finished.append(time.time())
     warm = seconds if contender.ready or not contender.repeats else seconds[1:]
-    return Record(answer, job.count, finished[0], warm, _peak_bytes())
+    return Record(job.read(answer), job.count, finished[0], warm, _peak_bytes())
 
 
 def _peak_bytes() -> int:

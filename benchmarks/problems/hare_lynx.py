@@ -70,11 +70,14 @@ def with_jaxest(points: np.ndarray, *, printed: bool = False) -> Job:
         fit = jx.fit(problem, starts=listed)
         if printed:
             print(fit)
+        return fit
+
+    def rss(fit):
         # With the noise level estimated, nll is size/2 × log(RSS) plus a constant.
         nll = fit.starts.sort_index()["nll"].to_numpy(float)
         return fit.rss * np.exp(2 * (nll - fit.nll) / size)
 
-    return Job(run, len(points))
+    return Job(run, len(points), rss)
 
 
 def _derived_field(z, t, alpha, beta, gamma, delta):

@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import importlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,6 +48,7 @@ class Method(abc.ABC):
         """Compile what `conclude` will run. `fit` calls this while the search compiles."""
         form = with_settings(problem._form, max_steps=np.asarray(1))
         evaluate(form, np.array(list(problem.values.values())))
+        importlib.import_module("scipy.special")  # The intervals need it, and it is slow to load.
 
     def evaluations(
         self, problem: Problem, ends: Any, patches: Any, batch: Batch

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compiler import compiler_options
 from .._solve.integrate import Outcome
 from .._solve.settings import SENSITIVITY_RTOL
 from .._solve.status import Status
@@ -41,7 +42,7 @@ def evaluate(
     """Evaluate on the host, tightly enough to judge rank. NaN `levels` take their best values."""
     levels = np.full(len(form.likelihood.levels), np.nan) if levels is None else levels
     return jax.device_get(
-        trying_explicit_first(evaluation, tightened(form), values, levels, jacobian)
+        trying_explicit_first(_evaluate_once, tightened(form), values, levels, jacobian)
     )
 
 
@@ -86,7 +87,6 @@ def negative_log_likelihood(form: Form, values: Array, levels: Array, fixed_form
     )
 
 
-@eqx.filter_jit
 def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evaluation:
     """The traceable core of `evaluate`."""
     signals, derivatives, outcome = form.linearise(values) if jacobian else form.predict(values)
@@ -105,6 +105,9 @@ def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evalua
         *likelihood.fisher_factors(signals, levels),
         sum(information[1:], information[0]) if information else None,
     )
+
+
+_evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(vectorises=False))
 
 
 def _completed(form: Form, signals: Signals, levels: Array) -> Array:

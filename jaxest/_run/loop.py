@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._compiler import compiler_options
 from .background import compile_interruptibly
 from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
 
@@ -36,7 +37,9 @@ class Loop:
             stages.state,
             jax.ShapeDtypeStruct((3,), np.int32),
         )
-        self.compiled = compile_interruptibly(lowered, _compiler_options(stages))
+        self.compiled = compile_interruptibly(
+            lowered, compiler_options(vectorises=stages.vectorises)
+        )
 
     def place(self, shared: list) -> list:
         """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""
@@ -64,15 +67,6 @@ class Loop:
         )
         done, begun, steps = np.asarray(report.block_until_ready()).tolist()
         return done, [np.asarray(leaf)[:done] for leaf in results], state if begun else None, steps
-
-
-def _compiler_options(stages: Stages) -> dict[str, Any] | None:
-    options: dict[str, Any] = {}
-    if not stages.vectorises:  # Higher levels compile for longer, and only gain on long arrays.
-        options["xla_backend_optimization_level"] = 1
-    if jax.__version_info__ < (0, 11):  # The older emitters compile in less than half the time.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
 
 
 def run_items(stages: Stages, rows: int, shared: list, items: list, state: list, control):

@@ -135,7 +135,9 @@ class ModelSystem(System):
 
     def own_rule(self, t: Array, y: Array) -> Array:
         """The model's vector field or step, without any infusion."""
-        rule = functools.partial(calls.vector_field if self.is_continuous else calls.step, self.model)
+        rule = functools.partial(
+            calls.vector_field if self.is_continuous else calls.step, self.model
+        )
         if self.structure.has_small_products and jax.default_backend() == "cpu":
             return with_products_as_sums(rule, t, y)
         return rule(t, y)

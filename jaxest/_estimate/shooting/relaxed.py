@@ -137,7 +137,9 @@ class Relaxed(Objective):
         return jnp.where(stage.exact, value, squares), rows, squares
 
     def _squares(self, found: Linear, weights: Array) -> Rows:
-        return Rows(found.first, found.jacobian, weights, weights * found.value, self._window(found))
+        return Rows(
+            found.first, found.jacobian, weights, weights * found.value, self._window(found)
+        )
 
     def _window(self, found: Linear) -> int:
         return found.jacobian.shape[-1] - self.form.experiments.unknowns.shape[1]
