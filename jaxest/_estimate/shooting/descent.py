@@ -127,16 +127,18 @@ def meshed(
     fields = {field.name: getattr(form, field.name) for field in dataclasses.fields(form)}
     mesh = rule(form, found.breaks)
     plan = make_plan(form, found, np.asarray(mesh.node_times))
-    whole = MeshedForm(**fields, mesh=mesh, plan=plan, schedule=schedule)
     if not patches:
-        return whole, {}
+        return MeshedForm(**fields, mesh=mesh, plan=plan, schedule=schedule), {}
     timing = patch(form, lambda f: (f.experiments.t0, f.experiments.times), (0, 0))
     distinct, which = distinct_rows(patches)
-    each = []
-    for row in distinct:
-        own = patched(form, rows_of(patches, row))
-        mesh = rule(own, found.breaks) if timing.keys() & patches.keys() else mesh
-        each.append(jax.tree.leaves((mesh, make_plan(own, found, np.asarray(mesh.node_times)))))
+    forms = [patched(form, rows_of(patches, row)) for row in distinct]
+    meshes = [rule(own, found.breaks) if timing.keys() & patches.keys() else mesh for own in forms]
+    mesh, *meshes = mesh.alike([mesh, *meshes])
+    whole = MeshedForm(**fields, mesh=mesh, plan=plan, schedule=schedule)
+    each = [
+        jax.tree.leaves((laid, make_plan(own, found, np.asarray(laid.node_times))))
+        for own, laid in zip(forms, meshes)
+    ]
     shared = patch(whole, lambda f: (f.mesh, f.plan), (whole.mesh, whole.plan))
     stacks = {at: np.stack(column) for at, column in zip(shared, zip(*each))}
     differing = {

@@ -60,6 +60,11 @@ class Mesh(eqx.Module):
     ) -> Sample:
         """`sizes` are typical changes of the local unknowns, and then of the states."""
 
+    @classmethod
+    def alike(cls, meshes: list[Any]) -> list[Any]:
+        """Meshes of one rule for equally many times, padded where their shapes would differ."""
+        return meshes
+
     @property
     def has_floor(self) -> bool:
         """Whether the mesh's own error keeps the defects that carry the full weight from vanishing."""

@@ -43,6 +43,16 @@ class Splines(Mesh):
     order: int = eqx.field(static=True)
     """The Gauss points in each interval, whose defects become their mean and the rest; or 1."""
 
+    @classmethod
+    def alike(cls, meshes: list[Any]) -> list[Any]:
+        width = max(mesh.at_points.shape[-1] for mesh in meshes)
+        return [
+            mesh
+            if mesh.at_points.shape[-1] == width
+            else _widened(mesh, width, mesh.point_nodes, mesh.at_earlier)
+            for mesh in meshes
+        ]
+
     @property
     def has_floor(self) -> bool:
         return self.order == 1
@@ -184,15 +194,20 @@ def _require_enough_points(points: int, coefficients: int) -> None:
 def _with_earlier(mesh: Any, previous: np.ndarray) -> Splines:
     """Widen each point's window, so that it also holds the point before."""
     first = np.take_along_axis(mesh.point_nodes, previous, axis=1)
-    width = 4 + int(np.max(mesh.point_nodes - first))
+    earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
+    return _widened(mesh, 4 + int(np.max(mesh.point_nodes - first)), first, earlier)
+
+
+def _widened(mesh: Any, width: int, first: np.ndarray, earlier: np.ndarray) -> Splines:
+    """With windows of this width. The basis at the `earlier` points begins at the nodes `first`."""
     start = np.minimum(first, mesh.node_times.shape[1] - width)
 
     def placed(basis: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         wide = np.zeros((*nodes.shape, width))
-        np.put_along_axis(wide, (nodes - start)[..., None] + np.arange(4), basis, axis=2)
+        columns = (nodes - start)[..., None] + np.arange(basis.shape[-1])
+        np.put_along_axis(wide, columns, basis, axis=2)
         return wide
 
-    earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
     at_points, at_earlier = placed(mesh.at_points, mesh.point_nodes), placed(earlier, first)
     return dataclasses.replace(mesh, point_nodes=start, at_points=at_points, at_earlier=at_earlier)
 

@@ -77,3 +77,15 @@ def test_the_optimum_is_that_of_single_shooting(problem, reference, polish):
     assert (fit.nll, fit.objective) == pytest.approx((reference.nll, reference.objective), abs=1e-3)
     assert fit.at_bounds == reference.at_bounds
     assert fit.details.spline_estimates == pytest.approx(reference.estimates, rel=0.01)
+
+
+def test_data_sets_of_increments_may_differ_in_their_times():
+    rng, model = np.random.default_rng(0), Outbreak()
+    sets = [
+        jx.Data(times, {"new": rng.poisson(jx.simulate(model, times, t0=100)["new"])})
+        for times in (100 + np.arange(1.0, 21), 100 + np.r_[1:10, 12, 16, 20.0])
+    ]
+    estimate = {"beta": (0.05, 10), "gamma": (0.01, 5)}
+    problem = jx.Problem(model, sets[0], estimate=estimate, noise=jx.Poisson(), t0=100)
+    splined = jx.fit_many(problem, sets, method=jx.ContinuousShooting(polish=False))
+    np.testing.assert_allclose(splined.estimates, jx.fit_many(problem, sets).estimates, rtol=0.01)
