@@ -46,6 +46,15 @@ class Model(eqx.Module):
                 setattr(cls, name, dataclasses.field(default_factory=_copier(default)))
         super().__init_subclass__(**kwargs)
 
+    if not TYPE_CHECKING:
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            try:
+                super().__setattr__(name, value)
+            except dataclasses.FrozenInstanceError as error:
+                advice = f"Make a changed copy with `dataclasses.replace(model, {name}=...)`"
+                raise type(error)(f"A model cannot be changed: {error}. {advice}.") from None
+
     def entry_labels(self) -> Mapping[str, Sequence[str]]:
         """Names for the entries of array fields, by field, to use in place of `k[0]`, `k[1]`."""
         return {}

@@ -2,10 +2,7 @@
 
 import contextvars
 import functools
-import sysconfig
-import traceback
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,36 +13,9 @@ from jaxtyping import Array
 from .._errors import InputError, listing, unknown_name
 from .base import Curve, Map, Model
 from .parameters import Layout, entry_names
+from .slips import guarded, require_arguments
 
-_NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
-_HINTS: tuple[tuple[type[Exception], str], ...] = (
-    (
-        jax.errors.TracerBoolConversionError,
-        "A Python `if`, `while`, `min`, `max`, `and` or `or` cannot depend on the state, the time "
-        "or a parameter. Use `jnp.where(condition, a, b)`, `jnp.minimum` or `jnp.maximum`.",
-    ),
-    (
-        jax.errors.TracerIntegerConversionError,
-        "Every numeric field is a parameter and arrives as a float array. Declare a count or an "
-        "index as `n: int = eqx.field(static=True)`.",
-    ),
-    (
-        jax.errors.TracerArrayConversionError,
-        f"NumPy cannot act on the state, the time or a parameter. {_NUMPY}",
-    ),
-    (
-        jax.errors.ConcretizationTypeError,
-        f"The state, the time and parameters cannot be turned into Python numbers. {_NUMPY} "
-        "Declare a field that sets a size as `eqx.field(static=True)`.",
-    ),
-)
 _STARTING = contextvars.ContextVar[frozenset[type]]("starting", default=frozenset())
-_LIBRARY_FOLDERS = (
-    str(Path(__file__).parent),
-    str(Path(jax.__file__).parent),
-    str(Path(np.__file__).parent),
-    sysconfig.get_paths()["stdlib"] + "/contextlib",
-)
 
 
 def state_names(model: Any) -> tuple[str, ...]:
@@ -80,10 +50,12 @@ def is_starting(model: Any) -> bool:
 
 
 def vector_field(model: Any, t: Array, y: Array) -> Array:
+    require_arguments(type(model), "vector_field", "t", "y")
     return state_vector(model, "vector_field", model.vector_field, t, y)
 
 
 def step(model: Any, n: Array, y: Array) -> Array:
+    require_arguments(type(model), "step", "n", "y")
     return state_vector(model, "step", model.step, n, y)
 
 
@@ -138,24 +110,10 @@ def state_vector(model: Any, label: str, function: Callable[..., Any], *args: An
     return vector
 
 
-def guarded(model: Any, label: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call user code. If it cannot be traced, say on which line and what to write instead."""
-    try:
-        return function(*args)
-    except InputError:
-        raise
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error
-        hint = next((text for kind, text in _HINTS if isinstance(cause, kind)), None)
-        reason = hint or f"{type(error).__name__}: {error}"
-        raise InputError(
-            f"{type(model).__name__}.{label} cannot be evaluated{_user_line(error)}\n{reason}"
-        ) from error
-
-
 def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
     t = jnp.round(t).astype(int) if isinstance(model, Map) else t
     args = (t,) if isinstance(model, Curve) else (t, y)
+    require_arguments(type(model), "observe", *("t", "y")[: len(args)])
     outputs = guarded(model, "observe", model.observe, *args)
     where = f"{type(model).__name__}.observe"
     if not isinstance(outputs, Mapping) or not outputs:
@@ -173,11 +131,3 @@ def floats(where: str, value: Any) -> Array:
         return jnp.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{where} must return numbers: {error}") from error
-
-
-def _user_line(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_FOLDERS)]
-    if not own:
-        return "."
-    return f", at {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}"

@@ -12,6 +12,7 @@ from . import calls
 from .base import Dose, Event
 from .inputs import inputs_of
 from .parameters import is_traced
+from .slips import guarded
 
 
 class DoseRows(NamedTuple):
@@ -27,7 +28,7 @@ class DoseRows(NamedTuple):
 
 def switch_times(model: Any) -> Float[Array, " switches"]:
     """The times at which the vector field may be discontinuous, in no particular order."""
-    declared = calls.guarded(model, "jump_times", model.jump_times)
+    declared = guarded(model, "jump_times", model.jump_times)
     where = f"{type(model).__name__}.jump_times"
     pieces = [None] if declared is None else jax.tree.leaves(declared)
     pieces += [table.times for table in inputs_of(model)]
@@ -45,7 +46,7 @@ def events(model: Any) -> list[Event]:
 def condition(model: Any, event: Event, t: Array, y: Array) -> Float[Array, ""]:
     label = "events (a condition)"
     where = f"{type(model).__name__}.{label}"
-    returned = calls.guarded(model, label, event.condition, t, y)
+    returned = guarded(model, label, event.condition, t, y)
     if isinstance(returned, bool) or getattr(returned, "dtype", None) == np.bool_:
         raise InputError(
             f"{where} must return a number that crosses zero upwards, not True or False. Write "
@@ -62,7 +63,7 @@ def action(model: Any, event: Event, t: Array, y: Array) -> Array:
 
 
 def _listed(model: Any, label: str, kind: type) -> list[Any]:
-    returned = calls.guarded(model, label, getattr(model, label))
+    returned = guarded(model, label, getattr(model, label))
     entries = [returned] if isinstance(returned, kind) else returned
     if not isinstance(entries, list | tuple) or not all(isinstance(e, kind) for e in entries):
         raise InputError(

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._model import calls
+from .._model.slips import guarded
 from .._solve.outputs import solve_along
 from .form import Experiments, Form
 from .priors import Cost, Term
@@ -36,7 +36,7 @@ class ResidualTerm(Term):
     def at(self, model: Any, *arguments: Array) -> Array:
         """The user's residuals, weighted."""
         label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
-        returned = calls.guarded(model, label, self.function, model, *arguments)
+        returned = guarded(model, label, self.function, model, *arguments)
         pieces = [jnp.ravel(jnp.asarray(piece)) for piece in jax.tree.leaves(returned)]
         if not sum(piece.size for piece in pieces) or any(p.dtype == bool for p in pieces):
             raise InputError(

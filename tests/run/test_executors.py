@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxest as jx
 from jaxest._run import Apply, Task, job, loop, run_batch, threads
+from jaxest._run.blas import one_blas_thread
 from jaxest._run.cores import available_cores, cpu_quota
 from jaxest._run.devices import _compile
 from jaxest._run.job import Job
@@ -230,3 +231,17 @@ def test_container_quotas(tmp_path, membership, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert cpu_quota(tmp_path, tmp_path / "membership") == expected
+
+
+def test_overlapping_batches_leave_blas_as_they_found_it():
+    import scipy.linalg.cython_lapack  # noqa: F401
+    from threadpoolctl import threadpool_info
+
+    def threads():
+        return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+    before, first, second = threads(), one_blas_thread(), one_blas_thread()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert set(threads()) == {1}
+    second.__exit__(None, None, None)
+    assert threads() == before
