@@ -133,8 +133,8 @@ def comparisons(quick: bool) -> list[Comparison]:
     whole, few = (16, 16) if quick else (256, 64)
 
     def contender(name, prepare, count, requires=(), env=ONE_THREAD, **options) -> Contender:
-        repeats = 11 if count == whole else 3
-        return Contender(name, partial(prepare, DRAWS[:count], **options), requires, env, repeats)
+        job, repeats = partial(prepare, DRAWS[:count], **options), 15 if count == whole else 3
+        return Contender(name, job, requires, env, repeats, launches=1 if quick else 5)
 
     contenders = [
         contender("jaxest", with_jaxest, whole),

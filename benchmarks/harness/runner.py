@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -53,15 +54,23 @@ class Outcome:
 def compare(
     module: str, comparison: Comparison, contenders: Sequence[Contender], *, quick: bool
 ) -> Outcome:
-    timed, unavailable, crashed = {}, {}, {}
-    for contender in contenders:
-        print(f"{comparison.name}: {contender.name}", file=sys.stderr, flush=True)
-        try:
-            timed[contender.name] = _time(module, comparison, contender, quick)
-        except Unavailable as reason:
-            unavailable[contender.name] = str(reason)
-        except Crashed as reason:
-            crashed[contender.name] = str(reason)
+    launched: dict[str, list[tuple[Record, float]]] = {}
+    unavailable, crashed = {}, {}
+    # Contenders take turns, so that a slow spell of the machine falls on all of them.
+    for turn in range(max((each.launches for each in contenders), default=0)):
+        for contender in contenders:
+            name = contender.name
+            if turn >= contender.launches or name in unavailable or name in crashed:
+                continue
+            print(f"{comparison.name}: {name}", file=sys.stderr, flush=True)
+            try:
+                found = _time(module, comparison, contender, quick)
+                launched.setdefault(name, []).append(found)
+            except Unavailable as reason:
+                unavailable[name] = str(reason)
+            except Crashed as reason:
+                crashed[name] = str(reason)
+    timed = {name: _pooled(each) for name, each in launched.items() if name not in crashed}
     answers = {name: record.answer for name, (record, _) in timed.items()}
     measurements = {
         name: Measurement(
@@ -108,14 +117,14 @@ def _time(
         raise Unavailable(f"not installed: {', '.join(missing)}")
     arguments = [module, comparison.name, contender.name, "quick" if quick else "full"]
     with tempfile.TemporaryDirectory() as scratch:
-
-        def launch(folder: str) -> tuple[Record, float]:
-            return _launch(arguments, contender.env, comparison.one_core, Path(scratch, folder))
-
+        launch = partial(_launch, arguments, contender.env, comparison.one_core, Path(scratch))
         if contender.primed:
-            launch("primed")
-        folders = ["primed" if contender.primed else str(n) for n in range(contender.launches)]
-        records, colds = zip(*map(launch, folders))
+            launch()
+        return launch()
+
+
+def _pooled(launches: Sequence[tuple[Record, float]]) -> tuple[Record, float]:
+    records, colds = zip(*launches)
     seconds = [each for record in records for each in record.seconds]
     return replace(records[-1], seconds=seconds), median(colds)
 
@@ -123,7 +132,6 @@ def _time(
 def _launch(
     arguments: list[str], settings: Mapping[str, str], one_core: bool, folder: Path
 ) -> tuple[Record, float]:
-    folder.mkdir(exist_ok=True)
     output = folder / "record.pickle"
     env = {**os.environ, "JAXEST_CACHE_DIR": str(folder / "cache"), "TMPDIR": str(folder)}
     env.pop("JAX_COMPILATION_CACHE_DIR", None)

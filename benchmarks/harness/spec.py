@@ -24,9 +24,9 @@ class Contender:
 
     The cold time runs from the launch of that process to the end of the first `run`. The warm time
     is the median of `repeats` further runs. The first run is counted among them if `ready`, which
-    suits a slow peer that has nothing left to compile, and stands alone if `repeats` is 0. The
-    cold time is the median of `launches` processes; if `primed`, an untimed one fills the
-    compilation cache before them.
+    suits a slow peer that has nothing left to compile, and stands alone if `repeats` is 0. Both
+    times are medians over `launches` processes; if `primed`, an untimed one fills the compilation
+    cache before each.
     """
 
     name: str
