@@ -13,14 +13,13 @@ from .expressions import Graph
 from .homotopy import Ending
 from .intervals import EPS, Interval
 from .lanes import in_groups, join, rows_by_lane, take
-from .result import EXACT, Block, Solutions
+from .result import EXACT, MOST_SPARE, Block, Solutions
 from .setup import Setup
 from .square import Subsystem, split, square_system
 
 _RIVAL = 100
 """A root that misses the unused data by this many times more than another is rejected."""
 _MOST_SOLUTIONS = 100_000
-_MOST_SPARE = 32
 
 
 class _Candidates(NamedTuple):
@@ -157,6 +156,7 @@ def _check(candidates: _Candidates, due: Sequence[Equation], limit: float | None
     program = Program([equation.residual for equation in due], x.shape[1])
     residuals, jacobian = program.linearise(x, lane)
     explained = np.einsum("rij,rj->ri", abs(jacobian), candidates.error + 64 * EPS * abs(x))
+    explained += program.rounding(x, lane)
     misses = (abs(residuals) - np.nan_to_num(explained, posinf=0)).clip(min=0)
     misses /= np.stack([equation.scale for equation in due], axis=1)[lane]
     squares = np.where(np.isnan(misses), np.inf, misses**2).sum(axis=1)
@@ -181,7 +181,7 @@ def _trimmed(candidates: _Candidates) -> _Candidates:
             "Narrow the bounds, for example to one sign of a parameter that is squared."
         )
     return take(
-        candidates, np.arange(len(lane)) - np.searchsorted(lane, lane) < fitting[lane] + _MOST_SPARE
+        candidates, np.arange(len(lane)) - np.searchsorted(lane, lane) < fitting[lane] + MOST_SPARE
     )
 
 

@@ -66,6 +66,10 @@ class Program:
         values = self.values(x, lanes)
         return _gather([values[node] for node in self.outputs], (len(lanes),), x)
 
+    def rounding(self, x: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        """A bound on the error of `residuals`. Large terms that cancel make it exceed that of the data."""
+        return np.nan_to_num(self.residuals(Interval.of(x), lanes).width, posinf=0)
+
     def linearise(self, x: Any, lanes: np.ndarray) -> tuple[Any, Any]:
         values = self.values(x, lanes)
         residuals = _gather([values[node] for node in self.outputs], (len(lanes),), x)

@@ -36,11 +36,14 @@ def polish(program: Program, scales: np.ndarray, starts: Roots, floor: np.ndarra
         rounding = EPS * (
             scales[lanes] + np.nan_to_num(_times(abs(jacobian), abs(point)), posinf=0)
         )
-        excess = np.max(abs(residuals) / rounding, axis=1)
+        cancellation = program.rounding(point, lanes)  # A sure bound, so it needs less margin.
+        excess = np.max(abs(residuals) / (rounding + cancellation / 250), axis=1)
         better = excess < least[active]
         improved = active[better]
         best[improved], least[improved] = point[better], excess[better]
-        error[improved] = 16 * _times(abs(inverse), rounding + abs(residuals))[better]
+        error[improved] = (
+            16 * _times(abs(inverse), rounding + cancellation / 16 + abs(residuals))[better]
+        )
         x[active] -= _times(inverse, residuals)
         stuck = ~better & (least[active] < 1000)
         active = active[(excess > 1) & np.isfinite(excess) & ~stuck]

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 EXACT = 1e-8
 """The largest misfit that counts as rounding."""
+MOST_SPARE = 32
+"""How many points that do not fit are kept."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Solutions(Result):
         verified: For each, whether an interval test proved it a simple root of the exact equations.
         misfits: For each, the root mean square miss of the data that were not used to find it, as
             a share of their size. NaN if all data were used.
-        rejected: Roots within the bounds that the other data contradict.
+        rejected: Roots within the bounds that the other data contradict; at most the best 32.
         starts: Points for `jx.fit(problem, starts=...)`. There is always one, even with no root.
         bounds: The bounds of each parameter.
         blocks: The systems that were solved, and what became of their paths.

@@ -96,7 +96,11 @@ def _jacobians(setup: Setup, equations: Sequence[Equation], points: int) -> np.n
 
 
 def _random_points(setup: Setup, points: int) -> np.ndarray:
-    """Many are near the smallest values allowed, since large ones saturate `exp` and `tanh`."""
+    """Many are near the smallest values allowed, since large ones saturate `exp` and `tanh`.
+
+    Of a larger number, some are near the model's values and the upper bounds, lest the map be
+    undefined elsewhere.
+    """
     random = np.random.default_rng(0)
     count = len(setup.shape.names)
     reach = np.where(setup.values == 0, 1, abs(setup.values))
@@ -106,7 +110,10 @@ def _random_points(setup: Setup, points: int) -> np.ndarray:
     even = lower + (upper - lower) * random.uniform(0.05, 0.95, (1, points, count))
     decades = random.uniform(0, 1, (1, points, count)) * (np.arange(points) % 6)[:, None]
     smallest = np.clip(0, lower, upper)
-    return (smallest + (even - smallest) * 10**-decades).reshape(-1, count)
+    x = smallest + (even - smallest) * 10**-decades
+    for first, centre in ((12, middle[:, None]), (18, upper)):
+        x[:, first::12] = centre + 1e-3 * (even[:, first::12] - centre)
+    return x.reshape(-1, count)
 
 
 def _independent_rows(jacobians: np.ndarray, threshold: float) -> np.ndarray:

@@ -81,8 +81,10 @@ class Derived:
         for quantity, size in zip(self.quantities, self._sizes):
             try:
                 with np.errstate(all="ignore"):
-                    value = as_floats(quantity.function(models[quantity.experiment]))
-                pieces.append(value.reshape(size))
+                    value = quantity.function(models[quantity.experiment])
+                # In Python, a root of a negative number is complex.
+                value = np.where(np.isreal(value), np.real(value), np.nan)
+                pieces.append(as_floats(value).reshape(size))
             except _UNDEFINED:
                 pieces.append(np.full(size, np.nan))
         return np.concatenate(pieces)

@@ -12,7 +12,7 @@ from .._problem.form import Form
 from .._solve.status import Status
 from .objective import Stop, Vector
 from .posterior import posterior_value
-from .search import End, Optimiser
+from .search import End, Optimiser, will_be_retried
 
 _PATIENCE = 200
 """It has converged when this many iterations have gained less than `_LEAST_GAIN`."""
@@ -83,6 +83,7 @@ class OptaxDescent(Optimiser):
         stop = jnp.where(
             ~solved & ((state.iterations == 0) | (retreats > _MOST_RETREATS)), status, stop
         )
+        stop = jnp.where(will_be_retried(form, status), status, stop)
         return _State(
             x=jnp.where(usable, moved, 0.5 * (state.x + best)),
             inner=jax.tree.map(lambda new, old: jnp.where(usable, new, old), inner, state.inner),

@@ -64,7 +64,9 @@ def prepare(problem: Problem, method: Method | None) -> tuple[Method, Problem]:
     values, unknowns = len(fitted._parts.measurements), len(fitted.parameters)
     if not unknowns:
         raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
-    if values < unknowns and not (fitted._form.terms or method.regularises):
+    if values < unknowns and not (
+        fitted._form.terms or method.regularises or fitted._parts.published
+    ):
         raise InputError(
             f"There are fewer measured values ({values}) than parameters ({unknowns}), so these "
             "cannot be determined. Estimate fewer, add data, or give priors."

@@ -81,7 +81,8 @@ def fit_many(
 
     The data sets take the place of the problem's own, and may differ in times and length. The keys
     of a dict label the rows of the result. The options are those of `fit`; every data set gets the
-    same starts. One that cannot be fitted is a status, not an exception.
+    same starts. A fit that fails is a status. A data set that `Problem` would refuse is an
+    `InputError` that names it, before any is fitted.
     """
     import pandas as pd
 

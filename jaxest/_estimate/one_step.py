@@ -1,8 +1,10 @@
 """Fits a map one step ahead: each prediction starts from the counts measured just before it."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,7 +12,7 @@ from jaxtyping import Array
 from .._errors import InputError, listing, unknown_name
 from .._model import calls
 from .._model.base import Curve, Map
-from .._model.parameters import dissect
+from .._model.parameters import Layout, dissect
 from .._problem.distributions import Distribution, LocationScale
 from .._problem.measurements import Measurements
 from .._problem.problem import Problem
@@ -97,11 +99,11 @@ def _states_before(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """For each measurement, the measured state one step earlier; and whether that is complete."""
     measured, outputs = problem._parts.measurements, calls.output_names(problem._form.layout)
     states = calls.state_names(problem.model)
-    seen = {outputs[index] for index in measured.output}
+    seen = {outputs[index] for index in measured.output} & _plain_states(problem._form.layout)
     if hidden := [state for state in states if state not in seen]:
         raise InputError(
-            f"OneStep needs every state measured, as an output of its own name, but {listing(hidden)} "
-            "is not. Fit the trajectory instead, by leaving `method` out."
+            f"OneStep needs every state measured, unchanged, as an output of its own name, but "
+            f"{listing(hidden)} is not. Fit the trajectory instead, by leaving `method` out."
         )
     keys = list(zip(measured.experiment.tolist(), np.round(measured.time).tolist()))
     table: dict[tuple[int, float], np.ndarray] = {}
@@ -125,6 +127,20 @@ def _states_before(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             "counted in steps of the map (0, 1, 2, ...)?"
         )
     return before, predictable
+
+
+@functools.lru_cache(maxsize=256)
+def _plain_states(layout: Layout) -> frozenset[str]:
+    """The states that the output of the same name equals, whatever the parameters are."""
+    rng = np.random.default_rng(0)
+    arrays = [rng.uniform(0.1, 0.9, field.shape) for field in layout.fields]
+    names = calls.state_names(layout.build(arrays))
+    y = rng.uniform(0.1, 0.9, len(names))
+    found = jax.jit(lambda arrays, y: calls.observe(layout.build(arrays), jnp.ones(()), y))(
+        arrays, y
+    )
+    outputs = dict(zip(calls.output_names(layout), found.tolist()))
+    return frozenset(name for name, value in zip(names, y) if outputs.get(name) == value)
 
 
 def _skipped(measured: Measurements, predictable: np.ndarray) -> list[str]:

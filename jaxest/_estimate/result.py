@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, listing
+from .._problem.evaluate import evaluate
 from .._problem.problem import Problem
 from .._result import Result
 from .diagnostics import check_residuals
-from .methods import Method
+from .methods import Method, SingleShooting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,9 +155,22 @@ class Fit(Result):
             )
         method = self._method
         fitted = method.prepare(problem)
-        if not np.array_equal(fitted._parts.measurements.value, self._residuals["observed"]):
+        measured, stored = fitted._parts.measurements, self._residuals
+        if not np.array_equal(
+            [measured.time, measured.value], [stored["time"], stored["observed"]]
+        ):
             raise InputError("This fit was made with other data than those of the given problem.")
+        if isinstance(method, SingleShooting) and not self._is_predicted_by(fitted):
+            raise InputError(
+                "The given problem does not reproduce this fit's predictions. Its model, fixed "
+                "values, conditions or t0 differ from those that were fitted."
+            )
         return dataclasses.replace(self, _live=Live(problem, method, fitted))
+
+    def _is_predicted_by(self, problem: Problem) -> bool:
+        stored = self._residuals["predicted"]
+        found = evaluate(problem._form, self._values).signals[..., 0][problem._cells]
+        return np.allclose(found, stored, rtol=1e-3, atol=1e-5 * np.abs(stored).max())
 
     def _require_live(self) -> Live:
         if self._live is None:

@@ -162,6 +162,12 @@ def run_explicit_first(
     return results
 
 
+def will_be_retried(form: Form, status: Array) -> Array:
+    """Whether a start that stops with this status runs again, with the stiff solver."""
+    hasty = form.settings.solver is None and not form.settings.stiff_fallback
+    return hasty & (status == Status.STIFF)
+
+
 def rows_of(tree: Any, rows: Any) -> Any:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[rows], tree)

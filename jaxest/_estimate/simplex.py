@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._problem.form import Form
 from .objective import Stop, Vector
 from .posterior import posterior_value, typical_sizes
-from .search import End, Optimiser
+from .search import End, Optimiser, will_be_retried
 
 _FILL, _REFLECT, _EXPAND, _CONTRACT = range(4)
 _VALUE_TOLERANCE = 1e-9
@@ -73,6 +73,7 @@ class SimplexSearch(Optimiser):
             state.iterations + 1 >= self.max_iterations, Stop.ITERATION_LIMIT, Stop.RUNNING
         )
         stop = jnp.where(least == jnp.inf, obstacle, jnp.where(converged, Stop.CONVERGED, stop))
+        stop = jnp.where(will_be_retried(form, status), status, stop)
         return _State(
             vertices,
             values,

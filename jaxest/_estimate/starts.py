@@ -58,6 +58,9 @@ def _drawn(problem: Problem, count: int, seed: int) -> np.ndarray:
 def _given(problem: Problem, starts: Sequence[Mapping[str, Any]], subject: str) -> np.ndarray:
     values, box = unknown_vectors(problem._parts, starts), problem._form.box
     lower, upper = np.array(list(problem.bounds.values())).T
+    if problem._parts.published:
+        nominal = values == np.array(list(problem.values.values()))
+        values = np.where(nominal, np.clip(values, lower, upper), values)
     usable = (values >= lower) & (values <= upper) & np.isfinite(box.to_search(values))
     if not usable.all():
         row, column = np.argwhere(~usable)[0]

@@ -18,6 +18,7 @@ from .search import Batch, End
 from .wald import Wald, wald, wald_intervals
 
 _SAME_PLACE = 1e-6
+_FEW_VALUES = 10
 
 
 def summarise(
@@ -175,6 +176,14 @@ def _estimate_warnings(problem: Problem, values: np.ndarray, errors: Wald) -> It
         )
     if errors.degrees_of_freedom <= 0 and problem._form.likelihood.levels:
         yield "There are no more values than parameters, so the noise level and the errors are unknown."
+    measured = problem._parts.measurements
+    counts = np.bincount(measured.level + 1, minlength=1 + len(measured.levels))[1:]
+    for level, count in zip(measured.levels, counts):
+        if count < min(_FEW_VALUES, errors.degrees_of_freedom):
+            yield (
+                f"{level.name!r} is estimated from only {count} values, so errors that rest on those "
+                "are too small. Give that noise level, or share it with another output."
+            )
     positive = problem._form.box.is_log & np.isfinite(errors.standard_errors)
     if (vague := np.flatnonzero(positive & (errors.standard_errors > values))).size:
         yield (

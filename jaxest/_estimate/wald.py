@@ -1,28 +1,40 @@
 """Standard errors and intervals from the curvature at an estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._problem.distributions import Gaussian
 from .._problem.evaluate import Evaluation
 from .._problem.form import Form
-from .covariance import Covariance, covariance, information_root, resolution
+from .information import information_root, resolution
+from .spectrum import Spectrum, decompose
 
 
 class Wald(NamedTuple):
     covariance: np.ndarray
-    """Of the natural values. NaN for a parameter at a bound; see also `Covariance.matrix`."""
+    """Of the natural values. NaN for a parameter at a bound; see also `Spectrum.covariance`."""
     at_bound: np.ndarray
     confounded: list[list[int]]
     degrees_of_freedom: int
     """The measured values less the parameters that they determine."""
     estimated_variance: bool
     """Whether a normal variance came from the residuals, which calls for Student's t."""
+    spectrum: Spectrum | None
+    """Of the unknowns that are not at a bound, and then the noise levels, if there are any of those."""
 
     @property
     def standard_errors(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
+
+    def propagate(self, gradients: np.ndarray) -> np.ndarray:
+        """As `Spectrum.propagate`, with NaN for a function of nothing but unknowns at a bound."""
+        assert self.spectrum is not None
+        free = gradients[:, ~self.at_bound]
+        levels = self.spectrum.scales.size - free.shape[1]
+        covariance = self.spectrum.propagate(np.pad(free, ((0, 0), (0, levels))))
+        held = np.asarray(gradients.any(axis=1) & ~free.any(axis=1))
+        return np.where(held[:, None] | held[None, :], np.nan, covariance)
 
 
 def wald(form: Form, x: np.ndarray, evaluation: Evaluation) -> Wald:
@@ -31,43 +43,50 @@ def wald(form: Form, x: np.ndarray, evaluation: Evaluation) -> Wald:
     at_bound = (x <= form.box.lower) | (x >= form.box.upper)
     free = np.flatnonzero(~at_bound)
     columns = np.concatenate([free, count + np.arange(len(likelihood.levels))])
-    root = information_root(form, evaluation)[np.asarray(likelihood.present)][..., columns]
+    matrix, present = np.full((count, count), np.nan), np.asarray(likelihood.present)
+    if not columns.size:
+        return Wald(matrix, at_bound, [], int(present.sum()), False, None)
+    root = information_root(form, evaluation, form.box.to_natural(x))[present][..., columns]
     normal = [
         i for i, level in enumerate(likelihood.levels) if isinstance(level.distribution, Gaussian)
     ]
-    from_residuals = np.isin(np.asarray(likelihood.level)[np.asarray(likelihood.present)], normal)
+    from_residuals = np.isin(np.asarray(likelihood.level)[present], normal)
 
     prior = prior_root(evaluation, free, columns.size)
 
-    def inverted() -> Covariance:
+    def inverted() -> Spectrum:
         rows = np.vstack([root.reshape(2 * len(root), columns.size), prior])
-        return covariance(rows[rows.any(axis=1)], resolution(form))
+        return decompose(rows[rows.any(axis=1)], resolution(form), np.zeros(columns.size))
 
     found = inverted()
-    freedom = len(root) - (found.rank - len(likelihood.levels))
+    informed_levels = int(root[..., free.size :].any(axis=(0, 1)).sum())
+    freedom = len(root) - (int(found.rank) - informed_levels)
     if normal and freedom > 0:
         root[from_residuals] *= np.sqrt(freedom / len(root))
         found = inverted()
-    matrix = np.full((count, count), np.nan)
     if freedom > 0 or not likelihood.levels:
-        matrix[np.ix_(free, free)] = found.matrix[: free.size, : free.size]
-    groups = [[int(free[i]) for i in group if i < free.size] for group in found.confounded]
-    return Wald(matrix, at_bound, [group for group in groups if group], freedom, bool(normal))
+        matrix[np.ix_(free, free)] = found.covariance()[: free.size, : free.size]
+    groups = [[int(free[i]) for i in group if i < free.size] for group in found.groups()]
+    return Wald(
+        matrix, at_bound, [group for group in groups if group], freedom, bool(normal), found
+    )
 
 
 def wald_intervals(form: Form, values: np.ndarray, errors: Wald, level: float = 0.95) -> np.ndarray:
     """A row (lower, upper) for each unknown: symmetric on its search scale, and cut at its bounds."""
-    from scipy.special import ndtri, stdtrit
-
-    share = 0.5 + level / 2
-    quantile = (
-        stdtrit(errors.degrees_of_freedom, share) if errors.estimated_variance else ndtri(share)
-    )
+    freedom = errors.degrees_of_freedom if errors.estimated_variance else np.inf
     box = form.box
-    reach = quantile * errors.standard_errors / np.where(box.is_log, values, 1)
+    reach = quantile(level, freedom) * errors.standard_errors / np.where(box.is_log, values, 1)
     ends = np.clip(box.to_search(values) + np.outer([-1, 1], reach), box.lower, box.upper)
     with np.errstate(over="ignore"):
         return box.to_natural(ends).T
+
+
+def quantile(level: float, freedom: Any) -> Any:
+    """How many standard errors an interval reaches to each side, by Student's t or the normal."""
+    from scipy.special import stdtrit
+
+    return stdtrit(freedom, 0.5 + level / 2)
 
 
 def prior_root(evaluation: Evaluation, free: np.ndarray, width: int) -> np.ndarray:

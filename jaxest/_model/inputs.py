@@ -1,5 +1,6 @@
 """Time-varying inputs given as a table."""
 
+import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -59,9 +60,12 @@ class Input(eqx.Module):
 
 
 def inputs_of(model: Any) -> list[Input]:
-    """Every `Input` that a model holds, at any depth."""
+    """Every `Input` that a model holds, at any depth, as a field or as a constant of its class."""
     leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
-    return [leaf for leaf in leaves if isinstance(leaf, Input)]
+    fields = {field.name for field in dataclasses.fields(model)}
+    members = {k: v for kind in reversed(type(model).__mro__) for k, v in vars(kind).items()}
+    constants = [member for name, member in members.items() if name not in fields]
+    return [each for each in (*leaves, *constants) if isinstance(each, Input)]
 
 
 def _column(name: str, entries: Any) -> Any:

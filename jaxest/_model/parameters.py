@@ -188,12 +188,12 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
 def spread(name: str, value: Any, count: int) -> Any:
     """A user's value for a name with `count` entries, as a vector. One number serves for all."""
     try:
-        vector = as_floats(value).ravel()
+        array = as_floats(value)
     except (TypeError, ValueError):
         raise InputError(f"The value of {name!r} must be numeric; got {value!r}.") from None
-    if vector.size not in (1, count):
-        raise InputError(f"{name!r} has {count} entries, but {vector.size} values were given.")
-    return vector.repeat(count) if vector.size < count else vector
+    if array.ndim and array.size != count:
+        raise InputError(f"{name!r} has {count} entries, but {array.size} values were given.")
+    return array.ravel() if array.ndim else array.reshape(1).repeat(count)
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -185,6 +185,11 @@ def _assignment(
                     sources[experiment, point, column[slot]] = position[value.unknown]
                 else:
                     constants[experiment, point, column[slot]] = value
+        if (
+            own
+        ):  # The model may be undefined at the defaults, and reverse mode would let that through.
+            for table in (constants[experiment], sources[experiment]):
+                table[len(own) :] = table[len(own) - 1]
     linked = tuple(np.flatnonzero((sources >= 0).any(axis=(0, 1))).tolist())
     if points is None:
         constants, sources = constants[:, 0], sources[:, 0]

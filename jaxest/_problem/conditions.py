@@ -74,6 +74,13 @@ def initial_times(t0: Any, data: Data, layout: Layout) -> list[float]:
     return starts
 
 
+def without_experiments(option: Any, labels: frozenset[str]) -> Any:
+    """`conditions` or `t0`, less any entries for these experiments."""
+    if not isinstance(option, Mapping):
+        return option
+    return {label: own for label, own in option.items() if experiment_label(label) not in labels}
+
+
 def _by_label(given: Mapping[Any, Any], data: Data) -> dict[str, Any]:
     labelled = {experiment_label(label): value for label, value in given.items()}
     for label in labelled.keys() - set(data.experiments):

@@ -107,7 +107,7 @@ def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evalua
     )
 
 
-_evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(vectorises=False))
+_evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(vectorises=False))  # pyright: ignore[reportCallIssue]
 
 
 def _completed(form: Form, signals: Signals, levels: Array) -> Array:

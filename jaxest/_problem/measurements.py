@@ -126,6 +126,7 @@ def measure(
     def record(position: int, output: str) -> dict[str, Any]:
         model, column = noise[output], columns[output]
         _check_values(data, column, model.distribution)
+        _check_errors(data, column, model)
         named = isinstance(model.level, str) and model.level in outputs
         return {
             "output": outputs.index(output),
@@ -177,13 +178,24 @@ def _level(group: Sequence[str], noise: Mapping[str, Noise], alone: bool) -> Lev
     return Level(f"{distribution.level_name}{'' if alone else f'[{group[0]}]'}", distribution)
 
 
+def _check_errors(data: Data, column: str, noise: Noise) -> None:
+    if column not in data.errors:
+        return
+    if noise.level is not None or isinstance(noise.distribution, Counts):
+        raise InputError(
+            f"The data give errors for {column!r}, and so does its noise model, {noise!r}. "
+            "Keep one of the two."
+        )
+    if noise.distribution != Normal().distribution:
+        raise InputError(
+            f"The errors of {column!r} are standard deviations in its own units, which the level "
+            f"of {noise!r} is not. Use `jx.Normal()`, or convert them and pass them to the noise "
+            "model in place of `errors=`, as in `jx.LogNormal(errors / values)`."
+        )
+
+
 def _known_scale(data: Data, column: str, noise: Noise, position: int, width: int) -> Any:
     if column in data.errors:
-        if noise.level is not None or isinstance(noise.distribution, Counts):
-            raise InputError(
-                f"The data give errors for {column!r}, and so does its noise model, {noise!r}. "
-                "Keep one of the two."
-            )
         return data.errors[column]
     if noise.level is None:
         return 1.0

@@ -24,7 +24,7 @@ class Overridden(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    """One scalar behind a name: the unknowns that it stands for, or else its slot."""
+    """One scalar behind a name: the unknowns that it stands for, and its slot where it is a constant."""
 
     unknowns: list[int]
     slot: int | None
@@ -40,7 +40,7 @@ def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overr
     values: list[Any] = [unknown.value for unknown in parts.unknowns]
     levels: dict[str, Any] = {level.name: np.nan for level in form.likelihood.levels}
     slots: dict[int, Any] = {}
-    for name, value in (given or {}).items():
+    for name, value in sorted((given or {}).items(), key=lambda item: _narrowness(item[0])):
         if name in levels and name not in names.layout.names:
             levels[name] = spread(name, value, 1)[0]
         elif name in parts.constants:
@@ -52,14 +52,16 @@ def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overr
                     values[unknown] = number
                 if entry.slot is not None:
                     slots[entry.slot] = number
-    return Overridden(_with_slots(form, slots), _stack(values), _stack(list(levels.values())))
+    return Overridden(
+        _with_slots(parts, form, slots), _stack(values), _stack(list(levels.values()))
+    )
 
 
 def unknown_vectors(parts: Parts, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
     """A row of the unknowns for each point, with the model's values for those that it leaves out."""
     names = _Names(parts)
     vectors = np.tile([unknown.value for unknown in parts.unknowns], (len(points), 1))
-    for name in dict.fromkeys(name for point in points for name in point):
+    for name in sorted(dict.fromkeys(name for point in points for name in point), key=_narrowness):
         entries = [] if name in parts.constants else names.entries(name)
         if not any(entry.unknowns for entry in entries):
             raise InputError(f"{name!r} is not estimated, so it has no start. Set it in the model.")
@@ -90,7 +92,8 @@ class _Names:
                 raise InputError(
                     f"{field!r} is not estimated for each experiment; drop '@{label}'."
                 )
-            entries.append(_Entry(linked, None if linked else slot))
+            constant = not linked or any(slot not in each.values for each in experiments)
+            entries.append(_Entry(linked, slot if constant else None))
         return entries
 
     def _slots(self, name: str) -> list[int]:
@@ -103,19 +106,27 @@ class _Names:
             raise
 
 
+def _narrowness(name: Any) -> tuple[bool, bool]:
+    """The value for one experiment, or one entry, overrides that for all."""
+    return "@" in str(name), "[" in str(name)
+
+
 def _stack(entries: list[Any]) -> Any:
     return (jnp if is_traced(entries) else np).array(entries, dtype=float)
 
 
-def _with_slots(form: Form, slots: Mapping[int, Any]) -> Form:
-    """Set slots that are not estimated, in every experiment."""
+def _with_slots(parts: Parts, form: Form, slots: Mapping[int, Any]) -> Form:
+    """Set slots where they are not estimated. One that is estimated anywhere keeps its conditions."""
     if not slots:
         return form
     arrays = form.layout.replace(form.arrays, list(slots), _stack(list(slots.values())))
     table = form.experiments.assignment.constants
     for column, slot in enumerate(form.experiments.assignment.slots):
         if slot in slots:
-            table = jnp.asarray(table).at[:, column].set(slots[slot])
+            held = [experiment.values.get(slot) for experiment in parts.experiments]
+            estimated = any(isinstance(value, Link) for value in held)
+            rows = np.flatnonzero([value is None or not estimated for value in held])
+            table = jnp.asarray(table).at[rows, column].set(slots[slot])
     return eqx.tree_at(
         lambda f: (f.arrays, f.experiments.assignment.constants), form, (arrays, table)
     )

@@ -39,5 +39,7 @@ class Parts:
     """The data column of each measured output, by its index."""
     constants: Collection[str] = ()
     """The names that `Fixed` values go by."""
+    published: bool = False
+    """A problem from files that others wrote is fitted with warnings, where a user's is refused."""
     wrapper: Model | None = None
     """What is solved in place of `model`, which it holds as its first field so that slots agree."""

@@ -16,6 +16,7 @@ from .._solve.integrate import Outcome
 from .._solve.settings import Derivatives, make_settings
 from .._solve.simulate import failure_message
 from .assembly import assemble, cells
+from .conditions import without_experiments
 from .data import Data
 from .evaluate import negative_log_likelihood, trying_explicit_first
 from .overrides import override
@@ -68,6 +69,7 @@ class Problem:
             "settings": settings,
         }
         self._adopt(read_parts(model, data, **self._options), data)
+        self._labels = frozenset(data.experiments)
 
     @classmethod
     def _of_parts(cls, parts: Parts, data: Data) -> "Problem":
@@ -103,11 +105,14 @@ class Problem:
         )
 
     def with_data(self, data: Data) -> "Problem":
-        """The same problem for other data."""
+        """The same problem for other data, which may hold fewer of the experiments."""
         if self._options is None:
             raise InputError("This problem was read from files, so its data cannot be replaced.")
-        problem = copy.copy(self)
-        problem._adopt(read_parts(self.model, data, **self._options), data)
+        problem, options = copy.copy(self), dict(self._options)
+        gone = self._labels.difference(getattr(data, "experiments", ()))
+        for name in ("conditions", "t0"):
+            options[name] = without_experiments(options[name], gone)
+        problem._adopt(read_parts(self.model, data, **options), data)
         return problem
 
     def nll(self, values: Mapping[str, Any] | None = None) -> Array:

@@ -119,11 +119,11 @@ class Box(eqx.Module):
 
 def resolve(
     estimate: Any, layout: Layout, values: np.ndarray, given: Mapping[str, Mapping[int, float]]
-) -> tuple[list[Unknown], dict[str, dict[int, Link]]]:
+) -> tuple[list[Unknown], dict[str, dict[int, Link | float]]]:
     """The unknowns, and for each experiment the slots that they fill.
 
     `given` holds each experiment's conditions by slot. A slot that a condition sets is not
-    estimated in that experiment.
+    estimated in that experiment, and any slot tied to it takes the same value.
     """
     params = _as_params(estimate)
     specs = _by_slot(
@@ -132,7 +132,7 @@ def resolve(
     singles = _in_one_experiment(params, layout, given)
     leaders = {slot: spec.leader for slot, spec in specs.items() if spec.leader is not None}
     unknowns: list[Unknown] = []
-    links: dict[str, dict[int, Link]] = {label: {} for label in given}
+    links: dict[str, dict[int, Link | float]] = {label: {} for label in given}
 
     def add(slot: int, spec: _Spec, labels: list[str], apart: bool) -> None:
         name = f"{layout.names[slot]}@{labels[0]}" if apart else layout.names[slot]
@@ -160,8 +160,10 @@ def resolve(
                 "estimated, and not tied."
             )
         for label, linked in links.items():
-            if slot not in given[label] and leader in linked:
-                linked.setdefault(slot, linked[leader])
+            if slot not in given[label]:
+                linked.setdefault(
+                    slot, linked[leader] if leader in linked else given[label][leader]
+                )
     return unknowns, links
 
 

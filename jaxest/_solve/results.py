@@ -124,17 +124,17 @@ def chosen_names(kind: str, given: str | Iterable[str], known: Sequence[str]) ->
     """The sorted positions of names. That of an array stands for all of its entries."""
     if not isinstance(given, Iterable):
         raise InputError(f"Expected {kind} names from {listing(known)}; got {given!r}.")
-    chosen: set[int] = set()
+    chosen: list[int] = []
     for name in [given] if isinstance(given, str) else given:
         key = str(name).replace(" ", "")
         prefixes = (f"{key}[", f"{key}.", f"{key}@")
-        found = {i for i, own in enumerate(known) if own in (name, key) or own.startswith(prefixes)}
+        found = [i for i, own in enumerate(known) if own in (name, key) or own.startswith(prefixes)]
         if not found:
             raise unknown_name(kind, name, known)
-        chosen |= found
+        chosen += found
     if not chosen and kind.endswith("output"):
         raise InputError("outputs must name at least one output.")
-    return sorted(chosen)
+    return list(dict.fromkeys(chosen))
 
 
 def require_single(times: Any) -> None:

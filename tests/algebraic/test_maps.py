@@ -530,7 +530,7 @@ def test_data_that_no_parameter_can_fit_are_reported():
     data = jx.Data([0, 1, 2], {"x": [1.0, 2.0, 4.0]})
     result = jx.solve_all(jx.Problem(Scalar(lambda m, n, x: m.a * x), data, estimate=["a"]))
     assert result.contradicted == ("x(0)",) and not result.exact
-    assert "Check its initial state" in " ".join(str(result).split())
+    assert "check its initial state" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize(("bounds", "count"), [((-2, 2), 2), ((1, 2), 0), (None, 2)])
@@ -549,3 +549,36 @@ def test_report_frame_plot_and_file(bounds, count, tmp_path):
     result.save(tmp_path / "roots.jaxest")
     loaded = jx.load(tmp_path / "roots.jaxest")
     assert loaded.solutions == result.solutions and str(loaded) == str(result)
+
+
+def test_large_terms_that_cancel_do_not_hide_the_root():
+    class Outbreak(jx.Map):
+        states = ("S",)
+        beta: float = 1.0
+        y0: tuple = (6e7 - 10,)
+
+        def step(self, n, y):
+            return y - self.beta * y * (6e7 - y) / 6e7
+
+        def observe(self, n, y):
+            return {"I": 6e7 - y[0]}
+
+    ill = [10.0]
+    for _ in range(5):
+        ill.append(ill[-1] + 0.4 * ill[-1] * (1 - ill[-1] / 6e7))
+    problem = jx.Problem(Outbreak(), jx.Data(range(6), {"I": ill}), estimate={"beta": (0, 2)})
+    assert jx.solve_all(problem).solutions == [{"beta": pytest.approx(0.4)}]
+
+
+def test_a_map_may_be_undefined_in_most_of_its_bounds():
+    class Filling(jx.Map):
+        states = ("x",)
+        K: float = 100.0
+        y0: tuple = (97.0,)
+
+        def step(self, n, y):
+            return y + 0.2 * jnp.sqrt(self.K - y)
+
+    data = jx.Data(range(5), {"x": jx.simulate(Filling(), range(5))["x"]})
+    problem = jx.Problem(Filling(K=1.0), data, estimate={"K": (0, 102)})
+    assert jx.solve_all(problem).solutions == [{"K": pytest.approx(100)}]

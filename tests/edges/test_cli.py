@@ -53,6 +53,7 @@ def test_fit_takes_starts_a_seed_and_a_folder(tmp_path):
         ("absent.py", None, "There is no file"),
         ("table.csv", "t,y\n", "neither a Python file"),
         ("other.py", LINE.replace("problem =", "mine ="), "add `problem = mine`"),
+        ("method.py", LINE + "\nmethod = 'multiple'", "method object"),
         ("typo.py", LINE.replace('"a":', '"aa":'), "Did you mean 'a'"),
     ],
 )

@@ -69,3 +69,50 @@ def test_a_neural_network_learns_logistic_growth():
 def test_an_unknown_optimiser_is_refused():
     with pytest.raises(jx.InputError, match="NelderMead"):
         jx.SingleShooting(optimizer="Nelder-Mead")
+
+
+def test_a_simplex_crosses_into_stiff_territory():
+    class Follower(jx.ODE):
+        states = ("x",)
+        k: float = 100.0
+        y0: float = 0.0
+
+        def vector_field(self, t, y):
+            return -self.k * (y - jnp.cos(t))
+
+    t, k = np.array([5e-6, 1e-5, 2e-5, 5e-5, 1, 10]), 1e5
+    exact = k * (k * np.cos(t) + np.sin(t) - k * np.exp(-k * t)) / (k**2 + 1)
+    data = jx.Data(t, {"x": exact})
+    problem = jx.Problem(Follower(), data, t0=0, estimate={"k": (1, 1e7)}, noise=jx.Normal(0.01))
+    fit = jx.fit(problem, method=jx.SingleShooting(optimizer=jx.NelderMead()))
+    assert fit.estimates["k"] == pytest.approx(k, rel=1e-3)
+
+
+class Gompertz(jx.Map):
+    states = ("x",)
+    a: float = 0.5
+    b: float = 0.3
+    y0: tuple = (1.0,)
+
+    def step(self, n, y):
+        return y * jnp.exp(self.a - self.b * jnp.log(y))
+
+
+UNEVEN = jx.Data(
+    [0, 1, 2, 3, 4, 0, 1, 2], {"x": [1, 1.7, 2.3, 3, 3.5, 2, 2.7, 3.2]}, experiment=list("aaaaabbb")
+)
+
+
+def test_padding_puts_no_nan_into_a_reverse_gradient():
+    problem = jx.Problem(Gompertz(), UNEVEN, estimate=["a", "b"])
+    fit = jx.fit(problem, method=jx.OneStep(optimizer=optax.adam(0.01)))
+    assert fit.estimates == pytest.approx(jx.fit(problem, method=jx.OneStep()).estimates, rel=1e-2)
+
+
+def test_one_step_refuses_an_output_that_only_shares_the_name_of_a_state():
+    class HalfCounted(Gompertz):
+        def observe(self, n, y):
+            return {"x": 0.5 * y[0]}
+
+    with pytest.raises(jx.InputError, match="unchanged"):
+        jx.fit(jx.Problem(HalfCounted(), UNEVEN, estimate=["a", "b"]), method=jx.OneStep())

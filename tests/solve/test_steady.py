@@ -146,3 +146,12 @@ def test_what_has_no_steady_state_is_explained():
         jx.steady_state(jx.models.LPA())
     with pytest.raises(jx.InputError, match="only an ODE"):
         jx.simulate(jx.models.LPA(), [np.inf])
+
+
+def test_the_plots_of_a_fit_show_what_was_measured_at_rest():
+    data = jx.Data([0, 2, 4, np.inf], {"x": [1, 2.7, 7, 100]})
+    fit = jx.fit(jx.Problem(jx.models.Logistic(), data, estimate=["r", "K"]))
+    for kind in ("fit", "residuals"):
+        panel = fit.plot(kind).axes[0]
+        assert panel.get_xticklabels()[-1].get_text() == "∞"
+        assert any(panel.get_xticks()[-1] in line.get_xdata() for line in panel.lines)

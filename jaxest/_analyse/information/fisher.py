@@ -35,7 +35,7 @@ class Fisher(Result):
     outputs: tuple[str, ...] = eqx.field(static=True)
     """Those that are measured."""
     noise: str = eqx.field(static=True)
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def standard_errors(self) -> dict[str, Any]:
@@ -109,12 +109,12 @@ def fisher(
         outputs: The outputs that are measured. By default, all.
     """
     rows = rows_of(sens, sigma, noise, outputs)
-    notes = _differences_from_a_fit(sens) if isinstance(sens, Problem | Fit) else []
-    return fisher_of(rows, rows.outputs, rows.noise, (*rows.notes, *notes))
+    warnings = _differences_from_a_fit(sens) if isinstance(sens, Problem | Fit) else []
+    return fisher_of(rows, rows.outputs, rows.noise, (*rows.warnings, *warnings))
 
 
 def fisher_of(
-    rows: Weighted, outputs: tuple[str, ...], noise: str, notes: tuple[str, ...]
+    rows: Weighted, outputs: tuple[str, ...], noise: str, warnings: tuple[str, ...]
 ) -> Fisher:
     root, spectrum = rows.matrix, rows.spectrum()
     xp, size = array_module(spectrum), len(rows.parameters)
@@ -133,17 +133,17 @@ def fisher_of(
         parameters=rows.parameters,
         outputs=outputs,
         noise=noise,
-        notes=notes,
+        warnings=warnings,
     )
 
 
 def _differences_from_a_fit(source: Problem | Fit) -> list[str]:
-    notes = []
+    warnings = []
     if user_problem(source)._form.terms:
-        notes.append("This is the information in the data alone, without priors or penalties.")
+        warnings.append("This is the information in the data alone, without priors or penalties.")
     if isinstance(source, Fit) and source.at_bounds:
-        notes.append("Parameters at a bound count as free here, while the fit holds them fixed.")
-    return notes
+        warnings.append("Parameters at a bound count as free here, while the fit holds them fixed.")
+    return warnings
 
 
 def _sparse(basis: np.ndarray) -> np.ndarray:

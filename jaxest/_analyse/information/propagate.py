@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, listing, require_level
 from ..._estimate.result import Fit
-from ..._estimate.spectrum import decompose
+from ..._estimate.wald import quantile, wald
 from ..._model.base import Model
 from ..._model.parameters import dissect, flatten, is_traced
 from ..._problem.distributions import Gaussian
@@ -17,7 +17,6 @@ from ..._solve.results import require_single
 from ..derived import Derived
 from .fisher import Fisher
 from .fisher import fisher as fisher_information
-from .rows import rows_at
 from .source import model_values, nominal_values, point_of, user_problem
 
 if TYPE_CHECKING:
@@ -27,21 +26,21 @@ if TYPE_CHECKING:
 class Propagation(Result):
     """Functions of the parameters, with the uncertainty that the parameters give them."""
 
-    values: dict[str, float]
+    estimates: dict[str, float]
     standard_errors: dict[str, float]
     """Infinite for a quantity that is not determined."""
     intervals: dict[str, tuple[float, float]]
     covariance: np.ndarray
     level: float
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
         """Each quantity's value, standard error and interval."""
         import pandas as pd
 
-        rows = [(v, self.standard_errors[n], *self.intervals[n]) for n, v in self.values.items()]
-        columns = pd.Index(["value", "standard_error", "lower", "upper"])
-        return pd.DataFrame(rows, pd.Index(list(self.values), name="quantity"), columns)
+        rows = [(v, self.standard_errors[n], *self.intervals[n]) for n, v in self.estimates.items()]
+        columns = pd.Index(["estimate", "standard_error", "lower", "upper"])
+        return pd.DataFrame(rows, pd.Index(list(self.estimates), name="quantity"), columns)
 
 
 class Uncertain(NamedTuple):
@@ -53,7 +52,7 @@ class Uncertain(NamedTuple):
     covariance_of: Callable[[np.ndarray], np.ndarray]
     """From the gradients of some quantities to their covariance."""
     freedom: float = np.inf
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def propagate(
@@ -85,30 +84,18 @@ def propagate(
     covariance = uncertain.covariance_of(np.where(undefined[:, None], np.nan, gradients))
     errors, names = np.sqrt(np.diag(covariance)), quantities.names
     reach = quantile(level, uncertain.freedom) * errors
-    notes = list(uncertain.notes)
+    warnings = list(uncertain.warnings)
     if undefined.any():
         lacking = listing(name for name, bad in zip(names, undefined) if bad)
-        notes.append(f"{lacking} has no finite value or gradient here, and so no error.")
+        warnings.append(f"{lacking} has no finite value or gradient here, and so no error.")
     return Propagation(
-        values=dict(zip(names, values.tolist())),
+        estimates=dict(zip(names, values.tolist())),
         standard_errors=dict(zip(names, errors.tolist())),
         intervals=dict(zip(names, zip((values - reach).tolist(), (values + reach).tolist()))),
         covariance=covariance,
         level=float(level),
-        notes=tuple(notes),
+        warnings=tuple(warnings),
     )
-
-
-def require_level(level: Any) -> None:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-
-
-def quantile(level: float, freedom: Any) -> Any:
-    """How many standard errors an interval reaches to each side."""
-    from scipy.special import stdtrit
-
-    return stdtrit(freedom, 0.5 + level / 2)
 
 
 def uncertain_parameters(source: Any, fisher: Any) -> Uncertain:
@@ -166,14 +153,14 @@ def _of_fisher(fisher: Fisher, models: Any, values: np.ndarray) -> Uncertain:
             f"{fisher.parameter_values[index]:g}, but the model has {values[index]:g}."
         )
     spectrum = fisher._spectrum._make(map(np.asarray, fisher._spectrum))
-    return Uncertain(models, values, spectrum.propagate, notes=fisher.notes)
+    return Uncertain(models, values, spectrum.propagate, warnings=fisher.warnings)
 
 
 def _of_fit(fit: Fit) -> Uncertain:
     levels = fit._require_live().fitted._form.likelihood.levels
     student = any(isinstance(level.distribution, Gaussian) for level in levels)
     held = f"The errors hold {listing(fit.at_bounds)} fixed at a bound."
-    notes = ((held,) if fit.at_bounds else ()) + (
+    warnings = ((held,) if fit.at_bounds else ()) + (
         () if fit.success else ("The fit did not converge.",)
     )
 
@@ -182,22 +169,12 @@ def _of_fit(fit: Fit) -> Uncertain:
         return _despite_confounding(fit, gradients) if np.isinf(covariance).any() else covariance
 
     freedom = fit.degrees_of_freedom if student else np.inf
-    return Uncertain(fit.problem._models, fit._values, covariance_of, freedom, notes)
+    return Uncertain(fit.problem._models, fit._values, covariance_of, freedom, warnings)
 
 
 def _despite_confounding(fit: Fit, gradients: np.ndarray) -> np.ndarray:
     """A fit's covariance has no entries for confounded parameters, so go back to its root."""
-    point, free = point_of(fit), ~np.isin(list(fit.estimates), fit.at_bounds)
-    rows, prior = rows_at(point)[0], point.evaluation.prior_information
-    root = rows.matrix
-    if prior is not None:
-        sizes = np.sqrt(np.diag(prior))
-        units = np.where(sizes > 0, sizes, 1)
-        weights, directions = np.linalg.eigh(prior / np.outer(units, units))
-        weights = np.where(weights > 1e-14, weights, 0)
-        root = np.vstack([root, np.sqrt(weights)[:, None] * directions.T * sizes])
-    covariance = decompose(root[:, free], rows.resolution, rows.floors[free]).propagate(
-        gradients[:, free]
-    )
-    held = np.asarray(gradients.any(axis=1) & ~gradients[:, free].any(axis=1))
-    return np.where(held[:, None] | held[None, :], np.nan, covariance)
+    point = point_of(fit)
+    box = point.problem._form.box
+    x = np.clip(box.to_search(point.values), box.lower, box.upper)
+    return wald(point.problem._form, x, point.evaluation).propagate(gradients)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import require_count
+from ..._errors import require_count, require_level
 from ..._estimate.fit import prepare
 from ..._estimate.methods import Method
 from ..._estimate.objective import Stop
@@ -16,13 +16,13 @@ from ..._estimate.search import Batch
 from ..._estimate.starts import starting_points
 from ..._estimate.summary import natural_values, stop_labels
 from ..._estimate.variants import Group, groups
-from ..._estimate.wald import wald_intervals
+from ..._estimate.wald import quantile, wald_intervals
 from ..._model.base import Model
 from ..._problem.data import Data
 from ..._problem.problem import Problem
 from ..._result import Result
 from ..derived import Derived
-from .propagate import quantile, require_level, through_covariance
+from .propagate import through_covariance
 from .synthetic import Synthetic, synthetic
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Recovery(Result):
     """From the Fisher information at the truth. NaN if the noise came from a function."""
     level: float
     settings: dict[str, Any]
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def bias(self) -> dict[str, float]:
@@ -153,7 +153,8 @@ def recovery_study(
         return pd.DataFrame(values, pd.RangeIndex(count, name="dataset"), pd.Index(names))
 
     estimates, errors, lower, upper = tables
-    covered = np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= true) & (true <= upper))
+    no_interval = np.isnan(lower) | np.isnan(upper) | np.isinf(errors)
+    covered = np.where(no_interval, np.nan, (lower <= true) & (true <= upper))
     gradients = np.vstack([np.eye(study.truth.size), quantities.gradients(study.truth)])
     outcomes = {"success": stops == Stop.CONVERGED, "status": stop_labels(stops)}
     return Recovery(
@@ -171,7 +172,7 @@ def recovery_study(
             "starts": "the truth" if starts is None else len(points),
             "seed": int(seed),
         },
-        notes=study.notes,
+        warnings=study.warnings,
     )
 
 
@@ -212,10 +213,12 @@ def _refit(
     values, (count, size) = natural_values(group.problem, ends.x), ends.x.shape
     covariances, limits = np.full((count, size, size), np.nan), np.full((2, count, size), np.nan)
     freedom, usable = np.full(count, np.inf), np.zeros(count, dtype=bool)
+    confounded = {}
     for row, form, _, wald in examine(group.problem, method, ends, group.patches, batch):
         covariances[row], usable[row] = wald.covariance, True
         limits[:, row] = wald_intervals(form, values[row], wald, level).T
         freedom[row] = wald.degrees_of_freedom if wald.estimated_variance else np.inf
+        confounded |= {row: wald} if wald.confounded else {}
     values[~usable] = np.nan
     found, gradients = derived.values(values), derived.gradients(values)
     gradients[~np.isfinite(gradients)] = np.nan
@@ -223,6 +226,8 @@ def _refit(
         np.sqrt(np.abs(np.diagonal(each, axis1=1, axis2=2)))
         for each in (covariances, through_covariance(covariances, gradients))
     )
+    for row, wald in confounded.items():
+        found_errors[row] = np.sqrt(np.diag(wald.propagate(gradients[row])))
     found[~np.isfinite(found)] = np.nan
     reach = quantile(level, freedom)[:, None] * found_errors
     table = np.concatenate(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, listing
-from ..._estimate.covariance import information_root, resolution
+from ..._estimate.information import information_root, resolution
 from ..._estimate.result import Fit
 from ..._estimate.spectrum import Spectrum, array_module, decompose
 from ..._model import calls
@@ -55,7 +55,7 @@ class Rows(Weighted):
     experiment: np.ndarray
     experiments: tuple[str, ...]
     noise: str
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def rows_of(source: Source, sigma: Any, noise: Any, outputs: Any = None) -> Rows:
@@ -70,7 +70,7 @@ def rows_of(source: Source, sigma: Any, noise: Any, outputs: Any = None) -> Rows
     rows = rows_at(point_of(source, sigma, noise))[0]
     if outputs is None:
         return rows
-    chosen = chosen_names("output", outputs, rows.outputs)
+    chosen = sorted(chosen_names("output", outputs, rows.outputs))
     kept = np.isin(rows.output, chosen)
     return dataclasses.replace(
         rows,
@@ -87,7 +87,9 @@ def rows_at(point: Point) -> tuple[Rows, np.ndarray]:
     as RSS / (n - p) as in a fit's standard errors."""
     problem, found, count = point.problem, point.evaluation, point.values.size
     measured, cells = problem._parts.measurements, problem._cells
-    root, of_levels = np.split(information_root(problem._form, found)[cells], [count], axis=-1)
+    root, of_levels = np.split(
+        information_root(problem._form, found, point.values)[cells], [count], axis=-1
+    )
     means = np.einsum("nfu,nu->nf", found.signal_factors[cells], found.signals[cells])
     sizes = unknown_sizes(problem, point.values)
     used, output = np.unique(measured.output, return_inverse=True)
@@ -104,7 +106,7 @@ def rows_at(point: Point) -> tuple[Rows, np.ndarray]:
         experiment=measured.experiment,
         experiments=tuple(experiment.label for experiment in problem._parts.experiments),
         noise="",
-        notes=point.notes,
+        warnings=point.warnings,
     )
     inflation = _inflation(problem, rows)
     scales = np.asarray(found.scales)[cells] * inflation
@@ -202,7 +204,7 @@ def _of_sensitivities(sens: Sensitivities, sigma: Any, noise: Any, outputs: Any)
         experiment=np.zeros(means.size, dtype=int),
         experiments=("",),
         noise=describe_noise(noises),
-        notes=(note,) if assumed else (),
+        warnings=(note,) if assumed else (),
     )
 
 

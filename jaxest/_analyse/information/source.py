@@ -24,7 +24,7 @@ class Point(NamedTuple):
     problem: Problem
     values: np.ndarray
     evaluation: Evaluation
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def with_known_levels(self, inflation: Any = 1.0) -> Problem:
         """The problem with each estimated noise level fixed as it is here, times `inflation`."""

@@ -36,7 +36,7 @@ class Synthetic:
     predicted_errors: Callable[[np.ndarray], np.ndarray]
     """From gradients to standard errors."""
     noise: str
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A row of values for each data set, in the order of the measurements."""
@@ -64,7 +64,7 @@ def synthetic(source: Any, sigma: Any, noise: Any, truth: Any, plan: dict[str, A
     problem, values = user_problem(source), _true_values(source, truth)
     if callable(noise):
         return _from_function(problem, values, noise)
-    known, notes = _with_true_noise(source, sigma, noise)
+    known, warnings = _with_true_noise(source, sigma, noise)
     point = Point(known, values, evaluated(known, values), ())
     rows = rows_at(point)[0]
     return Synthetic(
@@ -74,7 +74,7 @@ def synthetic(source: Any, sigma: Any, noise: Any, truth: Any, plan: dict[str, A
         sample=lambda count, rng: simulate_values(known, point.evaluation, count, rng),
         predicted_errors=lambda gradients: np.sqrt(np.diag(rows.spectrum().propagate(gradients))),
         noise=rows.noise,
-        notes=notes,
+        warnings=warnings,
     )
 
 
@@ -110,7 +110,7 @@ def _with_true_noise(
         point = point_at(problem, nominal_values(source))
     elif (point := point_of(source, sigma, noise)).problem._parts.wrapper is not None:
         raise InputError("A one-step fit's noise is not that of the measurements. Pass `sigma=`.")
-    return point.with_known_levels(rows_at(point)[1]), point.notes
+    return point.with_known_levels(rows_at(point)[1]), point.warnings
 
 
 def _told(problem: Problem, known: Problem) -> Problem:

@@ -45,7 +45,9 @@ def sensitivities(
     """
     options = {"solver": solver, "rtol": rtol, "atol": atol, "max_steps": max_steps}
     options |= {"ts": ts, "wrt": wrt, "t0": t0}
+    ties: dict[str, str] = {}
     if isinstance(model, Problem | Fit):
+        ties = _ties(user_problem(model), experiment) if wrt is None else ties
         model, defaults = _of_experiment(model, experiment)
     else:
         refuse_options("a model, only with a problem or a fit", experiment=experiment)
@@ -54,7 +56,29 @@ def sensitivities(
     if "ts" not in options:
         raise InputError("Give the times, as in `jx.sensitivities(model, [1, 2, 5])`.")
     found = of_model(model, **options)  # pyright: ignore[reportArgumentType]
+    found = _merged(found, ties) if ties else found
     return found if isinstance(model, ODE) else dataclasses.replace(found, rtol=np.array(_ROUNDING))
+
+
+def _ties(problem: Problem, label: str | None) -> dict[str, str]:
+    """The leader of each of the model's numbers that follows another."""
+    names, filled = problem._form.layout.names, {}
+    for slot, value in problem._parts.experiments[experiment_index(problem, label)].values.items():
+        if isinstance(value, Link):
+            filled.setdefault(problem.parameters[value.unknown], []).append(names[slot])
+    ties = {}
+    for unknown, members in filled.items():
+        leader = own if (own := unknown.partition("@")[0]) in members else members[0]
+        ties |= {name: leader for name in members if name != leader}
+    return ties
+
+
+def _merged(found: Sensitivities, ties: dict[str, str]) -> Sensitivities:
+    leaders = found.select([name for name in found.parameters if name not in ties])
+    moved = np.array([ties.get(name, name) for name in found.parameters])
+    return dataclasses.replace(
+        leaders, values=found.values @ (1.0 * (moved[:, None] == leaders.parameters))
+    )
 
 
 def _of_experiment(source: Problem | Fit, label: str | None) -> tuple[Model, dict[str, Any]]:

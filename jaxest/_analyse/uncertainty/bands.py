@@ -4,20 +4,13 @@ import math
 
 import numpy as np
 
+from ..._estimate.wald import quantile
 from ..._problem.distributions import (
     Distribution,
     Gaussian,
     LocationScale,
     OverdispersedCounts,
 )
-
-
-def quantile(level: float, freedom: float) -> float:
-    """Student's, which is the normal one for infinite `freedom`."""
-    from scipy.special import ndtri, stdtrit
-
-    share = 0.5 + level / 2
-    return float(ndtri(share) if math.isinf(freedom) else stdtrit(freedom, share))
 
 
 def delta_band(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..._errors import FitError, listing, require_count, unknown_name
+from ..._errors import FitError, listing, require_count, require_level, unknown_name
 from ..._estimate.objective import Stop
 from ..._estimate.refit import refit
 from ..._estimate.result import Fit
@@ -19,7 +19,7 @@ from ..._problem.priors import Priors
 from ..._result import Result
 from ..derived import Derived
 from . import resampling
-from .common import live_parts, refitting_method, require_level, search_point
+from .common import live_parts, refitting_method, search_point
 from .linear import Linearisation
 
 if TYPE_CHECKING:

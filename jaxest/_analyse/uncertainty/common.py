@@ -1,7 +1,6 @@
 """What the analyses of a fit share: their checks, and how they fit again."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,6 @@ def live_parts(fit: Any) -> Live:
             f"Expected the result of `jx.fit(problem)`; got {type(fit).__name__}. Fit first."
         )
     return fit._require_live()
-
-
-def require_level(level: Any) -> float:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    return float(level)
 
 
 def search_point(fit: Fit) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ..._estimate.covariance import information_root, resolution
+from ..._estimate.information import information_root, resolution
 from ..._estimate.spectrum import decompose
 from ..._estimate.wald import prior_root, wald
 from ..._problem.distributions import Gaussian, LocationScale
@@ -60,7 +60,7 @@ class Linearisation:
         normal = np.array([isinstance(kind, Gaussian) for kind in kinds])
         normal = normal[problem._parts.measurements.kind] & (estimated >= 0)
         weights = np.where(normal & (freedom > 0), np.sqrt(max(freedom, 0) / normal.size), 1)
-        spread = _spread(problem, evaluation, errors.at_bound, weights)
+        spread = _spread(problem, evaluation, x, errors.at_bound, weights)
         return cls(evaluation, spread, freedom, estimated, bool(normal.any()))
 
     def require_freedom(self) -> None:
@@ -72,10 +72,11 @@ class Linearisation:
 
 
 def _spread(
-    problem: Problem, evaluation: Evaluation, held: np.ndarray, weights: np.ndarray
+    problem: Problem, evaluation: Evaluation, x: np.ndarray, held: np.ndarray, weights: np.ndarray
 ) -> Spread:
     form, count = problem._form, held.size
-    root = information_root(form, evaluation)[problem._cells] * weights[:, None, None]
+    root = information_root(form, evaluation, form.box.to_natural(x))[problem._cells]
+    root = root * weights[:, None, None]
     width = root.shape[-1]
     prior = prior_root(evaluation, np.arange(count), width)
     root = np.vstack([root.reshape(-1, width), prior])

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import InputError, SolveError, listing
+from ..._errors import InputError, SolveError, listing, require_level
 from ..._estimate.one_step import OneStep
 from ..._estimate.result import Fit
 from ..._estimate.search import Batch, run_explicit_first
+from ..._estimate.wald import quantile
 from ..._model import calls
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.form import Form, Prediction
@@ -17,9 +18,9 @@ from ..._problem.problem import Problem
 from ..._result import Result
 from ..._run import Apply
 from ..._solve.status import Status
-from .bands import delta_band, prediction_band, quantile
+from .bands import delta_band, prediction_band
 from .bootstrap import Bootstrap, percentiles
-from .common import live_parts, require_level, search_point
+from .common import live_parts, search_point
 from .linear import Linearisation
 from .scenarios import Grid, borrowing_warnings, build_grid, choose_scenarios
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._errors import FitError, InputError, unknown_name
+from ..._errors import FitError, InputError, require_level, unknown_name
 from ..._estimate.result import SAME_OPTIMUM, Fit
 from ..._estimate.search import Batch
 from ..._estimate.starts import starting_points
@@ -18,7 +18,7 @@ from ..._problem.problem import Problem
 from ..._run.progress import Progress
 from ..derived import Derived
 from .axes import choose_axes
-from .common import live_parts, refitting_method, require_level, search_point
+from .common import live_parts, refitting_method, search_point
 from .curves import Profile, Reading
 from .holding import FREE, Holder
 from .linear import Linearisation

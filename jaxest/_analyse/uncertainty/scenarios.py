@@ -83,7 +83,10 @@ def build_grid(problem: Problem, scenarios: list[Scenario], times: Any) -> Grid:
         )
         check_times(layout.kind, own, base.t0)
         values = _changed(parts, layout, base.values, scenario.changes, True)
-        experiments.append(Experiment(scenario.label, base.t0, values))
+        # In a forecast, the first increment counts from the end of the data.
+        last = max([*base.schedule, *measured.time[measured.experiment == scenario.base], base.t0])
+        schedule = [last] if last < own.min() else []
+        experiments.append(Experiment(scenario.label, base.t0, values, schedule))
         for output in _outputs(parts, layout, scenario.base):
             like = _nearest(measured, scenario.base, output, own)
             blocks.append((np.full(own.size, index), own, np.full(own.size, output), like))

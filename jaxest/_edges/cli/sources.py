@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import InputError, listing
+from ..._estimate.fit import checked_method
 from ..._estimate.methods import Method
 from ..._problem.problem import Problem
 from ..petab import read_petab
@@ -16,7 +17,10 @@ def read_source(path: Path) -> tuple[Problem, Method | None]:
     if not path.is_file():
         raise InputError(f"There is no file {path}. `jaxest demo` writes an example.")
     if path.suffix.lower() in (".yaml", ".yml"):
-        return read_petab(path), None
+        try:
+            return read_petab(path), None
+        except ImportError as error:
+            raise InputError(str(error)) from None
     if path.suffix.lower() != ".py":
         raise InputError(
             f"{path} is neither a Python file (.py) nor a PEtab problem (.yaml). A table is read "
@@ -28,7 +32,7 @@ def read_source(path: Path) -> tuple[Problem, Method | None]:
         others = [name for name, value in names.items() if isinstance(value, Problem)]
         hint = f" It defines {listing(others)}: add `problem = {others[0]}`." if others else ""
         raise InputError(f"{path} must set `problem = jx.Problem(...)` at its top level.{hint}")
-    return problem, method if isinstance(method, Method) else None
+    return problem, checked_method(problem, method)
 
 
 def _run(path: Path) -> dict[str, Any]:

@@ -26,6 +26,14 @@ class SlotNames(NamedTuple):
     equilibration: tuple[str, ...]
 
 
+class Limits(NamedTuple):
+    """The problem's options for the solver, which pre-equilibration keeps to as well."""
+
+    rtol: float
+    atol: float | tuple[float, ...] | None
+    max_steps: int
+
+
 class Change(NamedTuple):
     """An `Event`, as formulas."""
 
@@ -64,6 +72,7 @@ class SbmlModel(ODE):
     """Those last entries of `dynamic` during pre-equilibration. If only some experiments have one,
     a flag follows."""
     equilibrates: bool = eqx.field(static=True)
+    limits: Limits = eqx.field(static=True)
 
     @property
     def states(self) -> Sequence[str]:
@@ -105,6 +114,6 @@ class SbmlModel(ODE):
         shared = self.dynamic[: self.dynamic.size - count]
         values = jnp.concatenate([shared, self.equilibration[:count]])
         unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
-        before = SbmlModel(self.formulas, values, *unused, equilibrates=False)
-        rest = steady_state(before, start=before.initial_state(), t=np.inf)
+        before = SbmlModel(self.formulas, values, *unused, equilibrates=False, limits=self.limits)
+        rest = steady_state(before, start=before.initial_state(), t=np.inf, **self.limits._asdict())
         return self.formulas.restart(0.0, rest, self.dynamic)

@@ -16,7 +16,7 @@ from ..._problem.problem import Problem
 from ..._problem.unknowns import Fixed, Link, Unknown
 from ..._solve.settings import Settings
 from .files import Row
-from .model import SbmlModel
+from .model import Limits, SbmlModel
 from .outputs import noise_output
 from .priors import Flat, StartQuantile, unread_prior_columns
 from .tables import Measurement, Parameter
@@ -59,13 +59,23 @@ def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) ->
     ]
     overrides = [linked(filling) for filling in translation.overrides]
     return Parts(
-        SbmlModel(formulas, dynamic, observed, equilibration, equilibrates),
+        SbmlModel(formulas, dynamic, observed, equilibration, equilibrates, _limits(settings)),
         unknowns,
         experiments,
         _measurements(translation, overrides if any(overrides) else None),
         settings,
         notes=_notes(table, rows),
         constants=constants,
+        published=True,
+    )
+
+
+def _limits(settings: Settings) -> Limits:
+    atol = None if settings.atol is None else settings.atol.tolist()
+    return Limits(
+        float(settings.rtol),
+        tuple(atol) if isinstance(atol, list) else atol,
+        int(settings.max_steps),
     )
 
 
@@ -88,6 +98,11 @@ def _notes(table: Mapping[str, Parameter], rows: Sequence[Row]) -> list[str]:
     notes = []
     if blank := [name for name, parameter in table.items() if math.isnan(parameter.nominal)]:
         notes.append(f"Without a nominalValue, the middle of the bounds serves: {listing(blank)}.")
+    estimated = {name: parameter for name, parameter in table.items() if parameter.estimated}
+    if outside := [n for n, p in estimated.items() if p.nominal < p.lower or p.nominal > p.upper]:
+        notes.append(
+            f"A nominalValue outside its bounds starts at the nearer one: {listing(outside)}."
+        )
     if unread := unread_prior_columns(rows):
         notes.append(
             f"The parameter table's columns {listing(unread)} are not used. In format 1, a prior "

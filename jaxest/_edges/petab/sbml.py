@@ -32,6 +32,8 @@ def _check_document(document: Any) -> None:
         document.getUnknownPackagePrefix(i) for i in range(document.getNumUnknownPackages())
     }
     for package in sorted(packages - _WITHOUT_MATHEMATICS):
+        if not _changes_mathematics(document, package):
+            continue
         advice = " Flatten the model first." if package == "comp" else ""
         raise InputError(f"The SBML package {package!r} is not supported.{advice}")
     for error in map(document.getError, range(document.getNumErrors())):
@@ -43,6 +45,14 @@ def _check_document(document: Any) -> None:
         raise InputError("The file holds no model.")
     if document.getLevel() < 2:
         raise InputError("SBML Level 1 is not supported. Convert the model to Level 2 or 3.")
+
+
+def _changes_mathematics(document: Any, package: str) -> bool:
+    """Some tools declare packages in every file, whether it uses them or not."""
+    if package != "comp":
+        return document.getPackageRequired(package)
+    plugin = document.getModel() and document.getModel().getPlugin("comp")
+    return not plugin or plugin.getNumSubmodels() > 0
 
 
 def _refuse_unsupported(model: Any) -> None:

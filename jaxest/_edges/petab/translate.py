@@ -33,7 +33,8 @@ class Translation(NamedTuple):
 def translate(network: Network, tables: Tables) -> Translation:
     _check_names(network, tables)
     pairs = list(dict.fromkeys((m.equilibration, m.condition) for m in tables.measurements))
-    used = [tables.conditions[label] for pair in pairs for label in pair if label]
+    conditions = _without_needless_blanks(network, tables.conditions)
+    used = [conditions[label] for pair in pairs for label in pair if label]
     columns = [
         Column(name, (condition.get(name) for condition in used), tables.parameters)
         for name in dict.fromkeys(name for condition in used for name in condition)
@@ -47,15 +48,24 @@ def translate(network: Network, tables: Tables) -> Translation:
 
     experiments = {}
     for before, during in pairs:
-        earlier = _filling(columns, tables.conditions[before or during])
+        earlier = _filling(columns, conditions[before or during])
         filling = {name: name for name in tables.parameters}
-        filling |= _filling(columns, tables.conditions[during]) | {
-            EQUILIBRATES: float(bool(before))
-        }
+        filling |= _filling(columns, conditions[during]) | {EQUILIBRATES: float(bool(before))}
         filling |= {_during_equilibration(name): value for name, value in earlier.items()}
         experiments[before, during] = {name: v for name, v in filling.items() if name in slots}
     overrides = _place_overrides(tables, outputs.fillings, experiments, slots)
     return Translation(tables, formulas, experiments, overrides, outputs.known_noise)
+
+
+def _without_needless_blanks(
+    network: Network, conditions: Mapping[str, Mapping[str, Value]]
+) -> dict[str, Filling]:
+    """A blank for a constant parameter stands for its number, which then acts as any other does."""
+    varying = {*network.initial_assignments, *network.rate_rules, *network.event_targets}
+    names = {name for condition in conditions.values() for name in condition}
+    declared = {name: network.values[name] for name in (names & network.parameters) - varying}
+    numbers = {name: v.label for name, v in declared.items() if v and v.kind == "number"}
+    return {label: numbers | dict(own) for label, own in conditions.items()}
 
 
 def _formulas(

@@ -62,7 +62,7 @@ def relative_errors(panel: "Axes", fishers: dict[str, Fisher]) -> None:
 
 @draw.register(Propagation)
 def _propagation(result: Propagation) -> "Figure":
-    figure, axes = panels(len(result.values), columns=1, size=(6.0, 1.1))
+    figure, axes = panels(len(result.estimates), columns=1, size=(6.0, 1.1))
     for panel, (name, value, error, lower, upper) in zip(axes, result.to_frame().itertuples()):
         panel.plot([value], [0], "o", color=colour(0))
         if np.isfinite(error):

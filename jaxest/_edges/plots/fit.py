@@ -43,23 +43,43 @@ def _model_and_data(fit: Fit) -> "Figure":
     table = fit.residuals
     outputs, labels = list(table["output"].unique()), list(table["experiment"].unique())
     figure, axes = panels(len(outputs))
+    rest = _place_of_steady_state(table["time"])
     for index, label in enumerate(labels):
         own: Any = table[table["experiment"] == label].sort_values("time")
         curves = _curves(fit, label, own)
         for panel, output in zip(axes, outputs):
             rows = own[own["output"] == output]
             if len(rows):
-                times, values = curves.get(output, (rows["time"], rows["predicted"]))
+                timed, steady = (rows[np.isinf(rows["time"]) == flag] for flag in (False, True))
+                times, values = curves.get(output, (timed["time"], timed["predicted"]))
                 name = "model" if len(labels) == 1 else None
                 style: dict[str, Any] = {"color": colour(index), "linestyle": dashes(index)}
                 panel.plot(
                     times, values, marker="_" if len(times) == 1 else "", label=name, **style
                 )
+                panel.plot(
+                    [rest] * len(steady), steady["predicted"], "_", color=colour(index), ms=14
+                )
+                rows = rows.replace({"time": {np.inf: rest}})
                 _measured(panel, rows, index, "data" if len(labels) == 1 else plain(label))
     for panel, output in zip(axes, outputs):
         panel.set(xlabel=plain(fit.settings["time_name"]), ylabel=plain(output))
+        _label_steady_state(panel, table["time"])
     _legend(figure, axes)
     return figure
+
+
+def _place_of_steady_state(times: Any) -> float:
+    """Where on the time axis to draw what is measured at infinity."""
+    finite = times[np.isfinite(times)]
+    return finite.max() + 0.2 * (np.ptp(finite) or 1) if len(finite) else 0.0
+
+
+def _label_steady_state(panel: "Axes", times: Any) -> None:
+    if np.isinf(times).any():
+        finite = times[np.isfinite(times)]
+        ticks = [t for t in panel.get_xticks() if panel.get_xlim()[0] <= t <= finite.max()]
+        panel.set_xticks([*ticks, _place_of_steady_state(times)], [*map("{:g}".format, ticks), "∞"])
 
 
 def _measured(panel: "Axes", rows: Any, index: int, label: str) -> None:
@@ -79,7 +99,8 @@ def _curves(fit: Fit, label: str, rows: "pd.DataFrame") -> dict[str, tuple[Any, 
 
     Increments, one-step predictions and chaotic trajectories are not among them.
     """
-    if fit._live is None or isinstance(fit.model, Map) or not np.isfinite(rows["time"]).all():
+    rows = rows.loc[np.isfinite(rows["time"])]
+    if fit._live is None or isinstance(fit.model, Map) or rows.empty:
         return {}
     parts, measured = fit.problem._parts, rows["time"].to_numpy()
     t0 = next(experiment.t0 for experiment in parts.experiments if experiment.label == label)
@@ -99,13 +120,15 @@ def _curves(fit: Fit, label: str, rows: "pd.DataFrame") -> dict[str, tuple[Any, 
         own = (rows["output"] == output).to_numpy()
         predicted = rows["predicted"].to_numpy()[own]
         tolerance = 1e-2 * np.abs(predicted).max(initial=0)
-        if np.allclose(values[: own.size][own], predicted, rtol=0, atol=tolerance):
+        if own.any() and np.allclose(values[: own.size][own], predicted, rtol=0, atol=tolerance):
             curves[output] = times[checks.size :], values[checks.size :]
     return curves
 
 
 def _residuals(fit: Fit) -> "Figure":
     table: Any = fit.residuals.query("censored == 0")
+    times = table["time"]
+    table = table.replace({"time": {np.inf: _place_of_steady_state(times)}})
     figure, axes = panels(2)
     for panel, column, label in zip(
         axes, ("time", "predicted"), (fit.settings["time_name"], "prediction")
@@ -115,6 +138,7 @@ def _residuals(fit: Fit) -> "Figure":
             style = {"color": colour(index), "markersize": 4.5, "label": plain(output)}
             panel.plot(rows[column], rows["standardised"], marker(index), **style)
         panel.set(xlabel=plain(label), ylabel="standardised residual")
+    _label_steady_state(axes[0], times)
     _legend(figure, axes)
     return figure
 

@@ -27,7 +27,7 @@ def describe(design: Design) -> Iterator[Block]:
         caption = "The choices of outputs, each at its own best times"
         yield Table(("outputs", "efficiency"), list(design.alternatives.items()), caption, most=10)
     yield from (Paragraph(text, warning=True) for text in explanations(design.fisher))
-    yield from map(Paragraph, design.notes)
+    yield from map(Paragraph, design.warnings)
 
 
 def _facts(design: Design) -> dict[str, object]:

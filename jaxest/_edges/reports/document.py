@@ -149,6 +149,14 @@ def cell(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
+def span(lower: Any, upper: Any) -> str:
+    """With enough digits to tell the ends apart."""
+    if math.isnan(lower) or math.isnan(upper):
+        return "-"
+    digits = next((d for d in range(5, 15) if f"{lower:.{d - 1}g}" != f"{upper:.{d - 1}g}"), 5)
+    return f"{lower:.{digits}g} to {upper:.{digits}g}"
+
+
 def counted(count: int, noun: str) -> str:
     """'1 start', '1,024 starts'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -22,7 +22,7 @@ def describe(search: EquilibriumSearch) -> Iterator[Block]:
         yield Table((*search.bounds, "stability", "eigenvalues"), rows)
     else:
         yield Paragraph("None lies within these bounds, as far as the search can tell.")
-    yield from map(Paragraph, search.notes)
+    yield from map(Paragraph, search.warnings)
 
 
 @report_of(Equilibrium)

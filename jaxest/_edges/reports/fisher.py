@@ -7,7 +7,7 @@ import numpy as np
 from ..._analyse.information.fisher import Fisher
 from ..._analyse.information.propagate import Propagation
 from ..._errors import listing
-from .document import Block, Heading, Paragraph, Table, report_of
+from .document import Block, Heading, Paragraph, Table, report_of, span
 from .sensitivities import unreadable
 
 _STRONG_CORRELATION = 0.9
@@ -41,20 +41,20 @@ def describe(fisher: Fisher) -> Iterator[Block]:
         pairs.sort(key=lambda pair: -abs(pair[2]))
         yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
     yield from (Paragraph(text, warning=True) for text in explanations(fisher))
-    yield from map(Paragraph, fisher.notes)
+    yield from map(Paragraph, fisher.warnings)
 
 
 @report_of(Propagation)
 def describe_propagation(result: Propagation) -> Iterator[Block]:
     yield Heading("Derived quantities")
     rows = [
-        (name, value, float(f"{error:.4g}"), f"{lower:.5g} to {upper:.5g}")
+        (name, value, float(f"{error:.4g}"), span(lower, upper))
         if np.isfinite(error)
         else (name, value, np.nan, "not determined" if np.isinf(error) else "unknown")
         for name, value, error, lower, upper in result.to_frame().itertuples()
     ]
     yield Table(("quantity", "value", "std. error", f"{100 * result.level:g}% interval"), rows)
-    yield from map(Paragraph, result.notes)
+    yield from map(Paragraph, result.warnings)
 
 
 def error_cells(error: float, value: float) -> tuple[float, str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._estimate.result import Fit, correlation_matrix
-from .document import Block, Heading, Paragraph, Section, Table, cell, counted, report_of
+from .document import Block, Heading, Paragraph, Section, Table, cell, counted, report_of, span
 
 _LARGEST_CORRELATION_TABLE = 8
 _STRONG_CORRELATION = 0.9
@@ -31,7 +31,7 @@ def _estimates(fit: Fit) -> Table:
     for name, value in fit.estimates.items():
         error, (lower, upper) = fit.standard_errors[name], fit.intervals[name]
         if np.isfinite(error):
-            rows.append((name, value, float(f"{error:.4g}"), f"{lower:.5g} to {upper:.5g}"))
+            rows.append((name, value, float(f"{error:.4g}"), span(lower, upper)))
         else:
             rows.append((name, value, np.nan, reasons.get(name, "unknown noise level")))
     return Table(("parameter", "estimate", "std. error", "95% interval"), rows)

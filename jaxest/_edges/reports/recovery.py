@@ -53,4 +53,4 @@ def describe(study: Recovery) -> Iterator[Block]:
         )
     if len(low := summary.index[summary["coverage"] < study.level - 1.5 * chance]):
         yield Paragraph(f"The intervals of {listing(low)} miss the truth too often.", warning=True)
-    yield from map(Paragraph, study.notes)
+    yield from map(Paragraph, study.warnings)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..._algebraic.result import EXACT, Solutions
+from ..._algebraic.result import EXACT, MOST_SPARE, Solutions
 from ..._errors import listing
 from .document import Block, Heading, Paragraph, Table, counted, report_of
 
@@ -49,9 +49,9 @@ def _remarks(result: Solutions) -> Iterator[Paragraph]:
             warning=True,
         )
     if result.rejected:
-        yield Paragraph(
-            f"The unused data rule out {counted(len(result.rejected), 'root')} in the bounds."
-        )
+        least = "at least " * (len(result.rejected) >= MOST_SPARE)
+        roots = counted(len(result.rejected), "root")
+        yield Paragraph(f"The unused data rule out {least}{roots} in the bounds.")
     if empty := [
         n for b in result.blocks if b.searched and not len(b.admissible) for n in b.parameters
     ]:
@@ -68,8 +68,9 @@ def _remarks(result: Solutions) -> Iterator[Paragraph]:
         )
     if result.contradicted:
         yield Paragraph(
-            f"No estimated parameter acts on {listing(result.contradicted)}, where the model "
-            "differs from the data. Check its initial state and fixed values.",
+            f"Given the measured states, no estimated parameter acts on {listing(result.contradicted)}, "
+            "where the model differs from the data. Unless that is noise, check its initial state "
+            "and fixed values.",
             warning=True,
         )
 

@@ -40,4 +40,4 @@ def describe(ranking: SubsetRanking) -> Iterator[Block]:
             "best. Narrow `sizes`, or raise `max_subsets`.",
             warning=True,
         )
-    yield from map(Paragraph, ranking.notes)
+    yield from map(Paragraph, ranking.warnings)

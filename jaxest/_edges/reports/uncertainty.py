@@ -1,7 +1,6 @@
 """The reports of profiles, bootstraps, bands and comparisons."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ..._analyse.uncertainty.bootstrap import Bootstrap
 from ..._analyse.uncertainty.compare import Comparison
 from ..._analyse.uncertainty.curves import Profile
 from ..._analyse.uncertainty.predict import Bands
-from .document import Block, Heading, Paragraph, Table, counted, report_of
+from .document import Block, Heading, Paragraph, Table, counted, report_of, span
 
 _TIMES_SHOWN = 5
 
@@ -18,7 +17,7 @@ _TIMES_SHOWN = 5
 def describe_profile(result: Profile) -> Iterator[Block]:
     yield Heading(f"Likelihood profiles of {result.settings['model']}")
     rows = [
-        (name, value, _span(*result.intervals[name]), result.shapes[name])
+        (name, value, span(*result.intervals[name]), result.shapes[name])
         for name, value in result.estimates.items()
     ]
     yield Table(
@@ -42,7 +41,7 @@ def describe_bootstrap(result: Bootstrap) -> Iterator[Block]:
     settings = result.settings
     yield Heading(f"{settings['kind'].capitalize()} bootstrap of {settings['model']}")
     rows = [
-        (name, value, float(f"{result.standard_errors[name]:.4g}"), _span(*result.intervals[name]))
+        (name, value, float(f"{result.standard_errors[name]:.4g}"), span(*result.intervals[name]))
         for name, value in result.estimates.items()
     ]
     header = ("parameter", "estimate", "std. error", f"{_percent(result)} interval")
@@ -70,8 +69,8 @@ def describe_bands(result: Bands) -> Iterator[Block]:
     rows = [
         (
             *(table[key][row] for key in keys),
-            _span(table["lower"][row], table["upper"][row]),
-            _span(table["prediction_lower"][row], table["prediction_upper"][row]),
+            span(table["lower"][row], table["upper"][row]),
+            span(table["prediction_lower"][row], table["prediction_upper"][row]),
         )
         for row in shown
     ]
@@ -96,14 +95,6 @@ def describe_comparison(result: Comparison) -> Iterator[Block]:
 
 def _percent(result: Profile | Bootstrap | Bands) -> str:
     return f"{100 * result.level:.6g}%"
-
-
-def _span(lower: Any, upper: Any) -> str:
-    """With enough digits to tell the ends apart."""
-    if np.isnan(lower) or np.isnan(upper):
-        return "-"
-    digits = next((d for d in range(5, 15) if f"{lower:.{d - 1}g}" != f"{upper:.{d - 1}g}"), 5)
-    return f"{lower:.{digits}g} to {upper:.{digits}g}"
 
 
 def _warnings(warnings: Iterable[str]) -> Iterator[Paragraph]:

@@ -214,7 +214,7 @@ def test_a_fit_determines_the_product_of_confounded_factors():
     data = jx.Data(TIMES, {"y": noisy().values["u"]})
     fit = jx.fit(jx.Problem(Confounded(a=50.0), data, estimate=["a", "b", "k"]))
     found = jx.propagate(fit, {"product": lambda m: m.a * m.b})
-    slopes = exact(a=found.values["product"], k=fit.estimates["k"])[1]
+    slopes = exact(a=found.estimates["product"], k=fit.estimates["k"])[1]
     variance = np.linalg.inv(information([1, 0], slopes)[:2, :2])[0, 0] * fit.rss / 6
     assert found.standard_errors["product"] == pytest.approx(variance**0.5, rel=1e-7)
 

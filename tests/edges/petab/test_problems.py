@@ -285,3 +285,28 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(ImportError, match=r"jaxest\[petab\]"):
         jx.read_petab("problem.yaml")
+
+
+def test_a_published_problem_is_fitted_despite_its_nominal_values_and_few_data(
+    decay, write_problem
+):
+    decay.parameters(idle=1)
+    outside = {"parameterId": "k", "parameterScale": "log", "lowerBound": 0.01, "nominalValue": 0}
+    path = write_problem(decay, parameters=[outside, {"parameterId": "idle", "nominalValue": 1}])
+    fit = jx.fit(jx.read_petab(path))
+    assert fit.estimates["k"] == pytest.approx(np.log(2), rel=1e-4)
+    assert fit.confounded == (("idle",),) and "nearer one: 'k'" in fit.warnings[-1]
+
+
+def test_a_blank_condition_is_the_models_number(decay, write_problem):
+    conditions = [{}, {"conditionId": "d", "k": 1}]
+    measurements = [{}, {"simulationConditionId": "d"}]
+    problem = jx.read_petab(write_problem(decay, conditions=conditions, measurements=measurements))
+    slope = jx.sensitivities(problem.model, [1.0], wrt="k", solver=jx.Rodas5P()).values
+    assert slope[0, 0, 0] == pytest.approx(-2 * np.exp(-0.5))
+
+
+def test_pre_equilibration_keeps_to_the_solvers_options(decay, write_problem):
+    path = write_problem(decay, measurements=[{"preequilibrationConditionId": "c", "time": 0}])
+    with pytest.raises(jx.SolveError, match="steady state"):
+        jx.read_petab(path, max_steps=2).model.initial_state()

@@ -124,10 +124,25 @@ def circular(model):
     model.assign("p", "k")
 
 
+def declare(model, package, version, required):
+    uri = f"http://www.sbml.org/sbml/level3/version1/{package}/version{version}"
+    model.document.enablePackage(uri, package, True)
+    model.document.setPackageRequired(package, required)
+
+
 def hierarchical(model):
-    uri = "http://www.sbml.org/sbml/level3/version1/comp/version1"
-    model.document.enablePackage(uri, "comp", True)
-    model.document.setPackageRequired("comp", True)
+    declare(model, "comp", 1, required=True)
+    part = model.model.getPlugin("comp").createSubmodel()
+    part.setId("part")
+    part.setModelRef("other")
+
+
+def test_packages_that_are_declared_but_change_nothing_are_let_through(decay, write_problem):
+    plain = jx.read_petab(write_problem(decay)).nll()
+    declare(decay, "comp", 1, required=True)
+    declare(decay, "fbc", 2, required=False)
+    decay.model.getPlugin("fbc").setStrict(False)
+    assert jx.read_petab(write_problem(decay)).nll() == plain
 
 
 @pytest.mark.parametrize(
@@ -148,6 +163,7 @@ def hierarchical(model):
         (ranked_event, "priority"),
         (circular, "circle: k -> p -> k"),
         (hierarchical, "package 'comp'"),
+        (lambda m: declare(m, "qual", 1, required=True), "package 'qual'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -33,7 +33,7 @@ class Design(Result):
     """The standard error of a c-optimal design's target, and that under even spacing."""
     alternatives: dict[tuple[str, ...], float]
     """For each choice of outputs that was tried, its best design's efficiency against this one."""
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _curve_times: np.ndarray
     _curve: np.ndarray
     """The outputs over the window. An increment is cumulative here."""

@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     columns: list[int]
     """The unknowns that the design is for."""
     templates: Measurements
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -120,7 +120,7 @@ def setting_of(
         dict(zip(names, nominal_values(source).tolist())) if isinstance(source, Fit) else {},
         chosen_names("parameter", names if wrt is None else wrt, names),
         _templates(problem, index, outputs),
-        point.notes,
+        point.warnings,
     )
 
 

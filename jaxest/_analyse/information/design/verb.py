@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ...._errors import InputError, listing, require_count, unknown_name
-from ...._estimate.covariance import resolution
+from ...._estimate.information import resolution
 from ...._estimate.result import Fit
 from ...._estimate.spectrum import Spectrum
 from ...._model import calls
@@ -233,7 +233,7 @@ def _conclude(
             tuple(names[index] for index in outputs): math.exp(tried[search.outputs][1] - loss)
             for outputs, (_, loss) in sorted(tried.items(), key=lambda item: item[1][1])
         },
-        notes=(*setting.notes, *_notes(search, tried)),
+        warnings=(*setting.warnings, *_warnings(search, tried)),
         _curve_times=schedule.grid,
         _curve=goal.grid.signals[0, :, :, 0][:, chosen],
         _labels=tuple(
@@ -251,7 +251,7 @@ def _fisher(search: Search, setting: Setting, times: np.ndarray) -> Fisher:
     return fisher_of(weighted, outputs, setting.noise, ())
 
 
-def _notes(search: Search, tried: Tried) -> Iterator[str]:
+def _warnings(search: Search, tried: Tried) -> Iterator[str]:
     if len(tried) < math.comb(len(search.goal.probe.outputs), len(search.outputs)):
         yield "There are many choices of outputs, so the least useful were dropped first."
     if not search.goal.schedule.allows(search.goal.schedule.even):

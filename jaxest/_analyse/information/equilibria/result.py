@@ -76,7 +76,7 @@ class EquilibriumSearch(Result):
     model: str
     bounds: dict[str, tuple[float, float]]
     starts: int
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _grid: np.ndarray
     """States over the bounds, if there are only one or two."""
     _rates: np.ndarray

@@ -90,7 +90,7 @@ def equilibria(
             for i, a, b in zip(balance.active, balance.lower, balance.upper)
         },
         starts=used,
-        notes=(*_notes(own, balance, roots), *(uncertain.notes if uncertain else ())),
+        warnings=(*_warnings(own, balance, roots), *(uncertain.warnings if uncertain else ())),
         _grid=grid,
         _rates=np.asarray(linearise(*dissect(own), balance, grid)[0]) if grid.size else grid,
     )
@@ -140,7 +140,7 @@ def _plotted_states(balance: Balance) -> np.ndarray:
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, size)
 
 
-def _notes(model: Any, balance: Balance, roots: list[Found]) -> Iterator[str]:
+def _warnings(model: Any, balance: Balance, roots: list[Found]) -> Iterator[str]:
     if count := len(balance.conserved):
         yield (
             f"The model conserves {count} weighted sum(s) of its states. These keep their initial "

@@ -15,7 +15,7 @@ class SubsetRanking(Result):
     count: int
     """How many subsets there are of the sizes asked for."""
     noise: str
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
         return self.table

@@ -15,7 +15,7 @@ class Subsets(Presented, pd.DataFrame):  # pyright: ignore[reportIncompatibleVar
     """
 
     def _result(self) -> SubsetRanking:
-        facts = {name: self.attrs[name] for name in ("search", "count", "noise", "notes")}
+        facts = {name: self.attrs[name] for name in ("search", "count", "noise", "warnings")}
         return SubsetRanking(pd.DataFrame(self), **facts)
 
     def __repr__(self) -> str:

@@ -55,7 +55,7 @@ def select_subsets(
     if is_traced(rows.root):
         raise InputError("select_subsets makes a table, so it cannot run under a JAX transform.")
     total = len(rows.parameters)
-    fixed = chosen_names("parameter", () if always is None else always, rows.parameters)
+    fixed = sorted(chosen_names("parameter", () if always is None else always, rows.parameters))
     wanted = _sizes(sizes, len(fixed), total)
     count = sum(math.comb(total - len(fixed), size - len(fixed)) for size in wanted)
     exhaustive = count <= require_count("max_subsets", max_subsets)
@@ -83,7 +83,7 @@ def select_subsets(
         "search": "exhaustive" if exhaustive else "greedy",
         "count": count,
         "noise": rows.noise,
-        "notes": (*rows.notes, *_notes(rows)),
+        "warnings": (*rows.warnings, *_warnings(rows)),
     }
     return table
 
@@ -119,6 +119,6 @@ def _examined(rows: Rows, triangle: np.ndarray, subsets: np.ndarray) -> Iterator
             yield tuple(members), size, rank, *pair
 
 
-def _notes(rows: Rows) -> Iterator[str]:
+def _warnings(rows: Rows) -> Iterator[str]:
     if zero := [name for name, value in zip(rows.parameters, rows.values) if value == 0]:
         yield f"The value of {listing(zero)} is zero, so the score takes the error itself."
