@@ -21,6 +21,8 @@ PROBLEMS = (
     "Zheng_PNAS2012",
     "Bachmann_MSB2011",
 )
+TIGHT_RTOL = {"Crauste_CellSystems2017": 1e-12}
+"""For both tools, where the gradient at the default of 1e-8 is mostly the solver's error."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ def derivative_with_jaxest(problem: str, count: int = 1) -> Job:
     import jaxest as jx
 
     table = estimated(problem)
-    derivative = jax.jit(jax.value_and_grad(jx.read_petab(yaml_of(problem)).nll))
+    read = jx.read_petab(yaml_of(problem), rtol=TIGHT_RTOL.get(problem))
+    derivative = jax.jit(jax.value_and_grad(read.nll))
     values = jax.device_put(dict(zip(table.ids, table.nominal)))
 
     def run():
@@ -73,6 +76,8 @@ def _pypesto_problem(problem: str, *, rebuild: bool = False):
 
     table = estimated(problem)
     built = peer.petab_problem(yaml_of(problem), cache=Path(mkdtemp()) if rebuild else peer.CACHE)
+    if problem in TIGHT_RTOL:
+        built.objective.amici_solver.set_relative_tolerance(TIGHT_RTOL[problem])
     assert [built.x_names[index] for index in built.x_free_indices] == table.ids
     scales = [built.x_scales[index] for index in built.x_free_indices]
     forms = {"lin": lambda x: (x, 1), "log10": lambda x: (np.log10(x), 1 / (x * np.log(10)))}
