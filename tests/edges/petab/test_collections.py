@@ -59,11 +59,12 @@ def test_published_gradient(reference_data, name):
         return dict(zip(problem.parameters, nominal * np.exp(logs)))
 
     centre, *directions = rng.normal(size=(4, nominal.size))
-    point = at(0.002 * centre)
+    centre *= -0.002 if name.startswith("Crauste") else 0.002  # It blows up on the other side.
+    point = at(centre)
     slopes = jax.jit(jax.grad(problem.nll))(point)
     gradient = np.array([slopes[name] * value for name, value in point.items()])
     for direction in directions:
-        up, down = (problem.nll(at(0.002 * centre + h * direction)) for h in (1e-5, -1e-5))
+        up, down = (problem.nll(at(centre + h * direction)) for h in (1e-5, -1e-5))
         assert abs(gradient @ direction - (up - down) / 2e-5) < 1e-3 * np.linalg.norm(gradient)
 
 
