@@ -134,6 +134,12 @@ class Fit(Result):
     def _values(self) -> np.ndarray:
         return np.array(list(self.estimates.values()))
 
+    @property
+    def _search_point(self) -> np.ndarray:
+        """The estimates on the search scale."""
+        box = self._require_live().fitted._form.box
+        return np.clip(box.to_search(self._values), box.lower, box.upper)
+
     def to_frame(self) -> "pd.DataFrame":
         """Each parameter's estimate, standard error and 95% interval."""
         import pandas as pd

@@ -27,6 +27,11 @@ class Wald(NamedTuple):
     def standard_errors(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def interval_freedom(self) -> float:
+        """For `quantile`: infinite unless a variance was estimated."""
+        return self.degrees_of_freedom if self.estimated_variance else np.inf
+
     def propagate(self, gradients: np.ndarray) -> np.ndarray:
         """As `Spectrum.propagate`, with NaN for a function of nothing but unknowns at a bound."""
         assert self.spectrum is not None
@@ -74,8 +79,7 @@ def wald(form: Form, x: np.ndarray, evaluation: Evaluation) -> Wald:
 
 def wald_intervals(form: Form, values: np.ndarray, errors: Wald, level: float = 0.95) -> np.ndarray:
     """A row (lower, upper) for each unknown: symmetric on its search scale, and cut at its bounds."""
-    freedom = errors.degrees_of_freedom if errors.estimated_variance else np.inf
-    box = form.box
+    box, freedom = form.box, errors.interval_freedom
     reach = quantile(level, freedom) * errors.standard_errors / np.where(box.is_log, values, 1)
     ends = np.clip(box.to_search(values) + np.outer([-1, 1], reach), box.lower, box.upper)
     with np.errstate(over="ignore"):

@@ -185,9 +185,8 @@ def _assignment(
                     sources[experiment, point, column[slot]] = position[value.unknown]
                 else:
                     constants[experiment, point, column[slot]] = value
-        if (
-            own
-        ):  # The model may be undefined at the defaults, and reverse mode would let that through.
+        # Pad with the last point: at the defaults the model may be NaN, which reverse mode spreads.
+        if own:
             for table in (constants[experiment], sources[experiment]):
                 table[len(own) :] = table[len(own) - 1]
     linked = tuple(np.flatnonzero((sources >= 0).any(axis=(0, 1))).tolist())

@@ -74,9 +74,8 @@ def step_factor(square_error: Array, order: float) -> Array:
     # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
     bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
     root = (_BITS_OF_ONE + (_BITS_OF_ONE - bits) * (0.5 / order)).astype(jnp.int64)
-    return smaller(
-        larger(0.87 * lax.bitcast_convert_type(root, float), 0.2), 10.0
-    )  # NaN shrinks it.
+    factor = 0.87 * lax.bitcast_convert_type(root, float)
+    return smaller(larger(factor, 0.2), 10.0)  # NaN shrinks it too.
 
 
 def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:

@@ -175,6 +175,4 @@ def _of_fit(fit: Fit) -> Uncertain:
 def _despite_confounding(fit: Fit, gradients: np.ndarray) -> np.ndarray:
     """A fit's covariance has no entries for confounded parameters, so go back to its root."""
     point = point_of(fit)
-    box = point.problem._form.box
-    x = np.clip(box.to_search(point.values), box.lower, box.upper)
-    return wald(point.problem._form, x, point.evaluation).propagate(gradients)
+    return wald(point.problem._form, fit._search_point, point.evaluation).propagate(gradients)

@@ -217,8 +217,9 @@ def _refit(
     for row, form, _, wald in examine(group.problem, method, ends, group.patches, batch):
         covariances[row], usable[row] = wald.covariance, True
         limits[:, row] = wald_intervals(form, values[row], wald, level).T
-        freedom[row] = wald.degrees_of_freedom if wald.estimated_variance else np.inf
-        confounded |= {row: wald} if wald.confounded else {}
+        freedom[row] = wald.interval_freedom
+        if wald.confounded:
+            confounded[row] = wald
     values[~usable] = np.nan
     found, gradients = derived.values(values), derived.gradients(values)
     gradients[~np.isfinite(gradients)] = np.nan

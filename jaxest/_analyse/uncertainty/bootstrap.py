@@ -19,7 +19,7 @@ from ..._problem.priors import Priors
 from ..._result import Result
 from ..derived import Derived
 from . import resampling
-from .common import live_parts, refitting_method, search_point
+from .common import live_parts, refitting_method
 from .linear import Linearisation
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def bootstrap(
     if not isinstance(kind, str) or kind not in _KINDS:
         raise unknown_name("kind of bootstrap", kind, _KINDS)
     fitted, quantities = live.fitted, Derived(derived, live.problem, fit._values)
-    x = search_point(fit)
+    x = fit._search_point
     points = x[None] if starts is None else np.vstack([x, starting_points(fitted, starts, seed)])
     # A stream of its own, since users often simulate their data with the same small seed.
     linear, rng = Linearisation.of(fitted, x), np.random.default_rng([seed, *b"bootstrap"])

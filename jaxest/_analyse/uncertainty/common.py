@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from ..._errors import InputError
 from ..._estimate.methods import Method, SingleShooting
 from ..._estimate.result import Fit, Live
@@ -16,12 +14,6 @@ def live_parts(fit: Any) -> Live:
             f"Expected the result of `jx.fit(problem)`; got {type(fit).__name__}. Fit first."
         )
     return fit._require_live()
-
-
-def search_point(fit: Fit) -> np.ndarray:
-    """The estimates on the search scale."""
-    box = live_parts(fit).fitted._form.box
-    return np.clip(box.to_search(fit._values), box.lower, box.upper)
 
 
 def refitting_method(fit: Fit) -> Method:

@@ -20,7 +20,7 @@ from ..._run import Apply
 from ..._solve.status import Status
 from .bands import delta_band, prediction_band
 from .bootstrap import Bootstrap, percentiles
-from .common import live_parts, search_point
+from .common import live_parts
 from .linear import Linearisation
 from .scenarios import Grid, borrowing_warnings, build_grid, choose_scenarios
 
@@ -82,7 +82,7 @@ def predict(
     samples = None if bootstrap is None else _samples(fit, bootstrap)
     scenarios = choose_scenarios(live.problem._parts, experiments, conditions)
     grid = build_grid(live.problem, scenarios, times)
-    linear = Linearisation.of(live.fitted, search_point(fit))
+    linear = Linearisation.of(live.fitted, fit._search_point)
     levels = np.array(list(fit.noise_levels.values()))
     found = evaluate(grid.problem._form, fit._values, levels=levels)
     unsolved = np.where(np.isin(found.outcome.status, _SOLVED), 0, found.outcome.status)

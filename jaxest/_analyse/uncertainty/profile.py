@@ -18,7 +18,7 @@ from ..._problem.problem import Problem
 from ..._run.progress import Progress
 from ..derived import Derived
 from .axes import choose_axes
-from .common import live_parts, refitting_method, search_point
+from .common import live_parts, refitting_method
 from .curves import Profile, Reading
 from .holding import FREE, Holder
 from .linear import Linearisation
@@ -62,7 +62,7 @@ def profile(
     chosen = [*_chosen(fitted.parameters, parameters), *range(len(fit.estimates), len(names))]
     if not chosen:
         raise InputError("There is nothing to profile. Name some `parameters`, or give `derived`.")
-    x = search_point(fit)
+    x = fit._search_point
     extra = [] if starts is None else list(starting_points(fitted, starts, seed))
     batch = Batch(executor, checkpoint, False, "profile")
     with Progress(progress, "profile", 2 * len(chosen), "compiling") as shown:

@@ -31,9 +31,7 @@ def _check_document(document: Any) -> None:
     packages |= {
         document.getUnknownPackagePrefix(i) for i in range(document.getNumUnknownPackages())
     }
-    for package in sorted(packages - _WITHOUT_MATHEMATICS):
-        if not _changes_mathematics(document, package):
-            continue
+    for package in sorted(name for name in packages if _changes_mathematics(document, name)):
         advice = " Flatten the model first." if package == "comp" else ""
         raise InputError(f"The SBML package {package!r} is not supported.{advice}")
     for error in map(document.getError, range(document.getNumErrors())):
@@ -50,7 +48,7 @@ def _check_document(document: Any) -> None:
 def _changes_mathematics(document: Any, package: str) -> bool:
     """Some tools declare packages in every file, whether it uses them or not."""
     if package != "comp":
-        return document.getPackageRequired(package)
+        return package not in _WITHOUT_MATHEMATICS and document.getPackageRequired(package)
     plugin = document.getModel() and document.getModel().getPlugin("comp")
     return not plugin or plugin.getNumSubmodels() > 0
 
