@@ -4,27 +4,23 @@ from . import _config  # noqa: F401  (first, since its settings must precede any
 
 # isort: split
 from . import models
-from ._algebraic import solve_all
-from ._analyse.information import (
-    design,
-    equilibria,
-    fisher,
-    gsf,
-    propagate,
-    recovery_study,
-    select_subsets,
-    sensitivities,
-)
-from ._analyse.uncertainty import bootstrap, compare, predict, profile
-from ._analyse.validation import cross_validate, interactions
-from ._edges import plots as _plots  # noqa: F401  (these two register each result's presentation)
-from ._edges import reports as _reports  # noqa: F401
-from ._edges.petab import read_petab, write_petab_parameters
-from ._edges.storage import load, write_csv
-from ._edges.tables import read_data
+from ._analysis.design.verb import design
+from ._analysis.equilibria.verb import equilibria
+from ._analysis.information import fisher, gsf, propagate, sensitivities
+from ._analysis.recovery.verb import recovery_study
+from ._analysis.subsets.verb import select_subsets
+from ._analysis.uncertainty import bootstrap, compare, predict, profile
+from ._analysis.validation import cross_validate, interactions
+from ._batch import Devices, Threads
 from ._errors import FitError, InputError, SolveError
-from ._estimate import Fit, NelderMead, OneStep, SingleShooting, fit, fit_many
-from ._estimate.shooting import ContinuousShooting, MultipleShooting
+from ._fit import Fit, NelderMead, OneStep, SingleShooting, fit, fit_many
+from ._fit.shooting import ContinuousShooting, MultipleShooting
+from ._homotopy import solve_all
+from ._integrate.rodas import Rodas5P
+from ._integrate.status import Status
+from ._io.petab import read_petab, write_petab_parameters
+from ._io.storage import load, write_csv
+from ._io.tables import read_data
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
 from ._problem import (
@@ -40,8 +36,10 @@ from ._problem import (
     Proportional,
 )
 from ._problem.penalties import Constraint, Ridge, Sparsity, StateConstraint
-from ._run import Devices, Threads
-from ._solve import Rodas5P, Status, simulate, steady_state
+from ._report import plots as _plots  # noqa: F401  (these two register each result's presentation)
+from ._report import text as _reports  # noqa: F401
+from ._simulate.simulate import simulate
+from ._simulate.steady_state import steady_state
 from ._version import __version__ as __version__
 
 # fmt: off

@@ -2,6 +2,6 @@
 
 import sys
 
-from ._edges.cli import main
+from ._report.cli import main
 
 sys.exit(main())

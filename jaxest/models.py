@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._arrays import as_floats
 from ._errors import InputError, unknown_name
 from ._model.base import ODE, Map
-from ._model.parameters import as_floats
 
 __all__ = ["LPA", "SIR", "Competition", "Gause", "GeneralizedLotkaVolterra", "Logistic", "SEIRS"]
 

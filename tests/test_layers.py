@@ -5,16 +5,24 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxest"
 LAYERS = [
-    {"_version", "_config", "_compiler", "_cache", "_errors", "_result", "_atomic"},
+    {"_version", "_config", "_compiler", "_cache", "_errors", "_atomic", "_arrays", "_keywords"}
+    | {"_result", "_presented"},
+    {"_linalg"},
     {"_model"},
     {"models"},
-    {"_solve"},
+    {"_dynamics"},
+    {"_integrate"},
+    {"_derivatives"},
+    {"_simulate"},
     {"_problem"},
-    {"_run"},
-    {"_estimate"},
-    {"_algebraic"},
-    {"_analyse"},
-    {"_edges"},
+    {"_batch"},
+    {"_optimise"},
+    {"_inference"},
+    {"_fit"},
+    {"_homotopy"},
+    {"_analysis"},
+    {"_io"},
+    {"_report"},
     {"__init__", "__main__"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
@@ -39,9 +47,9 @@ def test_no_layer_imports_a_later_one():
 
 
 def test_the_runner_knows_nothing_of_models_or_fitting():
-    used = {target[1] for own, _, target in imports() if own == "_run" and target[0] == "jaxest"}
-    assert used <= {"_run", *LAYERS[0]}
+    used = {target[1] for own, _, target in imports() if own == "_batch" and target[0] == "jaxest"}
+    assert used <= {"_batch", *LAYERS[0]}
 
 
-def test_only_the_solve_layer_calls_diffrax():
-    assert {own for own, _, target in imports() if target[0] == "diffrax"} == {"_solve"}
+def test_only_the_integrator_calls_diffrax():
+    assert {own for own, _, target in imports() if target[0] == "diffrax"} == {"_integrate"}

@@ -1,19 +1,22 @@
-"""Packs experiments and measurements into the padded arrays of a `Form`."""
+"""Packs experiments and measurements into the padded arrays of a `PackedProblem`."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._model.parameters import Layout, dissect, flatten
-from .._solve.outputs import dynamic_slots, increment_mask
-from .form import Assignment, Experiments, Form
+from .._dynamics.outputs import dynamic_slots, increment_mask
+from .._model.layout import Layout, flatten, layout_and_arrays
+from .experiment import Experiment, Values
 from .likelihood import Likelihood
 from .measurements import Measurements
-from .parts import Experiment, Parts, Values
+from .packed import Assignment, Experiments, PackedProblem
 from .priors import Priors
 from .unknowns import Box, Link
+
+if TYPE_CHECKING:
+    from .objective import Objective
 
 
 class _Points(NamedTuple):
@@ -24,9 +27,9 @@ class _Points(NamedTuple):
     of_measurement: np.ndarray
 
 
-def assemble(parts: Parts, least: tuple[int, int] = (0, 0)) -> Form:
+def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProblem:
     """`least` pads to that many points and rows, so that several forms can share one shape."""
-    layout, arrays = dissect(parts.model if parts.wrapper is None else parts.wrapper)
+    layout, arrays = layout_and_arrays(parts.model if parts.wrapper is None else parts.wrapper)
     unknowns, experiments, measurements = parts.unknowns, parts.experiments, parts.measurements
     cell = cells(measurements, len(experiments))
     members = _members(measurements, len(experiments))
@@ -68,7 +71,7 @@ def assemble(parts: Parts, least: tuple[int, int] = (0, 0)) -> Form:
         levels=measurements.levels,
     )
     priors = {index: unknown.prior for index, unknown in enumerate(unknowns) if unknown.prior}
-    return Form(
+    return PackedProblem(
         layout=layout,
         integrated=integrated,
         all_shared=local.shape[1] == len(unknowns)
@@ -82,11 +85,15 @@ def assemble(parts: Parts, least: tuple[int, int] = (0, 0)) -> Form:
     )
 
 
-def named_constants(parts: Parts, form: Form, name: str) -> tuple[np.ndarray, np.ndarray]:
+def named_constants(
+    parts: "Objective", packed: PackedProblem, name: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Where the `Fixed` value of this name stands among the assignment's and overrides' constants."""
     experiments, measurements = parts.experiments, parts.measurements
     members = _members(measurements, len(experiments))
-    points = [_points(form.layout, e, measurements, rows) for e, rows in zip(experiments, members)]
+    points = [
+        _points(packed.layout, e, measurements, rows) for e, rows in zip(experiments, members)
+    ]
 
     def places(values: Sequence[Sequence[Values]], slots: Sequence[int], width: int) -> np.ndarray:
         found = np.zeros((len(values), width, len(slots)), dtype=bool)
@@ -97,10 +104,10 @@ def named_constants(parts: Parts, form: Form, name: str) -> tuple[np.ndarray, np
                 ]
         return found
 
-    packed = form.experiments
+    arranged = packed.experiments
     return (
-        places([[e.values] for e in experiments], packed.assignment.slots, 1)[:, 0],
-        places(_overrides(experiments, points), packed.overrides.slots, packed.times.shape[1]),
+        places([[e.values] for e in experiments], arranged.assignment.slots, 1)[:, 0],
+        places(_overrides(experiments, points), arranged.overrides.slots, arranged.times.shape[1]),
     )
 
 

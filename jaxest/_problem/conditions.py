@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._dynamics.kinds import dynamics_of
 from .._errors import InputError, listing, unknown_name
 from .._model.base import Curve
-from .._model.parameters import Layout, spread
-from .._solve.simulate import check_times
+from .._model.layout import Layout, spread
 from .data import Data, experiment_label
 from .measurements import experiment_indices, match_name
 
@@ -70,7 +70,7 @@ def initial_times(t0: Any, data: Data, layout: Layout) -> list[float]:
             "the time of the initial state. Pass an earlier t0, or leave that row out."
         )
     for index, start in enumerate(starts):
-        check_times(layout.kind, data.times[indices == index], start)
+        dynamics_of(layout).check_times(data.times[indices == index], start)
     return starts
 
 

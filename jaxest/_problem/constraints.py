@@ -11,16 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._derivatives import CONTROLLED
+from .._dynamics.user_code import call_user_code
 from .._errors import InputError
-from .._model.slips import guarded
-from .._solve.outputs import solve_along
-from .form import Experiments, Form
+from .._simulate.outputs import solve_along
+from .packed import Experiments, PackedProblem
 from .priors import Cost, Term
 
 
 class ResidualTerm(Term):
     weight: Any
-    form: Form
+    packed: PackedProblem
     """Without any terms. It says which model each experiment has."""
     function: Callable[..., Any] = eqx.field(static=True)
 
@@ -29,14 +30,16 @@ class ResidualTerm(Term):
 
     def residuals(self, values: Array) -> Array:
         def one(experiment: Experiments) -> Array:
-            return self.of_experiment(experiment, self.form.local(experiment, jnp.asarray(values)))
+            return self.of_experiment(
+                experiment, self.packed.local(experiment, jnp.asarray(values))
+            )
 
-        return lax.map(one, self.form.experiments).ravel()
+        return lax.map(one, self.packed.experiments).ravel()
 
     def at(self, model: Any, *arguments: Array) -> Array:
         """The user's residuals, weighted."""
         label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
-        returned = guarded(model, label, self.function, model, *arguments)
+        returned = call_user_code(model, label, self.function, model, *arguments)
         pieces = [jnp.ravel(jnp.asarray(piece)) for piece in jax.tree.leaves(returned)]
         if not sum(piece.size for piece in pieces) or any(p.dtype == bool for p in pieces):
             raise InputError(
@@ -59,28 +62,28 @@ class ResidualTerm(Term):
             def twice(local: Array) -> tuple[Array, ...]:
                 return (self.of_experiment(experiment, local).ravel(),) * 2
 
-            local = self.form.local(experiment, values)
+            local = self.packed.local(experiment, values)
             jacobian, residuals = jax.jacfwd(twice, has_aux=True)(local)
             return 0.5 * jnp.sum(residuals**2), residuals @ jacobian, jacobian.T @ jacobian
 
-        value, gradients, curvatures = lax.map(one, self.form.experiments)
-        return Cost(jnp.sum(value), *self.form.assemble(gradients, curvatures))
+        value, gradients, curvatures = lax.map(one, self.packed.experiments)
+        return Cost(jnp.sum(value), *self.packed.assemble(gradients, curvatures))
 
 
 class ParameterTerm(ResidualTerm):
     """The mean over the experiments' models, so that what they share counts once."""
 
     def of_experiment(self, experiment: Experiments, local: Array) -> Array:
-        count = self.form.experiments.t0.shape[0]
-        return self.at(self.form.system(experiment, local).model) / count**0.5
+        count = self.packed.experiments.t0.shape[0]
+        return self.at(self.packed.system(experiment, local).model) / count**0.5
 
 
 class StateTerm(ResidualTerm):
     """The sum over the times of observation. Methods with nodes for the states use `at` instead."""
 
     def of_experiment(self, experiment: Experiments, local: Array) -> Array:
-        system, times = self.form.system(experiment, local), experiment.times
-        settings = dataclasses.replace(self.form.settings, derivatives="controlled")
+        system, times = self.packed.system(experiment, local), experiment.times
+        settings = dataclasses.replace(self.packed.settings, derivatives=CONTROLLED)
         states = solve_along(system, times, settings, None, 0).states[:, 0]
         residuals = jax.vmap(lambda t, y: self.at(system.model, t, y))(times, states)
         return self.shares(times)[:, None] * residuals

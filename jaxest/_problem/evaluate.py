@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compiler import compiler_options
-from .._solve.integrate import Outcome
-from .._solve.settings import SENSITIVITY_RTOL
-from .._solve.status import Status
-from .form import Form, Jacobian, Prediction
+from .._derivatives import CONTROLLED
+from .._integrate.status import Outcome, Status
+from .._integrate.stiff_retry import with_stiff_retry
+from .._simulate.options import SENSITIVITY_RTOL
 from .likelihood import Grid, Signals
+from .packed import Jacobian, PackedProblem, Prediction
 
 
 class Evaluation(NamedTuple):
@@ -37,38 +38,42 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    form: Form, values: np.ndarray, *, levels: np.ndarray | None = None, jacobian: bool = True
+    packed: PackedProblem,
+    values: np.ndarray,
+    *,
+    levels: np.ndarray | None = None,
+    jacobian: bool = True,
 ) -> Evaluation:
     """Evaluate on the host, tightly enough to judge rank. NaN `levels` take their best values."""
-    levels = np.full(len(form.likelihood.levels), np.nan) if levels is None else levels
+    levels = np.full(len(packed.likelihood.levels), np.nan) if levels is None else levels
     return jax.device_get(
-        trying_explicit_first(_evaluate_once, tightened(form), values, levels, jacobian)
+        trying_explicit_first(_evaluate_once, tightened(packed), values, levels, jacobian)
     )
 
 
-def tightened(form: Form) -> Form:
-    return with_settings(form, rtol=np.asarray(tight_rtol(form)), derivatives="controlled")
+def tightened(packed: PackedProblem) -> PackedProblem:
+    return with_settings(packed, rtol=np.asarray(tight_rtol(packed)), derivatives=CONTROLLED)
 
 
-def tight_rtol(form: Form) -> float:
-    return min(float(form.settings.rtol), SENSITIVITY_RTOL)
+def tight_rtol(packed: PackedProblem) -> float:
+    return min(float(packed.settings.rtol), SENSITIVITY_RTOL)
 
 
-def with_settings(form: Form, **changes: Any) -> Form:
-    # Copies, since a module's constructor costs more than a quick solve.
-    form, settings = copy.copy(form), copy.copy(form.settings)
-    vars(settings).update(changes)
-    vars(form).update(settings=settings)
-    return form
+def with_settings(packed: PackedProblem, **changes: Any) -> PackedProblem:
+    changed = copy.copy(packed)  # A module's constructor costs more than a quick solve.
+    vars(changed).update(settings=packed.settings.replace(**changes))
+    return changed
 
 
-def trying_explicit_first(function: Callable[..., Any], form: Form, *arguments: Any) -> Any:
-    """Call `function(form, ...)` on the host, compiling the stiff solver only if it is needed."""
-    if form.settings.solver is None:
-        result = function(with_settings(form, stiff_fallback=False), *arguments)
-        if not np.any(np.asarray(result.outcome.status) == Status.STIFF):
-            return result
-    return function(form, *arguments)
+def trying_explicit_first(
+    function: Callable[..., Any], packed: PackedProblem, *arguments: Any
+) -> Any:
+    """Call `function(packed, ...)` on the host, compiling the stiff solver only if it is needed."""
+    return with_stiff_retry(
+        packed.settings,
+        lambda settings: function(with_settings(packed, **vars(settings)), *arguments),
+        lambda found: found.outcome.status,
+    )
 
 
 class Nll(NamedTuple):
@@ -77,25 +82,27 @@ class Nll(NamedTuple):
 
 
 @eqx.filter_jit
-def negative_log_likelihood(form: Form, values: Array, levels: Array, fixed_form: bool) -> Nll:
+def negative_log_likelihood(
+    packed: PackedProblem, values: Array, levels: Array, fixed_form: bool
+) -> Nll:
     """With `fixed_form`, only `values` and `levels` may be differentiated, which costs less."""
-    prediction = _predict(values, form) if fixed_form else form.predict(values)
+    prediction = _predict(values, packed) if fixed_form else packed.predict(values)
     signals = prediction.signals
-    value = form.likelihood.nll(signals, _completed(form, signals, levels))
+    value = packed.likelihood.nll(signals, _completed(packed, signals, levels))
     return Nll(
         value * jnp.where(prediction.status == Status.SUCCESS, 1, jnp.nan), prediction.outcome
     )
 
 
-def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evaluation:
+def evaluation(packed: PackedProblem, values: Array, levels: Any, jacobian: bool) -> Evaluation:
     """The traceable core of `evaluate`."""
-    signals, derivatives, outcome = form.linearise(values) if jacobian else form.predict(values)
-    likelihood, levels = form.likelihood, _completed(form, signals, levels)
-    information = [term.information(values) for term in form.terms] if jacobian else []
+    signals, derivatives, outcome = packed.linearise(values) if jacobian else packed.predict(values)
+    likelihood, levels = packed.likelihood, _completed(packed, signals, levels)
+    information = [term.information(values) for term in packed.terms] if jacobian else []
     return Evaluation(
         outcome,
         likelihood.nll(signals, levels),
-        form.penalty(values),
+        packed.penalty(values),
         levels,
         signals,
         derivatives,
@@ -110,20 +117,20 @@ def evaluation(form: Form, values: Array, levels: Any, jacobian: bool) -> Evalua
 _evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(vectorises=False))  # pyright: ignore[reportCallIssue]
 
 
-def _completed(form: Form, signals: Signals, levels: Array) -> Array:
-    return jnp.where(jnp.isnan(levels), form.likelihood.best_levels(signals), levels)
+def _completed(packed: PackedProblem, signals: Signals, levels: Array) -> Array:
+    return jnp.where(jnp.isnan(levels), packed.likelihood.best_levels(signals), levels)
 
 
 @eqx.filter_custom_jvp
-def _predict(values: Array, form: Form) -> Prediction:
-    return form.predict(values)
+def _predict(values: Array, packed: PackedProblem) -> Prediction:
+    return packed.predict(values)
 
 
 @_predict.def_jvp
 def _predict_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiate each experiment along its own unknowns, not along whole fields of the model."""
-    (values, form), (tangent, _) = primals, tangents
-    signals, jacobian, outcome = form.linearise(values)
-    change = jnp.einsum("erul,el->eru", jacobian, tangent[form.experiments.unknowns])
+    (values, packed), (tangent, _) = primals, tangents
+    signals, jacobian, outcome = packed.linearise(values)
+    change = jnp.einsum("erul,el->eru", jacobian, tangent[packed.experiments.unknowns])
     blank = jax.tree.map(lambda _: None, outcome)
     return Prediction(signals, None, outcome), Prediction(change, None, blank)

@@ -7,16 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import is_traced
 from .._errors import InputError, closest, unknown_name
-from .._model.parameters import dissect, is_traced, spread
+from .._model.layout import layout_and_arrays, spread
 from .assembly import named_constants
-from .form import Form
-from .parts import Parts
+from .objective import Objective
+from .packed import PackedProblem
 from .unknowns import Link
 
 
 class Overridden(NamedTuple):
-    form: Form
+    packed: PackedProblem
     values: Any
     """Of the unknowns, on their natural scale."""
     levels: Any
@@ -30,7 +31,9 @@ class _Entry(NamedTuple):
     slot: int | None
 
 
-def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overridden:
+def override(
+    parts: Objective, packed: PackedProblem, given: Mapping[str, Any] | None
+) -> Overridden:
     """Works under JAX transforms."""
     if not isinstance(given, Mapping | None):
         raise InputError(
@@ -38,13 +41,13 @@ def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overr
         )
     names = _Names(parts)
     values: list[Any] = [unknown.value for unknown in parts.unknowns]
-    levels: dict[str, Any] = {level.name: np.nan for level in form.likelihood.levels}
+    levels: dict[str, Any] = {level.name: np.nan for level in packed.likelihood.levels}
     slots: dict[int, Any] = {}
     for name, value in sorted((given or {}).items(), key=lambda item: _narrowness(item[0])):
         if name in levels and name not in names.layout.names:
             levels[name] = spread(name, value, 1)[0]
         elif name in parts.constants:
-            form = _with_named_constant(parts, form, name, spread(name, value, 1)[0])
+            packed = _with_named_constant(parts, packed, name, spread(name, value, 1)[0])
         else:
             entries = names.entries(name)
             for entry, number in zip(entries, spread(name, value, len(entries))):
@@ -53,11 +56,11 @@ def override(parts: Parts, form: Form, given: Mapping[str, Any] | None) -> Overr
                 if entry.slot is not None:
                     slots[entry.slot] = number
     return Overridden(
-        _with_slots(parts, form, slots), _stack(values), _stack(list(levels.values()))
+        _with_slots(parts, packed, slots), _stack(values), _stack(list(levels.values()))
     )
 
 
-def unknown_vectors(parts: Parts, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
+def unknown_vectors(parts: Objective, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
     """A row of the unknowns for each point, with the model's values for those that it leaves out."""
     names = _Names(parts)
     vectors = np.tile([unknown.value for unknown in parts.unknowns], (len(points), 1))
@@ -73,8 +76,8 @@ def unknown_vectors(parts: Parts, points: Sequence[Mapping[str, Any]]) -> np.nda
 
 
 class _Names:
-    def __init__(self, parts: Parts):
-        self.parts, self.layout = parts, dissect(parts.model)[0]
+    def __init__(self, parts: Objective):
+        self.parts, self.layout = parts, layout_and_arrays(parts.model)[0]
         self.unknowns = {unknown.name: index for index, unknown in enumerate(parts.unknowns)}
 
     def entries(self, name: str) -> list[_Entry]:
@@ -115,27 +118,29 @@ def _stack(entries: list[Any]) -> Any:
     return (jnp if is_traced(entries) else np).array(entries, dtype=float)
 
 
-def _with_slots(parts: Parts, form: Form, slots: Mapping[int, Any]) -> Form:
+def _with_slots(parts: Objective, packed: PackedProblem, slots: Mapping[int, Any]) -> PackedProblem:
     """Set slots where they are not estimated. One that is estimated anywhere keeps its conditions."""
     if not slots:
-        return form
-    arrays = form.layout.replace(form.arrays, list(slots), _stack(list(slots.values())))
-    table = form.experiments.assignment.constants
-    for column, slot in enumerate(form.experiments.assignment.slots):
+        return packed
+    arrays = packed.layout.replace(packed.arrays, list(slots), _stack(list(slots.values())))
+    table = packed.experiments.assignment.constants
+    for column, slot in enumerate(packed.experiments.assignment.slots):
         if slot in slots:
             held = [experiment.values.get(slot) for experiment in parts.experiments]
             estimated = any(isinstance(value, Link) for value in held)
             rows = np.flatnonzero([value is None or not estimated for value in held])
             table = jnp.asarray(table).at[rows, column].set(slots[slot])
     return eqx.tree_at(
-        lambda f: (f.arrays, f.experiments.assignment.constants), form, (arrays, table)
+        lambda f: (f.arrays, f.experiments.assignment.constants), packed, (arrays, table)
     )
 
 
-def _with_named_constant(parts: Parts, form: Form, name: str, value: Any) -> Form:
-    def tables(form: Form) -> tuple[Any, Any]:
-        return form.experiments.assignment.constants, form.experiments.overrides.constants
+def _with_named_constant(
+    parts: Objective, packed: PackedProblem, name: str, value: Any
+) -> PackedProblem:
+    def tables(packed: PackedProblem) -> tuple[Any, Any]:
+        return packed.experiments.assignment.constants, packed.experiments.overrides.constants
 
-    places = named_constants(parts, form, name)
-    changed = tuple(jnp.where(place, value, table) for place, table in zip(places, tables(form)))
-    return eqx.tree_at(tables, form, changed)
+    places = named_constants(parts, packed, name)
+    changed = tuple(jnp.where(place, value, table) for place, table in zip(places, tables(packed)))
+    return eqx.tree_at(tables, packed, changed)

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, listing
 from .._model.base import Curve
-from .._model.parameters import dissect, spread
+from .._model.layout import layout_and_arrays, spread
 from .assembly import assemble
 from .constraints import ParameterTerm, ResidualTerm, StateTerm
 from .distributions import huber
-from .parts import Parts
+from .objective import Objective
 from .priors import Cost, Term
 from .unknowns import Link
 
@@ -69,7 +69,7 @@ class Penalty(abc.ABC):
     weight: float
 
     @abc.abstractmethod
-    def _term(self, parts: Parts) -> Term: ...
+    def _term(self, parts: Objective) -> Term: ...
 
     def _weight(self) -> np.ndarray:
         return np.asarray(float(self.weight))
@@ -99,7 +99,7 @@ class Sparsity(Penalty):
         super().__post_init__()
         _require_number("The threshold of a Sparsity", self.threshold, zero=False)
 
-    def _term(self, parts: Parts) -> Term:
+    def _term(self, parts: Objective) -> Term:
         counts, _ = _entries(self, self.names, parts)
         return SparsityTerm(self._weight(), counts, np.asarray(float(self.threshold)))  # pyright: ignore
 
@@ -119,7 +119,7 @@ class Ridge(Penalty):
     weight: float
     centre: Any = 0.0
 
-    def _term(self, parts: Parts) -> Term:
+    def _term(self, parts: Objective) -> Term:
         return RidgeTerm(self._weight(), *_entries(self, self.names, parts, self.centre))  # pyright: ignore
 
 
@@ -136,7 +136,7 @@ class Constraint(Penalty):
     _: dataclasses.KW_ONLY
     weight: float
 
-    def _term(self, parts: Parts) -> Term:
+    def _term(self, parts: Objective) -> Term:
         return _checked(ParameterTerm, self, parts, "lambda model: model.a - model.b")
 
 
@@ -151,13 +151,13 @@ class StateConstraint(Penalty):
     _: dataclasses.KW_ONLY
     weight: float
 
-    def _term(self, parts: Parts) -> Term:
+    def _term(self, parts: Objective) -> Term:
         if isinstance(parts.model, Curve):
             raise InputError("A jx.Curve has no states to constrain. Use `jx.Constraint`.")
         return _checked(StateTerm, self, parts, "lambda model, t, y: y.sum() - 1")
 
 
-def apply(penalties: Any, parts: Parts) -> Parts:
+def apply(penalties: Any, parts: Objective) -> Objective:
     """The parts with a term for each penalty, in order, after any that they have."""
     listed = (
         [] if penalties is None else [penalties] if isinstance(penalties, Penalty) else penalties
@@ -171,9 +171,9 @@ def apply(penalties: Any, parts: Parts) -> Parts:
     return dataclasses.replace(parts, terms=(*parts.terms, *terms))
 
 
-def _entries(penalty: Penalty, names: Any, parts: Parts, centre: Any = 0.0) -> Any:
+def _entries(penalty: Penalty, names: Any, parts: Objective, centre: Any = 0.0) -> Any:
     """For each unknown, how many of the named entries it fills, and their mean centre."""
-    slots = dissect(parts.model)[0].select(() if names is None else names)
+    slots = layout_and_arrays(parts.model)[0].select(() if names is None else names)
     counts, centres = np.zeros((2, len(parts.unknowns)))
     for slot, own in zip(slots, spread("centre", centre, len(slots))):
         held = (experiment.values.get(slot) for experiment in parts.experiments)
@@ -191,14 +191,14 @@ def _entries(penalty: Penalty, names: Any, parts: Parts, centre: Any = 0.0) -> A
     return counts, centres / np.maximum(counts, 1)
 
 
-def _checked(kind: type[ResidualTerm], penalty: Any, parts: Parts, example: str) -> Term:
+def _checked(kind: type[ResidualTerm], penalty: Any, parts: Objective, example: str) -> Term:
     if not callable(penalty.function):
         raise InputError(
             f"A {type(penalty).__name__} needs a function, such as `{example}`; got "
             f"{penalty.function!r}."
         )
-    form = dataclasses.replace(assemble(parts), terms=())
-    term = kind(penalty._weight(), form, penalty.function)
+    packed = dataclasses.replace(assemble(parts), terms=())
+    term = kind(penalty._weight(), packed, penalty.function)
     jax.eval_shape(lambda term, values: term.value(values), term, np.ones(len(parts.unknowns)))
     return term
 

@@ -9,20 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import is_traced
 from .._errors import InputError, SolveError, listing
 from .._model.base import Model
-from .._model.parameters import dissect, flatten, is_traced
-from .._solve.integrate import Outcome
-from .._solve.settings import Derivatives, make_settings
-from .._solve.simulate import failure_message
-from .assembly import assemble, cells
-from .conditions import without_experiments
+from .._simulate.options import Derivatives, make_settings
 from .data import Data
 from .evaluate import negative_log_likelihood, trying_explicit_first
+from .objective import Objective
 from .overrides import override
-from .parts import Parts
 from .reading import read_parts
-from .unknowns import Link
 
 
 class Problem:
@@ -55,50 +50,36 @@ class Problem:
         rtol: float | None = None,
         atol: Any = None,
         max_steps: int | None = None,
-        derivatives: Derivatives = "controlled",
+        derivatives: Derivatives | None = None,
     ):
         settings = make_settings(
             solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
         )
-        self._options: dict[str, Any] | None = {
-            "estimate": estimate,
-            "noise": noise,
-            "t0": t0,
-            "conditions": conditions,
-            "penalties": penalties,
-            "settings": settings,
-        }
-        self._adopt(read_parts(model, data, **self._options), data)
-        self._labels = frozenset(data.experiments)
+        options = {"estimate": estimate, "noise": noise, "t0": t0, "conditions": conditions}
+        self._adopt(read_parts(model, data, penalties=penalties, settings=settings, **options))
 
-    @classmethod
-    def _of_parts(cls, parts: Parts, data: Data) -> "Problem":
-        problem = cls.__new__(cls)
-        problem._options = None
-        problem._adopt(parts, data)
-        return problem
-
-    def _adopt(self, parts: Parts, data: Data) -> None:
-        self.model, self.data, self._parts = parts.model, data, parts
-        self._form = assemble(parts)
-        self._cells = cells(parts.measurements, len(parts.experiments))
+    def _adopt(self, objective: Objective) -> None:
+        self.model, self.data, self._objective = objective.model, objective.data, objective
+        objective.packed  # noqa: B018  (Packing finds faults in the model, so it must not wait.)
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the estimated numbers, in the order of every result."""
-        return tuple(unknown.name for unknown in self._parts.unknowns)
+        return tuple(unknown.name for unknown in self._objective.unknowns)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        return {unknown.name: (unknown.lower, unknown.upper) for unknown in self._parts.unknowns}
+        return {
+            unknown.name: (unknown.lower, unknown.upper) for unknown in self._objective.unknowns
+        }
 
     @property
     def values(self) -> dict[str, float]:
         """The model's own value of each estimated number."""
-        return {unknown.name: unknown.value for unknown in self._parts.unknowns}
+        return {unknown.name: unknown.value for unknown in self._objective.unknowns}
 
     def __repr__(self) -> str:
-        parts = self._parts
+        parts = self._objective
         return (
             f"Problem({type(self.model).__name__}, {len(parts.measurements)} values in "
             f"{len(parts.experiments)} experiment(s), estimating {listing(self.parameters)})"
@@ -106,13 +87,8 @@ class Problem:
 
     def with_data(self, data: Data) -> "Problem":
         """The same problem for other data, which may hold fewer of the experiments."""
-        if self._options is None:
-            raise InputError("This problem was read from files, so its data cannot be replaced.")
-        problem, options = copy.copy(self), dict(self._options)
-        gone = self._labels.difference(getattr(data, "experiments", ()))
-        for name in ("conditions", "t0"):
-            options[name] = without_experiments(options[name], gone)
-        problem._adopt(read_parts(self.model, data, **options), data)
+        problem = copy.copy(self)
+        problem._adopt(self._objective.with_data(data))
         return problem
 
     def nll(self, values: Mapping[str, Any] | None = None) -> Array:
@@ -122,14 +98,14 @@ class Problem:
         unless `values` names it ("sigma"). It works under `jit`, `vmap`, `grad` and `hessian`, where
         a failed solve gives NaN; called directly, that raises `SolveError`.
         """
-        form, vector, levels = override(self._parts, self._form, values)
-        fixed_form = form.settings.derivatives == "controlled" and not is_traced(form)
-        if is_traced((form, vector, levels, jax.device_put(0))):
-            return negative_log_likelihood(form, vector, levels, fixed_form).value
+        packed, vector, levels = override(self._objective, self._objective.packed, values)
+        fixed_form = not packed.settings.derivatives.through_steps and not is_traced(packed)
+        if is_traced((packed, vector, levels, jax.device_put(0))):
+            return negative_log_likelihood(packed, vector, levels, fixed_form).value
         value, outcome = trying_explicit_first(
-            negative_log_likelihood, form, vector, levels, fixed_form
+            negative_log_likelihood, packed, vector, levels, fixed_form
         )
-        self._require_solved(outcome)
+        self._objective.require_solved(outcome)
         if np.isnan(value):
             raise SolveError(
                 "The likelihood is not defined here: a prediction or noise level lies outside what "
@@ -139,34 +115,17 @@ class Problem:
 
     def log_prior(self, values: Mapping[str, Any] | None = None) -> Array:
         """The log density of the priors less the penalties, and -inf outside the bounds."""
-        form, vector, _ = override(self._parts, self._form, values)
+        packed, vector, _ = override(self._objective, self._objective.packed, values)
         lower, upper = np.reshape(list(self.bounds.values()), (-1, 2)).T
         inside = jnp.all((vector >= lower) & (vector <= upper))
-        return jnp.where(inside, -form.penalty(vector), -jnp.inf)
+        return jnp.where(inside, -packed.penalty(vector), -jnp.inf)
 
-    def _require_solved(self, outcome: Outcome) -> None:
-        for experiment, status, reached in zip(
-            self._parts.experiments, *jax.device_get(outcome[:2])
-        ):
-            if status:
-                where = f"Experiment {experiment.label!r}: " if experiment.label else ""
-                raise SolveError(where + failure_message(int(status), float(reached)))
 
-    def _models(self, vector: Any) -> dict[str, Any]:
-        """Each experiment's model, at these values of the unknowns. Works under JAX transforms."""
-        layout, arrays = dissect(self.model)
-        models = {}
-        for experiment in self._parts.experiments:
-            filled = [
-                vector[v.unknown] if isinstance(v, Link) else v for v in experiment.values.values()
-            ]
-            if is_traced(vector):
-                model = layout.build(
-                    layout.replace(arrays, list(experiment.values), jnp.array(filled))
-                )
-            else:
-                flat = flatten(arrays)
-                flat[list(experiment.values)] = filled
-                model = layout.to_model(flat)
-            models[experiment.label] = model
-        return models
+def objective_of(problem: Problem) -> Objective:
+    """What a verb works with, once it has been given a problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a jx.Problem; got {type(problem).__name__}. Make one with "
+            "`jx.Problem(model, data, estimate=...)`."
+        )
+    return problem._objective

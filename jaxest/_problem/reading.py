@@ -1,18 +1,22 @@
 """From the arguments of `Problem` to its parts."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._arrays import is_traced
+from .._dynamics import calls
 from .._errors import InputError, listing
-from .._model import calls
+from .._integrate.settings import Settings
 from .._model.base import Model
-from .._model.parameters import dissect, flatten, is_traced
-from .._solve.settings import Settings
+from .._model.layout import flatten, layout_and_arrays
 from . import penalties as penalising
-from .conditions import condition_columns, initial_times, read_conditions
+from .conditions import condition_columns, initial_times, read_conditions, without_experiments
 from .data import Data
+from .experiment import Experiment
 from .measurements import (
     Measurements,
     experiment_indices,
@@ -21,7 +25,7 @@ from .measurements import (
     noise_by_output,
     scale_columns,
 )
-from .parts import Experiment, Parts
+from .objective import Objective
 from .unknowns import resolve
 
 
@@ -35,8 +39,8 @@ def read_parts(
     conditions: Any,
     penalties: Any,
     settings: Settings,
-) -> Parts:
-    layout, arrays = dissect(model)
+) -> Objective:
+    layout, arrays = layout_and_arrays(model)
     if not isinstance(data, Data):
         raise InputError(
             f"data must be a jx.Data; got {type(data).__name__}. Read a file or a DataFrame with "
@@ -72,10 +76,21 @@ def read_parts(
     _check_increments(model, data, outputs, measurements, experiments)
     notes = list(_notes(model, data, columns, unused))
     by_index = {outputs.index(output): column for output, column in columns.items()}
-    parts = Parts(
-        model, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
+    parts = Objective(
+        model, data, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
     )
-    return penalising.apply(penalties, parts)
+    options = {"estimate": estimate, "noise": noise, "penalties": penalties, "settings": settings}
+    reader = functools.partial(_reread, model, frozenset(data.experiments), t0, conditions, options)
+    return dataclasses.replace(penalising.apply(penalties, parts), reader=reader)
+
+
+def _reread(
+    model: Model, labels: frozenset[str], t0: Any, conditions: Any, options: Any, data: Data
+) -> Objective:
+    """Other data may hold fewer of the experiments."""
+    gone = labels.difference(getattr(data, "experiments", ()))
+    t0, conditions = without_experiments(t0, gone), without_experiments(conditions, gone)
+    return read_parts(model, data, t0=t0, conditions=conditions, **options)
 
 
 def _check_increments(

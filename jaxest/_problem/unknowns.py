@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, unknown_name
-from .._model.parameters import Layout, spread
+from .._model.layout import Layout, spread
 from .priors import Prior
 
 _IS_LOG = {"log": True, "log10": True, "linear": False, "lin": False}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._model.parameters import dissect, flatten, with_values
+from jaxest._model.layout import flatten, layout_and_arrays, with_values
 
 
 class Growth(eqx.Module):
@@ -24,7 +24,7 @@ class Everything(jx.Curve):
 
 
 def test_every_numeric_field_is_named_in_row_major_order():
-    layout, arrays = dissect(Everything())
+    layout, arrays = layout_and_arrays(Everything())
     slots = layout.select(None)
     names = ["A[0,0]", "A[0,1]", "A[1,0]", "A[1,1]", "y0[0]", "y0[1]", "growth.r"]
     assert [layout.names[slot] for slot in slots] == names
@@ -36,7 +36,7 @@ def test_values_change_by_name_and_leave_the_layout_alone():
     changed = with_values(Everything(), {"A[0,1]": 7, "y0": 0})
     assert changed.A.tolist() == [[1, 7], [3, 4]]
     assert changed.y0.tolist() == [0, 0]
-    assert dissect(changed)[0] == dissect(Everything())[0]
+    assert layout_and_arrays(changed)[0] == layout_and_arrays(Everything())[0]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_values_change_by_name_and_leave_the_layout_alone():
 )
 def test_an_unknown_name_is_explained(name, message):
     with pytest.raises(jx.InputError, match=message):
-        dissect(Everything())[0].slots(name)
+        layout_and_arrays(Everything())[0].slots(name)
 
 
 def test_entries_may_have_labels():
@@ -60,9 +60,9 @@ def test_entries_may_have_labels():
         def entry_labels(self):
             return {"k": ("on", "off")}
 
-    assert dissect(Labelled())[0].select(["off", "k"]) == (1, 0)
+    assert layout_and_arrays(Labelled())[0].select(["off", "k"]) == (1, 0)
     with pytest.raises(jx.InputError, match="3 entries, but 2"):
-        dissect(Labelled((1, 2, 3)))
+        layout_and_arrays(Labelled((1, 2, 3)))
 
 
 def branching(y):

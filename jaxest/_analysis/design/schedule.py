@@ -1,0 +1,144 @@
+"""The times at which a design may measure."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._dynamics.kinds import dynamics_of
+from ..._errors import InputError
+from ..._model.base import Map, Model
+
+_EVEN_STEPS, _EARLY_POINTS = 360, 40
+_MOST_STEPS_OF_A_MAP = 4000
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    count: int
+    grid: np.ndarray
+    """The candidate times: sorted, distinct, and clear of the existing ones."""
+    spacing: float
+    even: np.ndarray
+    existing: np.ndarray
+    window: tuple[float, float]
+    continuous: bool
+    """Whether times between those of the grid are allowed too."""
+
+    @property
+    def gap(self) -> float:
+        """The least spacing, less a margin for rounding."""
+        return self.spacing * (1 - 1e-11)
+
+    def clear_of(self, times: np.ndarray) -> np.ndarray:
+        """Which candidates keep their distance from all these times."""
+        return distances(self.grid, times) >= self.gap
+
+    def allows(self, times: np.ndarray) -> bool:
+        inside = self.window[0] <= times[0] and times[-1] <= self.window[1]
+        gaps = np.concatenate([np.diff(times), distances(times, self.existing)])
+        return bool(inside and np.all(gaps >= self.gap))
+
+    def near(self, targets: np.ndarray) -> np.ndarray:
+        """The positions in the grid of an allowed design, close to these sorted times."""
+        chosen, least = [], 0
+        for wanted, most in zip(np.searchsorted(self.grid, targets), self.latest()):
+            chosen.append(min(max(wanted, least), most))
+            least = np.searchsorted(self.grid, self.grid[chosen[-1]] + self.gap)
+        return np.array(chosen)
+
+    def latest(self) -> list[int]:
+        """The design that is packed against the end of the window. It is short if none fits."""
+        packed, limit = [], np.inf
+        while len(packed) < self.count and (end := np.searchsorted(self.grid, limit, "right")):
+            packed.append(int(end) - 1)
+            limit = self.grid[end - 1] - self.gap
+        return packed[::-1]
+
+
+def distances(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """From each time to the nearest of `others`."""
+    return np.abs(times[:, None] - others[None, :]).min(axis=1, initial=np.inf)
+
+
+def make_schedule(
+    model: Model,
+    t0: float,
+    count: int,
+    window: Any,
+    spacing: Any,
+    candidates: Any,
+    existing: np.ndarray,
+    increments: bool,
+) -> Schedule:
+    """An increment has no replicates, so its times are distinct."""
+    given = None if candidates is None else np.unique(as_times("candidates", candidates))
+    lower, upper = _window(
+        given[[0, -1]] if window is None and given is not None and given.size else window
+    )
+    if isinstance(model, Map):
+        lower, upper = np.ceil(lower), np.floor(upper)
+    dynamics_of(model).check_times(np.array([lower, upper, *(() if given is None else given)]), t0)
+    if not isinstance(spacing, int | float | np.number) or not 0 <= spacing < np.inf:
+        raise InputError(f"spacing must be a number of at least 0; got {spacing!r}.")
+    spacing = float(spacing or increments * (upper - lower) / (_EVEN_STEPS + 4 * count))
+    even = np.linspace(lower, upper, count) if count > 1 else np.array([(lower + upper) / 2])
+    if given is not None:
+        grid = given
+    elif isinstance(model, Map):
+        grid, even = _steps(lower, upper), np.round(even)
+    else:
+        grid = _fine_grid(lower, upper, count, spacing, existing, even)
+    grid = grid[(grid >= lower) & (grid <= upper)]
+    if given is not None and grid.size:
+        even = grid[np.abs(grid[None, :] - even[:, None]).argmin(axis=1)]
+    continuous = given is None and not isinstance(model, Map)
+    schedule = Schedule(count, grid, spacing, even, existing, (lower, upper), continuous)
+    schedule = dataclasses.replace(schedule, grid=grid[schedule.clear_of(existing)])
+    if (room := len(schedule.latest())) < count:
+        others = " from each other and from the existing times" if existing.size else ""
+        raise InputError(
+            f"Only {room} of the {count} times fit between {lower:g} and {upper:g} at a spacing of "
+            f"{spacing:g}{others}. Ask for fewer, or change the window or the spacing."
+        )
+    return schedule
+
+
+def as_times(name: str, given: Any) -> np.ndarray:
+    try:
+        times = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of times; got {given!r}.") from None
+    if times.ndim != 1 or not np.isfinite(times).all():
+        raise InputError(f"{name} must be a list of finite times; got {given!r}.")
+    return times
+
+
+def _window(window: Any) -> tuple[float, float]:
+    ends = np.zeros(0) if window is None else as_times("window", window)
+    if ends.size != 2 or not ends[0] < ends[1]:
+        raise InputError(f"window must be (first, last), with first before last; got {window!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+def _steps(lower: float, upper: float) -> np.ndarray:
+    if upper - lower < _MOST_STEPS_OF_A_MAP:
+        return np.arange(lower, upper + 1)
+    half = _MOST_STEPS_OF_A_MAP // 2
+    spread = [*np.linspace(lower, upper, half), *(lower + np.geomspace(1, upper - lower, half))]
+    return np.unique(np.round(spread))
+
+
+def _fine_grid(
+    lower: float, upper: float, count: int, spacing: float, existing: np.ndarray, even: np.ndarray
+) -> np.ndarray:
+    """Even steps; finer ones towards the start, for fast transients; and the tightest packings."""
+    pieces = [
+        np.linspace(lower, upper, max(_EVEN_STEPS, 3 * count) + 1),
+        lower + (upper - lower) * np.geomspace(1e-7, 0.05, _EARLY_POINTS),
+        even,
+    ]
+    if spacing:
+        packed = spacing * np.arange(count)
+        pieces += [lower + packed, upper - packed, existing - spacing, existing + spacing]
+    return np.unique(np.concatenate(pieces))

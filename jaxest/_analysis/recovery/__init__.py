@@ -1,0 +1,1 @@
+"""Simulation studies of how well a fit recovers known values."""

@@ -1,0 +1,28 @@
+"""The DataFrame that `select_subsets` returns. Only that verb imports it, and so pandas."""
+
+import pandas as pd
+
+from ..._presented import Presented
+from .result import SubsetRanking
+
+COLUMNS = ("parameters", "size", "rank", "condition_number", "score")
+
+
+class Subsets(Presented, pd.DataFrame):  # pyright: ignore[reportIncompatibleVariableOverride]
+    """Subsets of the parameters, best first. What is derived from it is a plain DataFrame.
+
+    `attrs["search"]` is "exhaustive" or "greedy", and `attrs["count"]` the number of all subsets.
+    """
+
+    def _result(self) -> SubsetRanking:
+        facts = {name: self.attrs[name] for name in ("search", "count", "noise", "warnings")}
+        return SubsetRanking(pd.DataFrame(self), **facts)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._intact() else repr(pd.DataFrame(self))
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() if self._intact() else pd.DataFrame(self).to_html()
+
+    def _intact(self) -> bool:
+        return set(COLUMNS) <= set(self.columns) and "search" in self.attrs

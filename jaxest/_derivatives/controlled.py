@@ -1,0 +1,111 @@
+"""Derivatives under error control, from the sensitivity equations.
+
+Differentiating an adaptive solve can be wrong without warning, because the step controller sees
+only the state. Here the whole Jacobian is integrated beside the state, and then applied to the
+tangent. That is linear in the tangent, so JAX can transpose it for `grad`.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._dynamics.system import Crossing, ModelSystem, State, System
+from .._dynamics.times import INFINITE_TIME, time_tolerance
+from .._integrate.settings import DerivativeRule, Settings
+from .._integrate.solve import solve
+from .._integrate.status import Outcome, Solution
+from .directions import parameter_sizes
+from .sensitivity_system import DIRECTIONS, SensitivitySystem
+
+_Combination = Callable[[Array], Array]
+"""From the derivatives along some directions to the one that JAX asked for."""
+
+
+class Controlled(DerivativeRule):
+    name = "controlled"
+
+    def solve(self, system: System, times: Array, settings: Settings) -> Solution:
+        return _solve(system, times, settings)
+
+    def linearise(
+        self, system: ModelSystem, directions: ModelSystem, times: Array, settings: Settings
+    ) -> Solution:
+        extended = SensitivitySystem(system, directions)
+        states, outcome = _solve(extended, times, settings)
+        return Solution(extended.unpadded(states), outcome)
+
+    def jump(self, system: System, crossing: Crossing, t: Array, z: State) -> State:
+        return system.jump(crossing, t, z)
+
+
+class Automatic(Controlled):
+    """The default. It is controlled, but a method that needs only a gradient may choose another."""
+
+
+@eqx.filter_custom_jvp
+def _solve(system: System, times: Array, settings: Settings) -> Solution:
+    return solve(system, times, settings)
+
+
+@_solve.def_jvp
+def _solve_jvp(
+    primals: tuple[System, Array, Settings], tangents: tuple[System, Array | None, Settings]
+) -> tuple[Solution, Solution]:
+    (system, times, settings), (system_tangent, times_tangent, _) = primals, tangents
+    if sum(leaf.size for leaf in jax.tree.leaves(system_tangent)):
+        directions, combine = _enclosing(system, system_tangent) or _basis(system, system_tangent)
+        extended = SensitivitySystem(system, directions)
+        columns, outcome = _solve(extended, times, settings)
+        blocks = extended.blocks(columns)
+        states, tangent = blocks[:, :, 0], combine(blocks[:, :, 1 : 1 + extended.count])
+    else:
+        states, outcome = _solve(system, times, settings)
+        tangent = jnp.zeros_like(states)
+    if times_tangent is not None and system.base.dynamics.is_integrated:
+        finite = jnp.minimum(times, INFINITE_TIME)
+        # At a break the state is the one after it, so the slope must be too.
+        slopes = jax.vmap(system.rule)(finite + time_tolerance(finite), states)
+        slopes = jnp.where(jnp.isinf(times)[:, None, None], 0, slopes)
+        tangent += slopes * times_tangent[:, None, None]
+    no_tangent: Outcome = jax.tree.map(lambda _: None, outcome)
+    return Solution(states, outcome), Solution(tangent, no_tangent)
+
+
+def _enclosing(system: System, tangent: System) -> tuple[System, _Combination] | None:
+    """The directions of the solve whose initial state holds this one, if there is such a solve.
+
+    A pre-equilibration then carries as many tangents as the experiment, not one for each number.
+    """
+    if system is not system.base:
+        return None
+    try:
+        own = lax.axis_index(DIRECTIONS)
+    except NameError:
+        return None
+    return lax.all_gather(tangent, DIRECTIONS), lambda columns: columns[:, :, own]
+
+
+def _basis(system: System, tangent: System) -> tuple[System, _Combination]:
+    """One direction for each entry that has a tangent."""
+    moving = jax.tree.map(
+        lambda dot, leaf: None if dot is None else leaf,
+        tangent,
+        system,
+        is_leaf=lambda x: x is None,
+    )
+    if moving.base.t0 is not None:  # The origin of time is arbitrary, so it has no size of its own.
+        moving = eqx.tree_at(lambda tree: tree.base.t0, moving, jnp.ones(()))
+    leaves, structure = jax.tree.flatten(moving)
+    sizes = parameter_sizes(jnp.concatenate([leaf.ravel() for leaf in leaves]))
+    blocks = jnp.split(jnp.diag(sizes), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+    directions = [block.reshape(sizes.size, *leaf.shape) for block, leaf in zip(blocks, leaves)]
+    weights = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tangent)]) / sizes
+    return (
+        jax.tree.unflatten(structure, directions),
+        lambda columns: jnp.einsum("tnkc,k->tnc", columns, weights),
+    )

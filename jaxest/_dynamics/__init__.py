@@ -1,0 +1,1 @@
+"""What a model means in time: its equations, doses, events and outputs."""

@@ -1,0 +1,41 @@
+"""Which of a model's fields a computation depends on, read from its trace."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.layout import Layout
+
+Sources = frozenset[Any]
+
+
+def fields_used(layout: Layout, function: Callable[[tuple[Any, ...]], Any]) -> tuple[bool, ...]:
+    """For each field, whether the result of `function(arrays)` may depend on it."""
+    arrays = tuple(np.zeros(field.shape) for field in layout.fields)
+    jaxpr = jax.make_jaxpr(function)(arrays).jaxpr
+    used = frozenset().union(*follow(jaxpr, [frozenset([i]) for i in range(len(arrays))]))
+    return tuple(index in used for index in range(len(arrays)))
+
+
+def follow(
+    jaxpr: Any,
+    inputs: Sequence[Sources],
+    transfer: Callable[[str, Sources], Sources] = lambda name, sources: sources,
+) -> list[Sources]:
+    """The sources of each output. `transfer` may relabel what passes through a named primitive."""
+    known = {id(var): sources for var, sources in zip(jaxpr.invars, inputs)}
+
+    def read(variables: Sequence[Any]) -> list[Sources]:
+        return [known.get(id(var), frozenset()) for var in variables]
+
+    for equation in jaxpr.eqns:
+        operands, name = read(equation.invars), equation.primitive.name
+        if name == "jit":
+            inner = equation.params["jaxpr"]
+            results = follow(getattr(inner, "jaxpr", inner), operands, transfer)
+        else:
+            results = [transfer(name, frozenset().union(*operands))] * len(equation.outvars)
+        known.update(zip(map(id, equation.outvars), results))
+    return read(jaxpr.outvars)

@@ -1,0 +1,90 @@
+"""Calls into the parts of a model that interrupt it: jump times, doses and events."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import is_traced
+from .._errors import InputError, unknown_name
+from .._model.base import Dose, Event
+from .._model.inputs import inputs_of
+from . import calls
+from .user_code import call_user_code
+
+
+class DoseRows(NamedTuple):
+    """One `Dose`, with its three columns broadcast to one length."""
+
+    state: int
+    time: Float[Array, " rows"]
+    amount: Float[Array, " rows"]
+    duration: Float[Array, " rows"]
+    may_last: bool
+    """False if every duration is a literal zero."""
+
+
+def switch_times(model: Any) -> Float[Array, " switches"]:
+    """The times at which the vector field may be discontinuous, in no particular order."""
+    declared = call_user_code(model, "jump_times", model.jump_times)
+    where = f"{type(model).__name__}.jump_times"
+    pieces = [None] if declared is None else jax.tree.leaves(declared)
+    pieces += [table.times for table in inputs_of(model)]
+    return jnp.concatenate([jnp.zeros(0), *(calls.floats(where, one).ravel() for one in pieces)])
+
+
+def doses(model: Any) -> list[DoseRows]:
+    return [_rows(model, dose) for dose in _listed(model, "doses", Dose)]
+
+
+def events(model: Any) -> list[Event]:
+    return _listed(model, "events", Event)
+
+
+def condition(model: Any, event: Event, t: Array, y: Array) -> Float[Array, ""]:
+    label = "events (a condition)"
+    where = f"{type(model).__name__}.{label}"
+    returned = call_user_code(model, label, event.condition, t, y)
+    if isinstance(returned, bool) or getattr(returned, "dtype", None) == np.bool_:
+        raise InputError(
+            f"{where} must return a number that crosses zero upwards, not True or False. Write "
+            "`y[0] - level` in place of `y[0] > level`."
+        )
+    value = calls.floats(where, returned)
+    if value.size != 1:
+        raise InputError(f"{where} must return one number; got {value.size}. Use one Event each.")
+    return value.reshape(())
+
+
+def action(model: Any, event: Event, t: Array, y: Array) -> Array:
+    return calls.state_vector(model, "events (an action)", event.action, t, y)
+
+
+def _listed(model: Any, label: str, kind: type) -> list[Any]:
+    returned = call_user_code(model, label, getattr(model, label))
+    entries = [returned] if isinstance(returned, kind) else returned
+    if not isinstance(entries, list | tuple) or not all(isinstance(e, kind) for e in entries):
+        raise InputError(
+            f"{type(model).__name__}.{label} must return a list of jx.{kind.__name__}; got "
+            f"{returned!r}."
+        )
+    return list(entries)
+
+
+def _rows(model: Any, dose: Dose) -> DoseRows:
+    names = calls.state_names(model)
+    if dose.state not in names:
+        raise unknown_name("state to dose", dose.state, names)
+    where = f"{type(model).__name__}.doses"
+    columns = [calls.floats(where, one).ravel() for one in (dose.time, dose.amount, dose.duration)]
+    sizes = [column.size for column in columns]
+    if len(set(sizes) - {1}) > 1:
+        raise InputError(
+            f"The dose into {dose.state!r} has {sizes[0]} times, {sizes[1]} amounts and "
+            f"{sizes[2]} durations. Give one of each for every dose, or one for all."
+        )
+    may_last = is_traced(dose.duration) or bool(np.any(dose.duration))
+    time, amount, duration = jnp.broadcast_arrays(*columns)
+    return DoseRows(names.index(dose.state), time, amount, duration, may_last)

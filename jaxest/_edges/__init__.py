@@ -1,1 +1,0 @@
-"""Files, PEtab, reports, plots and the command line."""

@@ -1,0 +1,194 @@
+"""Builds a `Fit` from the ends of the starts, with plain warnings about what deserves doubt."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._batch import Apply
+from .._batch.options import Batch
+from .._dynamics import calls
+from .._errors import FitError, listing
+from .._inference.diagnostics import residual_warnings
+from .._inference.wald import Wald, wald, wald_intervals
+from .._optimise.cost import Stop, stop_explanation, stop_label
+from .._problem.evaluate import Evaluation
+from .._problem.objective import Objective
+from .._problem.packed import PackedProblem
+from .._problem.problem import Problem
+from .methods import Conclusion, Method
+from .result import SAME_OPTIMUM, Fit, Live
+from .search import End
+
+_SAME_PLACE = 1e-6
+_FEW_VALUES = 10
+
+
+def summarise(
+    problem: Problem,
+    method: Method,
+    fitted: Objective,
+    ends: End,
+    best: End,
+    conclusion: Conclusion,
+    seed: int | None,
+) -> Fit:
+    packed, names, evaluation = fitted.packed, fitted.parameters, conclusion.evaluation
+    fitted.require_solved(evaluation.outcome)
+    if not np.isfinite(evaluation.nll):
+        raise FitError(f"At the best point found, {stop_explanation(Stop.UNDEFINED_LIKELIHOOD)}")
+    x = np.asarray(best.x)
+    values = natural_values(fitted, x)
+    errors = wald(packed, x, evaluation)
+    intervals = wald_intervals(packed, values, errors)
+    settings = {
+        "model": type(problem.model).__name__,
+        "method": conclusion.description,
+        "noise": "; ".join(distribution.name for distribution in packed.likelihood.distributions),
+        "solver": type(packed.settings.solver).__name__ if packed.settings.solver else "automatic",
+        "rtol": float(packed.settings.rtol),
+        "seed": seed,
+        "time_name": problem.data.time_name,
+    }
+    at_best = _reached_best(packed, ends, best)
+    residuals = _residual_table(fitted, evaluation)
+    warnings = [
+        *_search_warnings(at_best, best),
+        *conclusion.warnings,
+        *_estimate_warnings(fitted, values, errors),
+        *residual_warnings(residuals),
+        *fitted.notes,
+    ]
+    levels = zip(packed.likelihood.levels, evaluation.levels.tolist())
+    return Fit(
+        estimates=dict(zip(names, values.tolist())),
+        standard_errors=dict(zip(names, errors.standard_errors.tolist())),
+        intervals={name: (low, high) for name, (low, high) in zip(names, intervals.tolist())},
+        covariance=errors.covariance,
+        noise_levels={level.name: value for level, value in levels},
+        nll=float(evaluation.nll),
+        objective=float(evaluation.nll + evaluation.penalty),
+        rss=residual_sum_of_squares(packed, evaluation),
+        degrees_of_freedom=errors.degrees_of_freedom,
+        success=bool(best.stop == Stop.CONVERGED),
+        status=stop_label(int(best.stop)),
+        at_bounds=tuple(name for name, held in zip(names, errors.at_bound) if held),
+        confounded=tuple(tuple(names[index] for index in group) for group in errors.confounded),
+        warnings=tuple(warnings),
+        settings=settings,
+        bounds=fitted.bounds,
+        details=conclusion.details,
+        _method=method.storable(),
+        _starts=_start_table(fitted, ends, at_best),
+        _residuals=residuals,
+        _live=Live(problem, method, fitted),
+    )
+
+
+def natural_values(problem: Objective, x: np.ndarray) -> np.ndarray:
+    """From the search scale, with a value on a bound given as exactly that bound."""
+    box = problem.packed.box
+    lower, upper = np.array(list(problem.bounds.values())).T
+    return np.where(x <= box.lower, lower, np.where(x >= box.upper, upper, box.to_natural(x)))
+
+
+def stop_labels(stops: np.ndarray) -> np.ndarray:
+    codes, positions = np.unique(stops, return_inverse=True)
+    return np.array([stop_label(code) for code in codes.tolist()], dtype=object)[positions]
+
+
+def penalties(problem: Objective, values: np.ndarray) -> np.ndarray:
+    """What priors and penalties add at each row of natural values."""
+    if not problem.packed.terms:
+        return np.zeros(len(values))
+    return Batch(progress=False).run(Apply(PackedProblem.penalty, problem.packed), values)
+
+
+def _reached_best(packed: PackedProblem, ends: End, best: End) -> np.ndarray:
+    """By value, or by place: with exact data, the likelihood at one optimum is all rounding."""
+    sizes = np.where(packed.box.is_log, 1, np.maximum(np.abs(best.x), 1e-3 * np.abs(best.x).max()))
+    same_place = np.all(np.abs(ends.x - best.x) <= _SAME_PLACE * sizes, axis=1)
+    return (ends.objective <= best.objective + SAME_OPTIMUM) | (same_place & (ends.stop == 0))
+
+
+def _start_table(problem: Objective, ends: End, at_best: np.ndarray) -> dict[str, np.ndarray]:
+    objective = np.asarray(ends.objective)
+    values = natural_values(problem, np.asarray(ends.x))
+    table = {"nll": objective - penalties(problem, values)}
+    if problem.packed.terms:
+        table["objective"] = objective
+    table |= {
+        "status": stop_labels(np.asarray(ends.stop)),
+        "best": at_best,
+        "iterations": np.asarray(ends.iterations),
+    }
+    values = np.where(np.isnan(objective)[:, None], np.nan, values)
+    taken = {*table, "objective"}
+    return table | {f"{n} " if n in taken else n: v for n, v in zip(problem.parameters, values.T)}
+
+
+def _residual_table(problem: Objective, evaluation: Evaluation) -> dict[str, np.ndarray]:
+    parts, cells = problem, problem.cells
+    measured = parts.measurements
+    labels = np.array([experiment.label for experiment in parts.experiments], dtype=object)
+    outputs = np.array(calls.output_names(problem.packed.layout), dtype=object)
+    return {
+        "experiment": labels[measured.experiment],
+        "time": measured.time,
+        "output": outputs[measured.output],
+        "observed": measured.value,
+        "censored": measured.censored.astype(int),
+        "predicted": np.asarray(evaluation.signals)[..., 0][cells],
+        "residual": np.asarray(evaluation.residuals)[cells],
+        "standardised": np.asarray(evaluation.standardised)[cells],
+    }
+
+
+def residual_sum_of_squares(packed: PackedProblem, evaluation: Evaluation) -> float:
+    """A censored value has no residual."""
+    censored, squares = packed.likelihood.censored, np.asarray(evaluation.residuals) ** 2
+    return float(np.sum(squares if censored is None else squares[censored == 0]))
+
+
+def _search_warnings(at_best: np.ndarray, best: End) -> Iterator[str]:
+    if best.stop != Stop.CONVERGED:
+        yield (
+            f"The best start did not converge: {stop_explanation(int(best.stop))} The estimates are "
+            "where it stopped, and their errors may mean little."
+        )
+    count = len(at_best)
+    if count > 1 and at_best.sum() == 1:
+        yield f"The best value was found once in {count:,} starts. A better one may exist: use more starts."
+
+
+def _estimate_warnings(problem: Objective, values: np.ndarray, errors: Wald) -> Iterator[str]:
+    names = problem.parameters
+    for index in np.flatnonzero(errors.at_bound):
+        side = "lower" if values[index] == problem.bounds[names[index]][0] else "upper"
+        yield (
+            f"{names[index]!r} is at its {side} bound, {values[index]:g}. It has no standard error, "
+            "and the others' errors hold it fixed."
+        )
+    for group in errors.confounded:
+        named = listing(names[index] for index in group)
+        yield (
+            f"{named} is not identifiable: it has no effect on the measured values here."
+            if len(group) == 1
+            else f"{named} are not separately identifiable: they can change together without "
+            "changing the fit, so they have no finite errors. Fix one, or measure something else."
+        )
+    if errors.degrees_of_freedom <= 0 and problem.packed.likelihood.levels:
+        yield "There are no more values than parameters, so the noise level and the errors are unknown."
+    measured = problem.measurements
+    counts = np.bincount(measured.level + 1, minlength=1 + len(measured.levels))[1:]
+    for level, count in zip(measured.levels, counts):
+        if count < min(_FEW_VALUES, errors.degrees_of_freedom):
+            yield (
+                f"{level.name!r} is estimated from only {count} values, so errors that rest on those "
+                "are too small. Give that noise level, or share it with another output."
+            )
+    positive = problem.packed.box.is_log & np.isfinite(errors.standard_errors)
+    if (vague := np.flatnonzero(positive & (errors.standard_errors > values))).size:
+        yield (
+            f"Poorly determined, with a standard error above the estimate: "
+            f"{listing(names[index] for index in vague)}. `jx.profile` gives better intervals."
+        )

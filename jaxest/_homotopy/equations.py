@@ -1,0 +1,183 @@
+"""One equation for each measured value: the model's prediction, less the value.
+
+A state that the data give is a number in the next step. Any other is carried along as an
+expression in the unknowns.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._dynamics import calls
+from .._dynamics.kinds import dynamics_of
+from .._errors import InputError
+from .._model.layout import Layout
+from .expressions import Graph, Node, in_order
+from .rewriting import isolate
+from .setup import Series, Setup
+from .tracing import Applied, Known, Term, Unsupported, as_terms, read
+
+
+class Equation(NamedTuple):
+    residual: Node
+    scale: np.ndarray
+    """The typical size of the output in each lane."""
+    label: str
+    step: int
+
+
+def build_equations(setup: Setup) -> list[Equation]:
+    """The equations in order of time, but those that go through unobserved states last."""
+    recipe, graph = _Recipe(setup), Graph()
+    equations, moment = [], 0
+    for index, (series, values) in enumerate(zip(setup.shape.series, setup.by_series())):
+        linked = {slot: graph.unknown(unknown) for slot, unknown in series.links}
+        parameters = {
+            term: linked.get(slot) or graph.constant(setup.fixed[:, index, slot])
+            for slot, term in recipe.parameters.items()
+        }
+        equations += _walk(series, values, _Place(recipe, graph, parameters, moment))
+        moment += len(series.span)
+    return sorted(equations, key=lambda equation: (equation.residual.depth, equation.step))
+
+
+class _Recipe:
+    """The model's three functions as terms."""
+
+    def __init__(self, setup: Setup):
+        shape, layout = setup.shape, setup.shape.layout
+        model = layout.build([np.zeros(field.shape) for field in layout.fields])
+        self.outputs = calls.output_names(layout)
+        self.increments = calls.increment_names(model)
+        self.states = [Term() for _ in calls.state_names(model)]
+        self.parameters = {slot: Term() for slot in shape.slots}
+        self.moments = sum(len(series.span) for series in shape.series)
+        arrays, steps = _known_numbers(setup)
+        for slot, term in self.parameters.items():
+            index = next(i for i, field in enumerate(layout.fields) if slot in field.slots)
+            arrays[index] = as_terms(arrays[index])
+            arrays[index].flat[slot - layout.fields[index].offset] = term
+        arguments = [*arrays, steps, np.array(self.states, dtype=object)[:, None]]
+        self.initial, self.step, self.observe = (
+            list(as_terms(read(jaxpr, arguments)[0]).flat) for jaxpr in _jaxprs(layout)
+        )
+        measured = sorted({output for series in shape.series for _, output in series.measured})
+        _require_analytic(layout, "step", self.step)
+        _require_analytic(layout, "initial_state", self.initial)
+        _require_analytic(layout, "observe", [self.observe[output] for output in measured])
+
+    def state_shown_by(self, output: int) -> int | None:
+        """The state that an output simply is."""
+        plain = self.observe[output] in self.states and self.outputs[output] not in self.increments
+        return self.states.index(self.observe[output]) if plain else None
+
+
+class _Place(NamedTuple):
+    """One step of one experiment."""
+
+    recipe: _Recipe
+    graph: Graph
+    parameters: dict[Term, Node]
+    moment: int
+
+    def nodes(self, terms: Sequence[Term], states: Sequence[Node]) -> list[Node]:
+        nodes = self.parameters | dict(zip(self.recipe.states, states))
+        for term in in_order(terms):
+            if isinstance(term, Applied):
+                nodes[term] = term.function(*(nodes[arg] for arg in term.args))
+            elif isinstance(term, Known):
+                by_step = term.values.reshape(min(len(term.values), self.recipe.moments), -1)
+                nodes[term] = self.graph.constant(by_step[min(self.moment, len(by_step) - 1)])
+        return [nodes[term] for term in terms]
+
+    def outputs(self, wanted: Sequence[int], states: Sequence[Node]) -> dict[int, Node]:
+        return dict(zip(wanted, self.nodes([self.recipe.observe[j] for j in wanted], states)))
+
+
+def _walk(series: Series, values: np.ndarray, place: _Place) -> Iterator[Equation]:
+    recipe, where = place.recipe, f" in {series.label}" if series.label else ""
+    outputs = np.array([output for _, output in series.measured], int)
+    scales = {
+        output: _typical_size(values[:, outputs == output]) for output in set(outputs.tolist())
+    }
+    increments = [output for output in scales if recipe.outputs[output] in recipe.increments]
+    at_step: dict[int, list[tuple[int, Node]]] = {step: [] for step in series.span}
+    for (step, output), value in zip(series.measured, values.T):
+        at_step[step].append((output, place.graph.constant(value)))
+
+    states = place.nodes(recipe.initial, ())
+    earlier = place.outputs(increments, states)
+    for step, measured in at_step.items():
+        states = [state.as_state() for state in states]
+        for output, residual in _observe(place, measured, states, earlier):
+            label = f"{recipe.outputs[output]}({step}){where}"
+            yield Equation(residual, scales[output], label, step - series.span.start)
+        if step in series.schedule:
+            earlier = place.outputs(increments, states)
+        states = place.nodes(recipe.step, states)
+        place = place._replace(moment=place.moment + 1)
+
+
+def _observe(
+    place: _Place, measured: list[tuple[int, Node]], states: list[Node], earlier: dict[int, Node]
+) -> Iterator[tuple[int, Node]]:
+    """The residuals of one step. Each of `states` that a value gives away is replaced."""
+    predicted, shown_by = list(states), place.recipe.state_shown_by
+    for output, value in sorted(measured, key=lambda pair: (shown_by(pair[0]) is None, pair[0])):
+        if (shown := shown_by(output)) is not None:
+            state, states[shown] = predicted[shown], value
+            yield output, (state if state.is_constant else state.args[0]) - value
+            continue
+        prediction = place.outputs([output], states)[output] - earlier.get(output, 0)
+        yield output, prediction - value
+        for index, state in enumerate(states):  # As from `log(x)`, or `c * x`.
+            if state is predicted[index] and not state.is_constant:
+                solved = isolate(prediction, value, state)
+                if solved is not None:
+                    states[index] = solved
+                    break
+
+
+def _typical_size(values: np.ndarray) -> np.ndarray:
+    sizes = abs(values).mean(axis=1)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _known_numbers(setup: Setup) -> tuple[list[np.ndarray], np.ndarray]:
+    """The fields and `n`, with a last axis over steps and lanes that is 1 long where it can be."""
+    fixed = setup.fixed.T
+    fixed = fixed[..., :1] if np.all(fixed == fixed[..., :1]) else fixed
+    spans = [series.span for series in setup.shape.series]
+    arrays = []
+    for field in setup.shape.layout.fields:
+        values = fixed[field.slots.start : field.slots.stop]
+        same = np.all(values == values[:, :1, :1])
+        values = values[:, :1, :1] if same else values.repeat(list(map(len, spans)), axis=1)
+        arrays.append(values.reshape(*field.shape, values.shape[1] * values.shape[2]))
+    return arrays, np.concatenate(spans).repeat(fixed.shape[2])
+
+
+@functools.lru_cache(maxsize=128)
+def _jaxprs(layout: Layout) -> list[Any]:
+    arrays = [np.zeros(field.shape) for field in layout.fields]
+    y = np.zeros(len(calls.state_names(layout.build(arrays))))
+    functions = (
+        lambda arrays, n, y: calls.initial_state(layout.build(arrays)),
+        lambda arrays, n, y: dynamics_of(layout).rule(layout.build(arrays), n, y),
+        lambda arrays, n, y: calls.observe(layout.build(arrays), n, y),
+    )
+    return [jax.make_jaxpr(function)(arrays, np.zeros((), int), y) for function in functions]
+
+
+def _require_analytic(layout: Layout, method: str, terms: Sequence[Term]) -> None:
+    for term in in_order(terms):
+        if isinstance(term, Unsupported):
+            raise InputError(
+                f"solve_all cannot handle {term.operation}, which {layout.kind.__name__}.{method} "
+                "applies to a state or an estimated parameter. It handles sums, products, "
+                "quotients, powers, exp, log, and trigonometric and hyperbolic functions. Use "
+                "`jx.fit(problem, starts=...)` for this model."
+            )

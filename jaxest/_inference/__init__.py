@@ -1,0 +1,1 @@
+"""Information, covariance, degrees of freedom, the delta method and intervals, for every verb."""

@@ -1,0 +1,81 @@
+"""How to integrate, and how the integration is to be differentiated."""
+
+import abc
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeAlias
+
+import diffrax
+import equinox as eqx
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import Tree
+from .._dynamics.system import Crossing, ModelSystem, State, System
+from .status import Solution, Status
+
+Solver: TypeAlias = diffrax.AbstractSolver
+
+
+@dataclasses.dataclass(frozen=True)
+class DerivativeRule(abc.ABC):
+    """A way to differentiate a solve. The rules themselves are in `_derivatives`."""
+
+    name: ClassVar[str]
+    """What a user passes as `derivatives=`."""
+    through_steps: ClassVar[bool] = False
+    """Whether JAX differentiates the solver's own steps, which no error control then watches."""
+    reverses_steps: ClassVar[bool] = False
+    """Whether it does so in reverse mode, which rules out forward mode."""
+
+    @abc.abstractmethod
+    def solve(
+        self, system: System, times: Float[Array, " times"], settings: "Settings"
+    ) -> Solution:
+        """The states at sorted times, in a form that JAX differentiates by this rule."""
+
+    @abc.abstractmethod
+    def linearise(
+        self, system: ModelSystem, directions: ModelSystem, times: Array, settings: "Settings"
+    ) -> Solution:
+        """The states, with a further column for their derivative in each direction.
+
+        `directions` is like `system`, with a leading axis on each leaf, or `None` where it is fixed.
+        """
+
+    @abc.abstractmethod
+    def jump(self, system: System, crossing: Crossing, t: Array, z: State) -> State:
+        """The state just after a break or an event."""
+
+    def while_loop(
+        self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree
+    ) -> Tree:
+        """A loop that this rule can differentiate."""
+        return lax.while_loop(condition, body, carry)
+
+
+class Settings(eqx.Module):
+    """How to integrate. The numbers are arrays, so changing them compiles nothing."""
+
+    rtol: Array
+    atol: Array | None
+    """`None` scales each state's absolute tolerance to that state's own size."""
+    max_steps: Array
+    solver: Solver | None = eqx.field(static=True)
+    """`None` starts explicitly, and changes to a stiff solver if the equations call for it."""
+    derivatives: DerivativeRule = eqx.field(static=True)
+    stiff_fallback: bool = eqx.field(static=True, default=True)
+    """Off, the stiff solver is left out of the program: see `with_stiff_retry`."""
+    steady: bool = eqx.field(static=True, default=False)
+    """Whether the times may end in `inf`, for the steady state. That needs the stiff solver."""
+
+    def replace(self, **changes: object) -> Self:
+        # A copy, since a module's constructor costs more than a quick solve.
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def will_be_retried(self, status: Array) -> Array:
+        """Whether work that stops with this status runs again, with the stiff solver."""
+        return (self.solver is None and not self.stiff_fallback) & (status == Status.STIFF)

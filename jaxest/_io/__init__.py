@@ -1,0 +1,1 @@
+"""Files: tables of data, PEtab problems with SBML models, and stored results."""

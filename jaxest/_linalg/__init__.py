@@ -1,0 +1,1 @@
+"""Every factorisation, and the small products that stay inside a compiled loop."""

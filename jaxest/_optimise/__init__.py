@@ -1,0 +1,1 @@
+"""The trust region and its kin. Nothing here knows of models."""

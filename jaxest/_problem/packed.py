@@ -1,0 +1,207 @@
+"""The one internal form of a problem: arrays that map the unknowns to a prediction for each value.
+
+Experiments are padded to one shape and solved in a loop, so the compiled program does not grow with
+their number. Each uses a few *local* unknowns, and is differentiated along those alone.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._derivatives.directions import differentiate_along, parameter_sizes, slot_directions
+from .._dynamics import calls
+from .._dynamics.outputs import as_increments
+from .._dynamics.system import ModelSystem
+from .._integrate.settings import Settings
+from .._integrate.status import Outcome, Status
+from .._model.layout import Layout
+from .._simulate.outputs import solve_along
+from .likelihood import Likelihood, Signals
+from .priors import Term
+from .unknowns import Box
+
+Jacobian = Float[Array, "experiments rows signals locals"]
+_LARGEST_DENSE_ASSEMBLY = 20_000
+
+
+class Assignment(eqx.Module):
+    """Fills some of the model's slots, each with a constant or a local unknown."""
+
+    slots: tuple[int, ...] = eqx.field(static=True)
+    linked: tuple[int, ...] = eqx.field(static=True)
+    """The positions in `slots` that an unknown fills somewhere."""
+    constants: Float[Array, "*where slots"]
+    sources: Int[Array, "*where slots"]
+    """An index into the local unknowns, or -1 for the constant."""
+
+    def apply(self, layout: Layout, arrays: tuple[Any, ...], local: Array) -> tuple[Any, ...]:
+        if len(self.linked) < len(self.slots):
+            arrays = layout.replace(arrays, self.slots, self.constants)
+        if not self.linked:
+            return arrays
+        sources, constants = self._of_linked(self.sources), self._of_linked(self.constants)
+        values = jnp.where(sources >= 0, local[sources], constants)
+        return layout.replace(arrays, self.linked_slots, values)
+
+    def directions(self, layout: Layout, sizes: Array) -> tuple[Array | None, ...]:
+        """How the model's fields move when each local unknown moves by its size."""
+        chosen = self._of_linked(self.sources)[None, :] == jnp.arange(sizes.size)[:, None]
+        return slot_directions(layout, self.linked_slots, chosen * sizes[:, None])
+
+    @property
+    def linked_slots(self) -> tuple[int, ...]:
+        return tuple(self.slots[position] for position in self.linked)
+
+    def _of_linked(self, array: Array) -> Array:
+        return array if len(self.linked) == len(self.slots) else array[np.array(self.linked, int)]
+
+
+class Experiments(eqx.Module):
+    """Each array has a leading axis of experiments, except inside the loop over them."""
+
+    t0: Float[Array, "*experiments"]
+    times: Float[Array, "*experiments points"]
+    """Sorted, and padded by repeating the last."""
+    previous: Int[Array, "*experiments points"]
+    """The point from which an increment counts."""
+    unknowns: Int[Array, "*experiments locals"]
+    """The index of each local unknown among all unknowns, or -1 for padding."""
+    assignment: Assignment
+    overrides: Assignment
+    """Slots that change from point to point, and that only `observe` reads."""
+    point: Int[Array, "*experiments rows"]
+    output: Int[Array, "*experiments rows signals"]
+    """The output that gives each signal of each measurement, or -1 for the constant 1."""
+
+
+class Prediction(NamedTuple):
+    signals: Signals
+    jacobian: Jacobian | None
+    """By the local unknowns, on their natural scale."""
+    outcome: Outcome
+    """Of each experiment."""
+
+    @property
+    def status(self) -> Array:
+        return jnp.max(self.outcome.status)
+
+
+class PackedProblem(eqx.Module):
+    layout: Layout = eqx.field(static=True)
+    integrated: int = eqx.field(static=True)
+    """How many of the local unknowns, from the first, reach the states."""
+    all_shared: bool = eqx.field(static=True)
+    """Whether the local unknowns of every experiment are simply all unknowns, in order."""
+    arrays: tuple[Array, ...]
+    experiments: Experiments
+    likelihood: Likelihood
+    box: Box
+    terms: tuple[Term, ...]
+    settings: Settings
+
+    def predict(self, values: Array) -> Prediction:
+        """The signals at these natural values of the unknowns."""
+        return self._over_experiments(values, None)
+
+    def linearise(self, values: Array, sizes: Array | None = None) -> Prediction:
+        """The signals and their Jacobian. `sizes` are typical changes, for error control."""
+        return self._over_experiments(values, parameter_sizes(values) if sizes is None else sizes)
+
+    def penalty(self, values: Array) -> Any:
+        """What priors and penalties add to the negative log-likelihood."""
+        return sum((term.value(values) for term in self.terms), 0.0)
+
+    def local(self, experiment: Experiments, values: Array) -> Array:
+        """One experiment's share of a vector over all unknowns."""
+        return values if self.all_shared else values[experiment.unknowns]
+
+    def system(self, experiment: Experiments, local: Array) -> ModelSystem:
+        """The model of one experiment."""
+        arrays = experiment.assignment.apply(self.layout, self.arrays, local)
+        return ModelSystem(self.layout, arrays, experiment.t0)
+
+    def outputs_at(
+        self, arrays: Any, local: Array, overrides: Assignment, t: Array, y: Array
+    ) -> Array:
+        """The outputs at one point, with increments still cumulative."""
+        model = self.layout.build(overrides.apply(self.layout, arrays, local))
+        return calls.observe(model, t, y)
+
+    def to_rows(self, experiment: Experiments, by_point: Array, constant: float) -> Array:
+        """Pick each measurement's signals from an array of shape (points, ..., outputs)."""
+        by_point = jnp.moveaxis(as_increments(self.layout, by_point, experiment.previous), -1, 1)
+        picked = by_point[experiment.point[:, None], experiment.output]
+        if experiment.output.shape[1] == 1:
+            return picked
+        named = jnp.expand_dims(experiment.output >= 0, tuple(range(2, picked.ndim)))
+        return jnp.where(named, picked, constant)
+
+    def assemble(self, gradients: Array, curvatures: Array) -> tuple[Array, Array]:
+        """Sum each experiment's gradient and curvature, by local unknown, over all unknowns."""
+        if self.all_shared:
+            return gradients.sum(axis=0), curvatures.sum(axis=0)
+        index, count = self.experiments.unknowns, self.box.is_log.size
+        if index.size * count * count > _LARGEST_DENSE_ASSEMBLY:
+            # Padding has zero entries, so it does not matter where its index -1 puts them.
+            curvature = jnp.zeros((count, count)).at[index[:, :, None], index[:, None, :]]
+            return jnp.zeros(count).at[index].add(gradients), curvature.add(curvatures)
+        # A scatter would keep the optimiser's loop from compiling into one kernel.
+        chosen = (index[:, :, None] == jnp.arange(count)[None, None, :]).astype(float)
+        half = jnp.sum(curvatures[:, :, :, None] * chosen[:, None, :, :], axis=2)
+        return (
+            jnp.sum(gradients[:, :, None] * chosen, axis=(0, 1)),
+            jnp.sum(chosen[:, :, :, None] * half[:, :, None, :], axis=(0, 1)),
+        )
+
+    def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
+        def one(experiment: Experiments, present: Array) -> Prediction:
+            local_sizes = None if sizes is None else self.local(experiment, sizes)
+            return _checked(
+                self._one(experiment, self.local(experiment, values), local_sizes), present
+            )
+
+        each = (self.experiments, self.likelihood.present)
+        if self.experiments.t0.shape[0] > 1:
+            return lax.map(lambda pair: one(*pair), each)
+        return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], each)))
+
+    def _one(self, experiment: Experiments, local: Array, sizes: Array | None) -> Prediction:
+        system, times = self.system(experiment, local), experiment.times
+        if sizes is None:
+            states, outcome = solve_along(system, times, self.settings, None, 0)
+            observe = jax.vmap(self.outputs_at, (None, None, 0, 0, 0))
+            outputs = observe(system.arrays, local, experiment.overrides, times, states[:, 0])
+            return Prediction(self.to_rows(experiment, outputs, 1.0), None, outcome)
+
+        directions = experiment.assignment.directions(self.layout, sizes)
+        states, outcome = solve_along(system, times, self.settings, directions, self.integrated)
+
+        def linearised(overrides: Assignment, t: Array, z: Array) -> Any:
+            def observe(arrays: Any, local: Array, y: Array) -> Array:
+                return self.outputs_at(arrays, local, overrides, t, y)
+
+            tangents = jnp.pad(z[1:], ((0, sizes.size - self.integrated), (0, 0)))
+            pairs = (local, jnp.diag(sizes)), (z[0], tangents)
+            return differentiate_along(observe, system.arrays, directions, *pairs)
+
+        outputs, tangents = jax.vmap(linearised)(experiment.overrides, times, states)
+        jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
+        return Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome)
+
+
+def _checked(prediction: Prediction, present: Array) -> Prediction:
+    """Blank the padding, and make any other NaN a failure, so that none passes for missing."""
+    signals, jacobian, outcome = prediction
+    signals = jnp.where(present[:, None], signals, 1.0)
+    fault = jnp.asarray(Status.SUCCESS)
+    if jacobian is not None:
+        jacobian = jnp.where(present[:, None, None], jacobian, 0.0)
+        fault = jnp.where(jnp.isfinite(jnp.sum(jacobian)), fault, Status.DERIVATIVE_NOT_FINITE)
+    fault = jnp.where(jnp.isfinite(jnp.sum(signals)), fault, Status.OUTPUT_NOT_FINITE)
+    status = jnp.where(outcome.status == Status.SUCCESS, fault, outcome.status)
+    return Prediction(signals, jacobian, outcome._replace(status=status))

@@ -1,0 +1,1 @@
+"""Results as text and plots, and the command line."""

@@ -1,0 +1,143 @@
+"""The command line's arguments, and what each command does."""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..._errors import InputError, SolveError
+from ..._fit.fit import fit
+from ..._version import __version__
+from .demo import write_demo
+from .outputs import unused_folder, write_results
+from .sources import read_source
+
+_NOT_CONVERGED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        return options.run(options)
+    except (InputError, SolveError, OSError) as error:
+        print(f"jaxest: {error}", file=sys.stderr)
+        return _NOT_CONVERGED if isinstance(error, SolveError) else _BAD_INPUT
+    except KeyboardInterrupt:
+        resumable = getattr(options, "checkpoint", None)
+        print(
+            f"jaxest: interrupted.{' The same command resumes.' if resumable else ''}",
+            file=sys.stderr,
+        )
+        return _INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxest", description="Fit dynamical models to data.")
+    parser.add_argument("--version", action="version", version=f"jaxest {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    fitting = commands.add_parser(
+        "fit",
+        help="fit the problem in a Python or PEtab file",
+        description="Fit a problem, print the report, and save it with tables and plots. The exit "
+        "status is 0 if the fit converged, 1 if it did not, and 2 for bad input.",
+    )
+    fitting.set_defaults(run=_fit)
+    add = fitting.add_argument
+    add(
+        "file",
+        type=Path,
+        help="a .py file that defines `problem` (and, if you like, `method`), or a PEtab .yaml file",
+    )
+    add(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="random starts (default: one, from the model's values)",
+    )
+    add("--seed", type=int, default=0, help="decides the random starts (default: 0)")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help="where results go (default: a new folder, FILE-results)",
+    )
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="PATH",
+        help="save finished starts here, and resume from them",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run on a Dask scheduler: its address, or its scheduler file",
+    )
+
+    demo = commands.add_parser("demo", help="write an example to edit, and fit it")
+    demo.set_defaults(run=_demo)
+    demo.add_argument(
+        "folder", type=Path, nargs="?", default=Path("jaxest-demo"), help="default: jaxest-demo"
+    )
+    return parser
+
+
+def _fit(options: argparse.Namespace) -> int:
+    problem, method = read_source(options.file)
+    folder = options.output or unused_folder(options.file.with_name(f"{options.file.stem}-results"))
+    _require_writable(folder)
+    with _executor(options.scheduler) as executor:
+        result = fit(
+            problem,
+            method=method,
+            starts=options.starts,
+            seed=options.seed,
+            checkpoint=options.checkpoint,
+            executor=executor,
+        )
+    print(result, flush=True)
+    written = write_results(result, folder)
+    print(f"\nSaved in {folder}: {', '.join(written)}")
+    return 0 if result.success else _NOT_CONVERGED
+
+
+def _demo(options: argparse.Namespace) -> int:
+    script, notice = write_demo(options.folder)
+    print(f"{notice}\n", flush=True)
+    command = ["fit", str(script), "--starts", "64"]
+    status = _fit(_parser().parse_args(command))
+    print(f"\nEdit {script}, and fit it again with: jaxest {' '.join(command)}")
+    return status
+
+
+def _require_writable(folder: Path) -> None:
+    """Find out before a long fit, and without leaving an empty folder if the fit fails."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"Results cannot go in {folder}: {existing} is not a writable folder.")
+
+
+@contextlib.contextmanager
+def _executor(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "jaxest[dask]"') from None
+    where: dict[str, Any] = {
+        "scheduler_file" if Path(scheduler).is_file() else "address": scheduler
+    }
+    try:
+        client = Client(**where)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from None
+    with client:
+        yield client

@@ -1,0 +1,179 @@
+"""The plots of profiles, bootstraps, bands and comparisons."""
+
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._analysis.uncertainty.bootstrap import Bootstrap
+from ..._analysis.uncertainty.compare import Comparison
+from ..._analysis.uncertainty.curves import Profile, ProfileCurve
+from ..._analysis.uncertainty.predict import Bands
+from ..._errors import InputError, unknown_name
+from ..._result import draw
+from .style import GREY, colour, dashes, marker, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Names = str | Iterable[str] | None
+
+
+@draw.register(Profile)
+def plot_profile(result: Profile, parameters: Names = None) -> "Figure":
+    names = _chosen("parameter", parameters, result.estimates)
+    figure, axes = panels(len(names))
+    for name, panel in zip(names, axes):
+        curve = result._curves[name]
+        panel.plot(*_smooth(curve, result.estimates[name]), color=colour(0), label="profile")
+        panel.plot(curve.values, curve.rises, ".", color=colour(0))
+        panel.axhline(result.threshold, color=GREY, linestyle="--", lw=1, label="threshold")
+        _set_scale(panel, curve)
+        span = np.clip(result.intervals[name], curve.values[0], curve.values[-1])
+        label = f"{100 * result.level:.6g}% interval"
+        panel.axvspan(*span, color=colour(0), alpha=0.12, linewidth=0, label=label)
+        panel.plot(result.estimates[name], 0, "o", color=colour(1), label="estimate")
+        shape = result.shapes[name]
+        panel.set_xlabel(plain(name) + ("" if shape == "two-sided" else f" ({shape})"))
+        panel.set_ylabel("rise in " + ("objective" if result.settings["penalised"] else "nll"))
+        panel.set_ylim(-0.05 * result.threshold, 1.6 * result.threshold)
+    _legend(figure, axes)
+    return figure
+
+
+@draw.register(Bootstrap)
+def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> "Figure":
+    names = _chosen("parameter", parameters, result.estimates)
+    figure, axes = panels(len(names))
+    for name, panel in zip(names, axes):
+        values = result._samples[:, list(result.estimates).index(name)]
+        values = values[np.isfinite(values)]
+        if values.size:
+            panel.hist(values, _bins(panel, values), color=colour(0), alpha=0.6, label="samples")
+        panel.axvline(result.estimates[name], color=colour(1), label="estimate")
+        determined = np.isfinite(result.standard_errors[name])
+        for end in result.intervals[name] if determined else ():
+            panel.axvline(end, color=GREY, ls="--", label=f"{100 * result.level:.6g}% interval")
+        panel.set_xlabel(plain(name) + ("" if determined else " (not identifiable)"))
+        panel.set_ylabel("fits")
+    _legend(figure, axes)
+    return figure
+
+
+@draw.register(Bands)
+def plot_bands(result: Bands, outputs: Names = None) -> "Figure":
+    table = result._table
+    names = _chosen("output", outputs, dict.fromkeys(table["output"]))
+    figure, axes = panels(len(names))
+    for name, panel in zip(names, axes):
+        for index, label in enumerate(dict.fromkeys(table["experiment"])):
+            _draw_series(panel, result, name, label, index)
+        panel.set(xlabel=plain(result.settings["time_name"]), ylabel=plain(name))
+    for kind, alpha in (("confidence", 0.4), ("prediction", 0.13)):
+        label = f"{100 * result.level:.6g}% {kind}"
+        if kind == "confidence" or np.isfinite(table["prediction_upper"]).any():
+            axes[-1].fill_between([], [], color=GREY, alpha=alpha, linewidth=0, label=label)
+    _legend(figure, axes)
+    return figure
+
+
+@draw.register(Comparison)
+def plot_comparison(result: Comparison) -> "Figure":
+    table = result.criteria
+    figure, (panel,) = panels(size=(6.4, 1.5 + 0.5 * len(table)))
+    for index, name in enumerate(("AIC", "AICc", "BIC")):
+        values = table[name.lower()].to_numpy(dtype=float)
+        if (finite := np.isfinite(values)).any():
+            heights = np.flatnonzero(finite) + 0.15 * (index - 1)
+            excess = values[finite] - values.min()
+            panel.plot(excess, heights, marker(index), color=colour(index), label=name)
+    panel.set_yticks(range(len(table)), [plain(name) for name in table.index])
+    panel.set(xlabel="excess over the best model (lower is better)", ylim=(len(table) - 0.5, -0.5))
+    _legend(figure, [panel])
+    return figure
+
+
+def _chosen(kind: str, wanted: Names, known: Collection[str]) -> list[str]:
+    names = list(known if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    if not names:
+        raise InputError(f"Name at least one {kind} to plot, or leave the argument out.")
+    for name in names:
+        if name not in known:
+            raise unknown_name(kind, name, known)
+    return names
+
+
+def _smooth(curve: ProfileCurve, estimate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Through the signed root of the rise, which is nearly straight between the points."""
+    from scipy.interpolate import PchipInterpolator
+
+    positions = np.log(curve.values) if curve.is_log else curve.values
+    positions, distinct = np.unique(positions, return_index=True)
+    if positions.size < 2:
+        return curve.values, curve.rises
+    roots = (np.sign(curve.values - estimate) * np.sqrt(curve.rises))[distinct]
+    fine = np.linspace(positions[:-1], positions[1:], 12).T.ravel()
+    return np.exp(fine) if curve.is_log else fine, PchipInterpolator(positions, roots)(fine) ** 2
+
+
+def _set_scale(panel: "Axes", curve: ProfileCurve) -> None:
+    first, last = curve.values[[0, -1]]
+    sizes = np.abs(curve.values[curve.values != 0])
+    if first > 0 and last > 30 * first:
+        panel.set_xscale("log")
+    elif sizes.size and sizes.max() > 100 * (typical := np.quantile(sizes, 0.25)):
+        panel.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)))
+        panel.locator_params(axis="x", numticks=6)
+    else:
+        panel.locator_params(axis="x", nbins=5)
+
+
+def _bins(panel: "Axes", values: np.ndarray) -> list[float]:
+    count = int(np.clip(np.sqrt(values.size), 5, 40)) + 1
+    least, most = values.min(), values.max()
+    if least > 0 and most > 30 * least:
+        panel.set_xscale("log")
+        return np.geomspace(least, most, count).tolist()
+    panel.locator_params(axis="x", nbins=5)
+    margin = 0 if most - least > 1e-9 * abs(most) else 0.01 * abs(most) or 0.5
+    return np.linspace(least - margin, most + margin, count).tolist()
+
+
+def _draw_series(panel: "Axes", result: Bands, output: str, label: str, index: int) -> None:
+    table, measured, shade = result._table, result._measured, colour(index)
+    rows = np.flatnonzero((table["output"] == output) & (table["experiment"] == label))
+    rows = rows[np.argsort(table["time"][rows])]
+    # A steady state has no place on the time axis, so it is drawn beside it.
+    for row in rows[np.isinf(table["time"][rows])]:
+        where = panel.get_yaxis_transform()
+        ends = table["lower"][row], table["predicted"][row], table["upper"][row]
+        panel.plot(
+            [0.99] * 3,
+            ends,
+            "-<",
+            markevery=[1],
+            color=shade,
+            transform=where,
+            label="steady state",
+        )
+    rows = rows[np.isfinite(table["time"][rows])]
+    times = table["time"][rows]
+    for prefix, alpha in (("prediction_", 0.13), ("", 0.3)):
+        lower, upper = (table[prefix + end][rows] for end in ("lower", "upper"))
+        if rows.size == 1:
+            panel.vlines(times, lower, upper, color=shade, alpha=alpha, linewidth=8)
+        else:
+            panel.fill_between(times, lower, upper, color=shade, alpha=alpha, linewidth=0)
+    style = "_" if rows.size == 1 else dashes(index)
+    panel.plot(times, table["predicted"][rows], style, color=shade, label=plain(label or "model"))
+    if (own := (measured["output"] == output) & (measured["experiment"] == label)).any():
+        points = measured["time"][own], measured["observed"][own]
+        panel.plot(*points, marker(index), color=shade, ms=3.5, label=None if label else "data")
+
+
+def _legend(figure: "Figure", axes: Iterable["Axes"]) -> None:
+    entries = {
+        label: handle for panel in axes for handle, label in zip(*panel.get_legend_handles_labels())
+    }
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)

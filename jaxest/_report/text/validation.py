@@ -1,0 +1,35 @@
+"""The reports of cross-validation and of an interaction matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._analysis.validation.result import CrossValidation, Interactions
+from .document import Block, Heading, Paragraph, Table, report_of
+
+
+@report_of(CrossValidation)
+def describe(result: CrossValidation) -> Iterator[Block]:
+    yield Heading(f"Cross-validation of {result.method}: {result.folds} folds, by {result.by}")
+    if result.weights:
+        best = ", ".join(f"{name} weight {value:.4g}" for name, value in result.best.items())
+        yield Paragraph(f"Best: {best}.")
+    caption = (
+        "Held-out values (score: negative log-likelihood of each; its error is against the best)"
+    )
+    yield Table.of_frame(result.to_frame(), caption, most=10)
+    for warning in result.warnings:
+        yield Paragraph(warning, warning=True)
+
+
+@report_of(Interactions)
+def describe_interactions(result: Interactions) -> Iterator[Block]:
+    zeros = int(np.sum(~result.pattern))
+    yield Heading(f"{result.name}: {zeros} of {result.pattern.size} entries are zero")
+    grids = zip(result.rows, np.atleast_2d(result.matrix), np.atleast_2d(result.pattern))
+    rows = [
+        (label, *(float(f"{value:.4g}") if kept else 0 for value, kept in zip(values, pattern)))
+        for label, values, pattern in grids
+    ]
+    yield Table(("", *result.columns), rows)
+    yield Paragraph(f"An estimate within {result.threshold:g} of zero counts as zero.")

@@ -1,0 +1,1 @@
+"""A model's outputs and their sensitivities at given times."""

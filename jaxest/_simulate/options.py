@@ -1,0 +1,68 @@
+"""Checks a user's solver options. Their defaults are chosen here and nowhere else."""
+
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Numbers, as_floats, is_traced
+from .._cache import enable_cache
+from .._derivatives import AUTOMATIC, CONTROLLED, FORWARD, REVERSE
+from .._errors import InputError, require_count, unknown_name
+from .._integrate.settings import Settings, Solver
+
+Derivatives = Literal["controlled", "forward", "reverse"]
+
+RTOL = 1e-8
+SENSITIVITY_RTOL = 1e-10
+"""Tighter, since rank and standard errors amplify the error of a sensitivity."""
+MAX_STEPS = 200_000
+
+_RULES = {rule.name: rule for rule in (CONTROLLED, FORWARD, REVERSE)}
+
+
+def make_settings(
+    *,
+    solver: Solver | None = None,
+    rtol: Numbers | None = None,
+    atol: Numbers | None = None,
+    max_steps: int | None = None,
+    derivatives: Derivatives | None = None,
+) -> Settings:
+    """Check a user's options and fill in the defaults."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "jaxest needs 64-bit floats, but they are turned off. Unset JAX_ENABLE_X64, or call "
+            "`jax.config.update('jax_enable_x64', True)`."
+        )
+    enable_cache()
+    if not isinstance(solver, Solver | None):
+        raise InputError(
+            f"solver must be a diffrax solver object, such as `diffrax.Dopri8()`; got {solver!r}. "
+            "Leave it out to have one chosen, for stiff equations too."
+        )
+    if derivatives not in (None, *_RULES):
+        raise unknown_name("kind of derivatives", derivatives, _RULES)
+    relative = _tolerance("rtol", RTOL if rtol is None else rtol, least=1e-15, most=1)
+    if relative.ndim:
+        raise InputError(f"rtol must be one number; got {relative.size}.")
+    steps = MAX_STEPS if max_steps is None else require_count("max_steps", max_steps)
+    return Settings(
+        relative,
+        None if atol is None else _tolerance("atol", atol, least=0, most=np.inf),
+        np.asarray(steps),  # pyright: ignore[reportArgumentType]
+        solver,
+        AUTOMATIC if derivatives is None else _RULES[derivatives],
+    )
+
+
+def _tolerance(name: str, value: Numbers, *, least: float, most: float) -> Array:
+    message = f"{name} must be a number, at least {least:g} and below {most:g}; got {value!r}."
+    try:
+        tolerance = as_floats(value)
+    except (TypeError, ValueError):
+        raise InputError(message) from None
+    if not is_traced(tolerance) and not np.all((tolerance >= least) & (tolerance < most)):
+        raise InputError(message)
+    return tolerance

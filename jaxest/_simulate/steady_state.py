@@ -1,0 +1,118 @@
+"""The verb `steady_state`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import as_floats, is_traced, under_transform
+from .._dynamics import calls
+from .._dynamics.dependence import fields_used
+from .._dynamics.structure import Structure
+from .._dynamics.system import ModelSystem, RowGroups, State
+from .._errors import InputError, SolveError
+from .._integrate.rodas import Rodas5P
+from .._integrate.settings import Settings
+from .._integrate.status import Outcome, Status
+from .._model.base import ODE
+from .._model.layout import Layout, layout_and_arrays
+from .options import make_settings
+from .outputs import solve_along
+
+
+class _Started(ModelSystem):
+    """A model that begins from a given state."""
+
+    start: Array
+    time: Array
+
+    def initial(self) -> State:
+        return self.at_state(self.start)
+
+
+class _Held(_Started):
+    """The same with its clock stopped at `time`, so that no dose or jump time comes."""
+
+    @property
+    def structure(self) -> Structure:
+        return super().structure._replace(switches=0, lasting=(), infused=(), breaks=0)
+
+    def rule_by_parts(self, t: Array, parts: RowGroups) -> RowGroups:
+        return super().rule_by_parts(self.time, parts)
+
+    def conditions(self, t: Array, y: Array) -> Array:
+        return super().conditions(self.time, y)
+
+    def acted(self, event: int, t: Array, y: Array) -> Array:
+        return super().acted(event, self.time, y)
+
+
+def steady_state(
+    model: ODE,
+    *,
+    start: Any = None,
+    t: Any = 0,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+) -> Float[Array, " states"]:
+    """The state at which a model comes to rest, with totals conserved from its starting state.
+
+    Return it from `initial_state` to begin an experiment at rest. It is differentiable. If there is
+    no steady state it raises `SolveError`, or under a JAX transform returns NaN.
+
+    Args:
+        model: An `ODE`.
+        start: The starting state. By default the model's initial state or, inside
+            `initial_state` itself, its field `y0`.
+        t: The clock is held at this time, so no dose is given. With `inf`, it runs on from 0,
+            through every dose and jump time.
+        rtol, atol, max_steps: As for `simulate`.
+    """
+    layout, arrays = layout_and_arrays(model)
+    if not isinstance(model, ODE):
+        raise InputError(f"steady_state needs an ODE, but {type(model).__name__} is not one.")
+    if np.ndim(t := as_floats(t)):
+        raise InputError(f"t must be one time; got {t.size}.")
+    settings = make_settings(solver=Rodas5P(), rtol=rtol, atol=atol, max_steps=max_steps)
+    settings = dataclasses.replace(settings, steady=True)
+    kind = _Started if not is_traced(t) and t == np.inf else _Held
+    # Fields that the equations ignore are blanked, so that they get no sensitivity equations.
+    used = zip(arrays, _dynamic_fields(kind, layout))
+    blanked = tuple(array if needed else np.zeros(array.shape) for array, needed in used)
+    system = kind(layout, blanked, np.zeros(()), _start(layout.build(arrays), start), t)  # pyright: ignore
+    state, outcome = _settle(system, settings)
+    if not under_transform(state) and (status := Status(int(outcome.status))):
+        raise SolveError(f"No steady state was found: {status.explanation}")
+    return state
+
+
+@jax.jit
+def _settle(system: _Started, settings: Settings) -> tuple[Array, Outcome]:
+    states, outcome = solve_along(system, jnp.array([jnp.inf]), settings)
+    return states[0, 0], outcome
+
+
+def _start(model: Any, start: Any) -> Array:
+    if start is None and not calls.is_starting(model):
+        return calls.initial_state(model)
+    if start is None and not hasattr(model, "y0"):
+        raise InputError(
+            f"Inside {type(model).__name__}.initial_state, steady_state needs a state to start "
+            "from. Pass `start=(...)`, or give the model a field `y0`."
+        )
+    given = model.y0 if start is None else start
+    return calls.state_vector(model, "steady_state's start", lambda: given)
+
+
+@functools.lru_cache(maxsize=256)
+def _dynamic_fields(kind: type[_Started], layout: Layout) -> tuple[bool, ...]:
+    def dynamics(arrays: tuple[Array, ...]) -> Any:
+        zero, start = jnp.zeros(()), jnp.zeros(len(calls.state_names(layout.build(arrays))))
+        return kind(layout, arrays, zero, start, zero).probe()
+
+    return fields_used(layout, dynamics)

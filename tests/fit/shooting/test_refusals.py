@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import jaxest as jx
+from jaxest._fit.shooting.splines import SplineRule
+from jaxest._problem.problem import objective_of
+
+METHODS = [jx.ContinuousShooting(), jx.MultipleShooting()]
+DATA = jx.Data([0, 1, 2, 3], {"x": [1.0, 0.6, 0.4, 0.2]})
+
+
+class Decay(jx.ODE):
+    states = ("x",)
+    k: float = 0.5
+    y0: tuple = (1.0,)
+
+    def vector_field(self, t, y):
+        return -self.k * y
+
+
+class Dosed(Decay):
+    def doses(self):
+        return [jx.Dose(1.5, "x", 1.0)]
+
+
+class Reset(Decay):
+    def events(self):
+        return [jx.Event(lambda t, y: 0.1 - y[0], lambda t, y: y + 1)]
+
+
+class Switched(Decay):
+    def jump_times(self):
+        return [self.k]
+
+
+class Line(jx.Curve):
+    k: float = 1.0
+
+    def observe(self, t):
+        return {"x": self.k * t}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("model", "words"), [(Dosed(), "doses"), (Reset(), "events"), (Line(), "fits a jx.ODE")]
+)
+def test_what_is_unsupported_is_named(method, model, words):
+    with pytest.raises(jx.InputError, match=f"{type(method).__name__}.*{words}"):
+        jx.fit(jx.Problem(model, DATA, estimate=["k"]), method=method)
+
+
+def test_a_jump_time_needs_the_polish():
+    with pytest.raises(jx.InputError, match="jump time.*'k'"):
+        jx.fit(
+            jx.Problem(Switched(), DATA, estimate=["k"]), method=jx.ContinuousShooting(polish=False)
+        )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"weight": 0}, "positive number"),
+        ({"weight": "1"}, "positive number"),
+        ({"weight": np.nan}, "positive number"),
+        ({"knots": 3}, "at least 5"),
+        ({"knots": 20.5}, "whole number"),
+        ({"knots": [0, 2, 1, 3, 4]}, "must increase"),
+        ({"points": [0, 1, 2, 3, np.inf]}, "list of at least 5 times"),
+        ({"polish": "singel"}, "Did you mean 'single'"),
+        ({"segments": 0}, "segments must be"),
+        ({"max_iterations": -1}, "max_iterations must be"),
+    ],
+)
+def test_bad_options(options, words):
+    with pytest.raises(jx.InputError, match=words):
+        jx.ContinuousShooting(**options)
+
+
+@pytest.mark.parametrize(
+    ("knots", "points", "words"),
+    [
+        ((0, 0.5, 1, 1.5, 2), None, "must run from t0 = 0 to"),
+        (5, (0, 1, 2, 3, 4), "must lie between"),
+        (20, 10, "twice as many points"),
+    ],
+)
+def test_a_mesh_must_suit_the_data(knots, points, words):
+    with pytest.raises(jx.InputError, match=words):
+        SplineRule(knots, points, True)(
+            objective_of(jx.Problem(Decay(), DATA)).packed, np.zeros((1, 0))
+        )

@@ -1,0 +1,65 @@
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+import jaxest as jx
+from jaxest._report.cli import main
+
+LINE = """
+import jaxest as jx
+
+class Line(jx.Curve):
+    a: float = 1.0
+    b: float = 1.0
+    def observe(self, t):
+        return {"<y>": self.a + self.b * t}
+
+data = jx.Data([0, 1, 2, 3], {"<y>": [1.1, 2.9, 5.1, 6.9]})
+problem = jx.Problem(Line(), data, estimate={"a": (-9, 9), "b": (-9, 9)})
+"""
+
+
+def test_the_demo_recovers_its_parameters_and_keeps_edits(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    folder = tmp_path / "jaxest-demo"
+    table = pd.read_csv(folder / "problem-results" / "estimates.csv", index_col=0)
+    assert table["estimate"].tolist() == pytest.approx([0.6, 0.03, 0.9, 0.025, 35, 6], rel=0.15)
+    assert plt.imread(folder / "problem-results" / "fit.png").std() > 0
+    assert (folder / "problem-results" / "report.txt").read_text() in capsys.readouterr().out
+
+    (folder / "problem.py").write_text(LINE)
+    assert main(["demo"]) == 0
+    assert (folder / "problem.py").read_text() == LINE
+    assert "growth" in jx.load(folder / "problem-results" / "fit.jaxest").estimates
+    assert "b" in jx.load(folder / "problem-results-2" / "fit.jaxest").estimates
+
+
+def test_fit_takes_starts_a_seed_and_a_folder(tmp_path):
+    (tmp_path / "line.py").write_text(LINE)
+    out = tmp_path / "deep" / "out"
+    assert (
+        main(["fit", str(tmp_path / "line.py"), "--starts", "5", "--seed", "7", "-o", str(out)])
+        == 0
+    )
+    fit = jx.load(out / "fit.jaxest")
+    assert len(fit.starts) == 5 and fit.settings["seed"] == 7
+    assert fit.estimates == pytest.approx({"a": 1.06, "b": 1.96})
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("absent.py", None, "There is no file"),
+        ("table.csv", "t,y\n", "neither a Python file"),
+        ("other.py", LINE.replace("problem =", "mine ="), "add `problem = mine`"),
+        ("method.py", LINE + "\nmethod = 'multiple'", "method object"),
+        ("typo.py", LINE.replace('"a":', '"aa":'), "Did you mean 'a'"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_two(tmp_path, capsys, name, text, message):
+    if text:
+        (tmp_path / name).write_text(text)
+    assert main(["fit", str(tmp_path / name)]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.glob("*-results"))
