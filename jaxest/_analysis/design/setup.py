@@ -80,7 +80,7 @@ class Setting(NamedTuple):
 def setting_of(
     source: Any,
     *,
-    wrt: Any,
+    parameters: Any,
     sigma: Any,
     noise: Any,
     outputs: Any,
@@ -98,7 +98,7 @@ def setting_of(
             planned_problem(
                 source,
                 times if counted else [_placeholder_time(source, t0)],
-                estimate=wrt,
+                parameters=parameters,
                 sigma=sigma,
                 noise=noise,
                 outputs=outputs,
@@ -126,7 +126,7 @@ def setting_of(
         times is None,
         index,
         dict(zip(names, nominal_values(source).tolist())) if isinstance(source, Fit) else {},
-        chosen_names("parameter", names if wrt is None else wrt, names),
+        chosen_names("parameter", names if parameters is None else parameters, names),
         _templates(problem, index, outputs),
         point.warnings,
     )

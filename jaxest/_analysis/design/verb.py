@@ -12,6 +12,7 @@ from ..._errors import InputError, listing, require_count, unknown_name
 from ..._fit.result import Fit
 from ..._inference.information import resolution
 from ..._inference.spectrum import Spectrum
+from ..._keywords import renamed
 from ..._model.base import Model
 from ..._problem.overrides import override
 from ..._problem.problem import Problem
@@ -29,12 +30,13 @@ Tried = dict[tuple[int, ...], tuple[np.ndarray, float]]
 """For each choice of outputs, its best times on the grid and their loss."""
 
 
+@renamed(model="source", wrt="parameters")
 def design(
-    model: Model | Problem | Fit,
+    source: Model | Problem | Fit,
     *,
     n: int,
     window: tuple[float, float] | None = None,
-    wrt: str | Iterable[str] | None = None,
+    parameters: str | Iterable[str] | None = None,
     sigma: Any = None,
     criterion: Criterion = "D",
     target: Any = None,
@@ -54,10 +56,10 @@ def design(
     """Choose `n` times at which to measure, so that the parameters are best determined.
 
     Args:
-        model: A model; or a `Problem` or `Fit`, to add measurements to its data.
+        source: A model; or a `Problem` or `Fit`, to add measurements to its data.
         n: How many times to choose. Without `spacing`, some may be replicates.
         window: The first and last time allowed.
-        wrt: The parameters to be estimated. By default all, or all that the problem estimates.
+        parameters: The parameters to be estimated. By default all, or all that the problem estimates.
         sigma, noise, outputs: As for `fisher`, with one noise level for each output.
         criterion: What to make small. "D": the volume of the confidence region. "A": the sum of the
             variances. "E": the largest variance in any direction. "c": the variance of `target`.
@@ -77,7 +79,7 @@ def design(
     """
     _check_criterion(criterion, target)
     setting = setting_of(
-        model, wrt=wrt, sigma=sigma, noise=noise, outputs=outputs, existing=existing,
+        source, parameters=parameters, sigma=sigma, noise=noise, outputs=outputs, existing=existing,
         experiment=experiment, t0=t0,
     )  # fmt: skip
     rng = np.random.default_rng(require_count("seed", seed, 0))
@@ -184,7 +186,7 @@ def _choose(
     if tried[best][1] == np.inf:
         raise InputError(
             f"No {count} of the outputs were found that determine {listing(setting.names)}. Choose "
-            "more outputs, or name fewer parameters in `wrt`."
+            "more outputs, or name fewer parameters in `parameters`."
         )
     return best, tried
 
@@ -199,7 +201,7 @@ def _require_determined(search: Search, setting: Setting) -> None:
         ]
         raise InputError(
             f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer "
-            "in `wrt`, or measure other outputs."
+            "in `parameters`, or measure other outputs."
         )
 
 
@@ -211,7 +213,7 @@ def _conclude(
     if not search.determines_targets(search.spectrum(*found)).all():
         raise InputError(
             f"With n = {times.size}, no design was found that determines {listing(setting.names)}. "
-            "Raise n, or name fewer parameters in `wrt`."
+            "Raise n, or name fewer parameters in `parameters`."
         )
     gains = search.losses(even[0]) - search.losses(found[0])
     gains[~search.determines_targets(search.spectrum(*even))] = np.inf

@@ -10,6 +10,7 @@ from ..._arrays import is_traced
 from ..._dynamics import calls
 from ..._errors import InputError, require_count
 from ..._fit.result import Fit
+from ..._keywords import renamed
 from ..._model.base import ODE, Map, Model
 from ..._model.layout import layout_and_arrays
 from ..._problem.problem import Problem
@@ -24,8 +25,9 @@ from .survey import linearise, survey
 _PLOTTED_POINTS = 80
 
 
+@renamed(model="source")
 def equilibria(
-    model: Model | Problem | Fit,
+    source: Model | Problem | Fit,
     *,
     bounds: Mapping[str, tuple[float, float]],
     fisher: Fisher | None = None,
@@ -41,7 +43,7 @@ def equilibria(
     from many starts, so it does not prove that there are no others.
 
     Args:
-        model: A model, a `Problem` at its model's values, or a `Fit`. A fit gives standard errors.
+        source: A model, a `Problem` at its model's values, or a `Fit`. A fit gives standard errors.
         bounds: `(lower, upper)` by state. One on which no other depends may be left out.
         fisher: The result of `fisher`, to give standard errors for a model or a problem.
         experiment: The label of the experiment whose model is meant. By default, the first.
@@ -49,10 +51,10 @@ def equilibria(
         starts: By default 512, doubled while some equilibrium has been reached only once.
         seed: Decides the starts.
     """
-    own, label = _model_of(model, experiment)
+    own, label = _model_of(source, experiment)
     if not isinstance(t, int | float | np.number | None):
         raise InputError(f"t must be a number; got {t!r}.")
-    uncertain = uncertain_parameters(model, fisher) if fisher or isinstance(model, Fit) else None
+    uncertain = uncertain_parameters(source, fisher) if fisher or isinstance(source, Fit) else None
     balance = survey(own, bounds, t)
     starts = None if starts is None else require_count("starts", starts)
     roots, used = find_roots(own, balance, starts, require_count("seed", seed, 0))

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import array_module
 from ..._fit.result import Fit, correlation_matrix
 from ..._inference.spectrum import Spectrum
+from ..._keywords import renamed
 from ..._problem.problem import Problem
 from ..._result import Result
 from ..._simulate.results import require_single
@@ -89,8 +90,9 @@ class Fisher(Result):
         return pd.DataFrame(columns, index=pd.Index(self.parameters, name="parameter"))
 
 
+@renamed(sens="source")
 def fisher(
-    sens: Source,
+    source: Source,
     *,
     sigma: Any = None,
     noise: Any = None,
@@ -101,7 +103,7 @@ def fisher(
     It works under `jit` and `vmap` when given sensitivities. There a failed solve gives NaN.
 
     Args:
-        sens: The result of `sensitivities`; a `Problem`, at its model's values; or a `Fit`.
+        source: The result of `sensitivities`; a `Problem`, at its model's values; or a `Fit`.
         sigma: The standard deviation of the noise: a number, an array by output, by time or by
             both (NaN where nothing is measured), or a dict by output. For sensitivities it is 1 by
             default, and a dict names the outputs that are measured. A problem or a fit brings its
@@ -109,8 +111,8 @@ def fisher(
         noise: In place of `sigma`, any noise model with its level, or a dict of them by output.
         outputs: The outputs that are measured. By default, all.
     """
-    rows = rows_of(sens, sigma, noise, outputs)
-    warnings = _differences_from_a_fit(sens) if isinstance(sens, Problem | Fit) else []
+    rows = rows_of(source, sigma, noise, outputs)
+    warnings = _differences_from_a_fit(source) if isinstance(source, Problem | Fit) else []
     return fisher_of(rows, rows.outputs, rows.noise, (*rows.warnings, *warnings))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import array_module
 from ..._errors import InputError
 from ..._inference.spectrum import decompose_with_basis
+from ..._keywords import renamed
 from ..._result import Result
 from ..._simulate.results import Sensitivities, require_single
 from .rows import Rows, Source, rows_of
@@ -68,8 +69,9 @@ class GeneralizedSensitivities(Result):
         return pd.DataFrame(np.asarray(self.values), index, pd.Index(self.parameters))
 
 
+@renamed(sens="source")
 def gsf(
-    sens: Source,
+    source: Source,
     *,
     sigma: Any = None,
     noise: Any = None,
@@ -81,13 +83,13 @@ def gsf(
     measurements up to t and F that of all. The arguments are those of `fisher`, and it too works
     under `jit` and `vmap`. Rows follow the sensitivities' times, or a problem's distinct times.
     """
-    rows = rows_of(sens, sigma, noise, outputs)
+    rows = rows_of(source, sigma, noise, outputs)
     spectrum, basis = decompose_with_basis(rows.matrix, rows.resolution, rows.floors)
     xp = array_module(spectrum)
     shares = ((basis @ spectrum.half) * rows.matrix).reshape(rows.root.shape).sum(axis=1)
     shares = xp.where(spectrum.lost[None, :], xp.nan, shares)
-    if isinstance(sens, Sensitivities):
-        times = xp.asarray(sens.times)
+    if isinstance(source, Sensitivities):
+        times = xp.asarray(source.times)
         by_output = _up_to_each_time(xp, times, shares.reshape(times.size, len(rows.outputs), -1))
         by_experiment = by_output.sum(axis=1, keepdims=True)
     else:

@@ -18,7 +18,7 @@ def planned_problem(
     model: Model,
     times: Any,
     *,
-    estimate: Any,
+    parameters: Any,
     sigma: Any,
     noise: Any,
     outputs: Any,
@@ -33,4 +33,4 @@ def planned_problem(
         level = np.broadcast_to(level, count)
         values[name] = np.where(np.isfinite(level), 1.0, np.nan)
         models[name] = Noise(distribution or Gaussian(), np.where(np.isfinite(level), level, 1.0))
-    return Problem(model, Data(times, values), estimate=estimate, noise=models, t0=t0)
+    return Problem(model, Data(times, values), estimate=parameters, noise=models, t0=t0)

@@ -117,7 +117,7 @@ def uncertain_parameters(source: Any, fisher: Any) -> Uncertain:
     if fisher is None:
         raise InputError(
             "A model alone has no uncertainty. Pass a fit, or say what will be measured with "
-            "`fisher=jx.fisher(jx.sensitivities(model, ts), sigma=...)`."
+            "`fisher=jx.fisher(jx.sensitivities(model, times), sigma=...)`."
         )
     slots, values = model_values(source, fisher.parameters)
 

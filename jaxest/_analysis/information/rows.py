@@ -67,7 +67,7 @@ def rows_of(source: Source, sigma: Any, noise: Any, outputs: Any = None) -> Rows
         return _of_sensitivities(source, sigma, noise, outputs)
     if not isinstance(source, Problem | Fit):
         raise InputError(
-            "Expected the result of `jx.sensitivities(model, ts)`, a jx.Problem or a fit; got "
+            "Expected the result of `jx.sensitivities(model, times)`, a jx.Problem or a fit; got "
             f"{type(source).__name__}."
         )
     rows = rows_at(point_of(source, sigma, noise))[0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._fit.result import Fit
+from ..._keywords import renamed
 from ..._model.base import ODE, Model
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem
@@ -19,11 +20,12 @@ from .source import experiment_index, nominal_values, refuse_options, user_probl
 _ROUNDING = 1e-14
 
 
+@renamed(model="source", ts="times", wrt="parameters")
 def sensitivities(
-    model: Model | Problem | Fit,
-    ts: Any = None,
+    source: Model | Problem | Fit,
+    times: Any = None,
     *,
-    wrt: str | Iterable[str] | None = None,
+    parameters: str | Iterable[str] | None = None,
     t0: Any = None,
     experiment: str | None = None,
     solver: Any = None,
@@ -36,23 +38,23 @@ def sensitivities(
     It works under `jit` and `vmap`. The options that are not listed are those of `simulate`.
 
     Args:
-        model: A model; or a `Problem` or `Fit`, which gives the model of one experiment, and the
-            defaults of `ts`, `wrt`, `t0` and the solver's options.
-        ts: The times, or the step numbers of a map.
-        wrt: The parameters, initial values included. By default all, or all that are estimated.
+        source: A model; or a `Problem` or `Fit`, which gives the model of one experiment, and the
+            defaults of `times`, `parameters`, `t0` and the solver's options.
+        times: The times, or the step numbers of a map.
+        parameters: The parameters, initial values included. By default all, or all that are estimated.
         t0: The time of the initial state, 0 by default.
         experiment: The label of an experiment of the problem. By default, the first.
         rtol: 1e-10 by default.
     """
     options = {"solver": solver, "rtol": rtol, "atol": atol, "max_steps": max_steps}
-    options |= {"ts": ts, "wrt": wrt, "t0": t0}
+    options |= {"ts": times, "wrt": parameters, "t0": t0}
     ties: dict[str, str] = {}
-    if isinstance(model, Problem | Fit):
-        ties = _ties(user_problem(model), experiment) if wrt is None else ties
-        model, defaults = _of_experiment(model, experiment)
+    if isinstance(source, Problem | Fit):
+        ties = _ties(user_problem(source), experiment) if parameters is None else ties
+        model, defaults = _of_experiment(source, experiment)
     else:
         refuse_options("a model, only with a problem or a fit", experiment=experiment)
-        defaults = {"t0": 0}
+        model, defaults = source, {"t0": 0}
     options = defaults | {name: value for name, value in options.items() if value is not None}
     if "ts" not in options:
         raise InputError("Give the times, as in `jx.sensitivities(model, [1, 2, 5])`.")

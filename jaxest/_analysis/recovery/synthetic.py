@@ -83,13 +83,13 @@ def _planned(model: Any, sigma: Any, noise: Any, *, times: Any, t0: Any, **optio
     if times is None or (sigma is None and noise is None):
         raise InputError(
             "A model needs the times and the noise of its measurements, as in "
-            "`jx.recovery_study(model, times=[1, 2, 5], sigma=0.1, estimate=[...])`."
+            "`jx.recovery_study(model, times=[1, 2, 5], sigma=0.1, parameters=[...])`."
         )
     t0 = 0.0 if t0 is None else t0
     if not callable(noise):
         return planned_problem(model, times, sigma=sigma, noise=noise, t0=t0, **options)
     data = planned_problem(model, times, sigma=1.0, noise=None, t0=t0, **options).data
-    return Problem(model, data, estimate=options["estimate"], t0=t0)
+    return Problem(model, data, estimate=options["parameters"], t0=t0)
 
 
 def _true_values(source: Problem | Fit, truth: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..._fit.starts import starting_points
 from ..._fit.summary import natural_values, stop_labels
 from ..._fit.variants import Group, groups
 from ..._inference.wald import quantile, wald_intervals
+from ..._keywords import renamed
 from ..._model.base import Model
 from ..._optimise.cost import Stop
 from ..._problem.data import Data
@@ -90,8 +91,9 @@ class Recovery(Result):
         return pd.DataFrame(columns).rename_axis("quantity")
 
 
+@renamed(problem="source", estimate="parameters")
 def recovery_study(
-    problem: Problem | Fit | Model,
+    source: Problem | Fit | Model,
     *,
     n: int = 200,
     sigma: Any = None,
@@ -100,7 +102,7 @@ def recovery_study(
     derived: Mapping[str, Callable[[Any], Any]] | None = None,
     level: float = 0.95,
     times: Any = None,
-    estimate: Any = None,
+    parameters: Any = None,
     outputs: Any = None,
     t0: float | None = None,
     method: Method | None = None,
@@ -113,7 +115,7 @@ def recovery_study(
     """Simulate `n` data sets, fit each, and summarise bias, spread and the coverage of intervals.
 
     Args:
-        problem: A `Problem` or a `Fit`, whose times, experiments and noise the data sets share; or
+        source: A `Problem` or a `Fit`, whose times, experiments and noise the data sets share; or
             a model, with `times`.
         sigma: The true noise level, as for `fisher`. One that the problem estimates is still
             estimated in each fit. By default it is the problem's own, or comes from the residuals.
@@ -122,7 +124,7 @@ def recovery_study(
         truth: The true values by name. By default the model's, or the fit's estimates.
         derived: Functions of the model to summarise too, as for `propagate`.
         level: The intended coverage of the intervals.
-        times, estimate, outputs, t0: For a model: what is measured when, and what is estimated.
+        times, parameters, outputs, t0: For a model: what is measured when, and what is estimated.
         method, starts, seed, checkpoint, executor, progress: As for `fit`. By default each fit
             starts from the truth, which shows what the data allow and not how hard the search is.
     """
@@ -130,11 +132,9 @@ def recovery_study(
 
     require_level(level)
     count, rng = require_count("n", n, 2), np.random.default_rng(require_count("seed", seed, 0))
-    plan = {"times": times, "estimate": estimate, "outputs": outputs, "t0": t0}
-    study = synthetic(problem, sigma, noise, truth, plan)
-    method = (
-        problem._require_live().method if method is None and isinstance(problem, Fit) else method
-    )
+    plan = {"times": times, "parameters": parameters, "outputs": outputs, "t0": t0}
+    study = synthetic(source, sigma, noise, truth, plan)
+    method = source._require_live().method if method is None and isinstance(source, Fit) else method
     method, fitted = prepare(study.problem, method)
     quantities = Derived(derived, study.problem, study.truth)
     names = [*fitted.parameters, *quantities.names]

@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import is_traced
 from ..._errors import InputError, listing, require_count
 from ..._inference.spectrum import decompose
+from ..._keywords import renamed
 from ..._model.names import chosen_names
 from ..information.rows import Rows, Source, rows_of
 from .search import Search
@@ -21,8 +22,9 @@ _KEPT_BY_EXHAUSTIVE, _KEPT_BY_GREEDY = 1000, 10
 _NUMBERS_IN_A_BLOCK = 500_000
 
 
+@renamed(sens="source")
 def select_subsets(
-    sens: Source,
+    source: Source,
     *,
     sigma: Any = None,
     always: str | Iterable[str] | None = (),
@@ -40,7 +42,7 @@ def select_subsets(
     `estimate=`.
 
     Args:
-        sens, sigma, noise, outputs: As for `fisher`. One sigma is ordinary least squares, and
+        source, sigma, noise, outputs: As for `fisher`. One sigma is ordinary least squares, and
             `sigma=0.1 * sens.predictions` is generalized least squares.
         always: Parameters that every subset holds.
         sizes: How many parameters a subset has, those of `always` included. By default, any number.
@@ -51,7 +53,7 @@ def select_subsets(
     """
     from .table import COLUMNS, Subsets
 
-    rows = rows_of(sens, sigma, noise, outputs)
+    rows = rows_of(source, sigma, noise, outputs)
     if is_traced(rows.root):
         raise InputError("select_subsets makes a table, so it cannot run under a JAX transform.")
     total = len(rows.parameters)
