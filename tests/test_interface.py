@@ -10,12 +10,14 @@ import inspect
 import json
 import operator
 import pkgutil
+import runpy
 from pathlib import Path
 
 import pytest
 
 import jaxest as jx
 
+ROOT = Path(__file__).parents[1]
 RELEASED = json.loads(Path(__file__).with_name("released_interface.json").read_text())
 ENTRIES = RELEASED["public"] | RELEASED["results"]
 
@@ -124,3 +126,12 @@ def test_only_the_exported_names_are_public():
 def test_a_change_that_breaks_a_call_is_noticed(changed):
     with pytest.raises(AssertionError):
         assert_released_calls_bind("(a, b=1, *, c=2)", changed)
+
+
+def test_the_reference_documents_each_public_name_once():
+    hooks = runpy.run_path(str(ROOT / "scripts" / "mkdocs_hooks.py"))
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    listed = [name for m in hooks["MARKER"].finditer(pages) for name in hooks["names_for"](m)]
+    public = [f"jaxest.{name}" for name in jx.__all__ if name != "models"]
+    public += [f"jaxest.models.{name}" for name in jx.models.__all__]
+    assert sorted(name for name in listed if "._" not in name) == sorted(public)
