@@ -67,6 +67,8 @@ def on_page_markdown(markdown: str, **context) -> str:
     markdown = MARKER.sub(lambda m: "\n\n".join(f"::: {name}" for name in names_for(m)), markdown)
     if "<!-- index -->" in markdown:
         markdown = markdown.replace("<!-- index -->", index())
+    # The other comments hold expressions for the tests, whose brackets would be taken for links.
+    markdown = re.sub(r"<!-- .*? -->", "", markdown)
     # The site holds only docs/, so a link to another part of the repository becomes its path.
     if "/" not in context["page"].file.src_uri:
         markdown = re.sub(r"\[[^\]]*\]\(\.\./([^)#]*)[^)]*\)", r"`\1`", markdown)

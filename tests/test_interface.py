@@ -24,6 +24,10 @@ ENTRIES = RELEASED["public"] | RELEASED["results"]
 # Programs cannot import a result's class, so it may be renamed. This maps old names to new ones.
 RENAMED_RESULTS = {}
 
+# A default may change only if calls that rely on it still get what they got. `derivatives=None` leaves
+# the choice to jaxest, whose derivatives are then under error control, as with "controlled".
+CHANGED_DEFAULTS = {"derivatives": None}
+
 # Only an instance of these classes shows all their attributes.
 INSTANCES = {
     "Data": lambda: jx.Data([0, 1, 2], {"x": [1.0, 2.0, 3.0]}),
@@ -43,7 +47,8 @@ def find(name):
         if "petab" in module.name or "__main__" in module.name:
             continue  # The first needs optional packages, and the second runs the command line.
         found = getattr(importlib.import_module(module.name), name, None)
-        if inspect.isclass(found) and found.__module__ == module.name:
+        defined_here = inspect.isclass(found) and found.__module__ == module.name
+        if defined_here and not issubclass(found, tuple):
             return found
     pytest.fail(f"There is no class {name}. If it has a new name, add that to RENAMED_RESULTS.")
 
@@ -62,7 +67,8 @@ def assert_released_calls_bind(released, function):
         if old.kind != old.KEYWORD_ONLY:
             assert list(now).index(name) == position, f"{name} has moved"
         if old.default is not old.empty:
-            assert now[name].default == old.default, f"{name} has another default"
+            allowed = (old.default, CHANGED_DEFAULTS.get(name, old.default))
+            assert now[name].default in allowed, f"{name} has another default"
 
     kept = {renamed.get(name, name) for name in before}
     for new in now.values():
