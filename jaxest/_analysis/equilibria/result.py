@@ -11,8 +11,7 @@ from ..._arrays import is_traced
 from ..._dynamics import calls
 from ..._errors import InputError, listing, unknown_name
 from ..._model.layout import Layout, layout_and_arrays
-from ..._presented import Presented
-from ..._result import Result
+from ..._result import Presentable, Result
 from .balance import Balance
 
 if TYPE_CHECKING:
@@ -102,7 +101,7 @@ class EquilibriumSearch(Result):
         return frame.set_axis([name for name, _ in columns], axis=1)
 
 
-class Equilibria(Presented, list[Equilibrium]):
+class Equilibria(Presentable, list[Equilibrium]):
     """A list of equilibria that also prints, plots and saves as a result."""
 
     def __init__(self, search: EquilibriumSearch):

@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from ..._presented import Presented
+from ..._result import Presentable
 from .result import SubsetRanking
 
 COLUMNS = ("parameters", "size", "rank", "condition_number", "score")
 
 
-class Subsets(Presented, pd.DataFrame):  # pyright: ignore[reportIncompatibleVariableOverride]
+class Subsets(Presentable, pd.DataFrame):  # pyright: ignore[reportIncompatibleVariableOverride]
     """Subsets of the parameters, best first. What is derived from it is a plain DataFrame.
 
     `attrs["search"]` is "exhaustive" or "greedy", and `attrs["count"]` the number of all subsets.
