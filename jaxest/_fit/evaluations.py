@@ -1,4 +1,4 @@
-"""Evaluates a form at many points, through the batch runner."""
+"""Evaluates a packed problem at many points, through the batch runner."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -10,11 +10,26 @@ from .._arrays import rows_of
 from .._batch import Apply
 from .._batch.options import Batch
 from .._problem.evaluate import Evaluation, evaluation, tightened
-from .._problem.packed import PackedProblem
+from .._problem.packed import PackedProblem, Prediction
 from .._problem.patches import patched
 from .search import Start, run_explicit_first
 
 _NUMBERS_IN_A_BLOCK = 200_000
+
+
+def predict_many(
+    packed: PackedProblem,
+    values: np.ndarray,
+    batch: Batch,
+    *,
+    patches: dict[int, np.ndarray] | None = None,
+    jacobian: bool = False,
+) -> Prediction:
+    """The prediction at each row of natural `values`, stacked. A failed solve is only a status."""
+    function = _linearise_at if jacobian else _predict_at
+    return run_explicit_first(
+        lambda packed: Apply(function, packed), packed, Start(values, patches), batch, _status
+    )
 
 
 def evaluate_many(packed: PackedProblem, points: Start, batch: Batch) -> Iterator[Evaluation]:
@@ -33,10 +48,23 @@ def evaluate_many(packed: PackedProblem, points: Start, batch: Batch) -> Iterato
         yield from (structure.unflatten(row) for row in zip(*leaves))
 
 
+def _variant(packed: PackedProblem, point: Start) -> PackedProblem:
+    """The problem of one point. The batch's settings hold, whatever the patch says of them."""
+    return dataclasses.replace(patched(packed, point.patch), settings=packed.settings)
+
+
+def _predict_at(packed: PackedProblem, point: Start) -> Prediction:
+    return _variant(packed, point).predict(point.x)
+
+
+def _linearise_at(packed: PackedProblem, point: Start) -> Prediction:
+    return _variant(packed, point).linearise(point.x)
+
+
 def _evaluate_at(packed: PackedProblem, point: Start) -> Evaluation:
-    own = dataclasses.replace(patched(packed, point.patch), settings=packed.settings)
+    own = _variant(packed, point)
     return evaluation(own, own.box.to_natural(point.x), np.nan, True)
 
 
-def _status(found: Evaluation) -> np.ndarray:
+def _status(found: Evaluation | Prediction) -> np.ndarray:
     return np.asarray(found.outcome.status)

@@ -46,16 +46,20 @@ class Fits(Result):
         return self._details()[0]
 
     @property
-    def noise(self) -> "pd.DataFrame":
+    def noise_levels(self) -> "pd.DataFrame":
         """`rss`, and the estimated noise levels."""
         return self._details()[1]
+
+    @property
+    def noise(self) -> "pd.DataFrame":
+        return self.noise_levels
 
     def to_frame(self) -> "pd.DataFrame":
         """The estimates, their standard errors, the outcomes and the noise."""
         import pandas as pd
 
         errors = self.standard_errors.add_suffix(" standard error")
-        return pd.concat([self.estimates, errors, self.outcomes, self.noise], axis=1)
+        return pd.concat([self.estimates, errors, self.outcomes, self.noise_levels], axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         self._details()

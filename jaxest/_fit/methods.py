@@ -14,7 +14,7 @@ from .._errors import require_count
 from .._problem.evaluate import Evaluation, evaluate, with_settings
 from .._problem.objective import Objective
 from .._problem.patches import patched
-from .evaluations import evaluate_many
+from .evaluations import evaluate_many, predict_many
 from .optimisers import choose_optimiser
 from .search import End, Start, search
 
@@ -59,6 +59,14 @@ class Method(abc.ABC):
         for row in range(len(ends.stop)):
             variant = problem.with_packed(patched(problem.packed, rows_of(patches, row)))
             yield self.conclude(variant, rows_of(ends, row)).evaluation
+
+    def predictions(self, objective: Objective, ends: End, batch: Batch) -> np.ndarray:
+        """The signals of every measurement at each end, or NaN where there are none."""
+        packed = objective.packed
+        batch = dataclasses.replace(batch, checkpoint=None)  # One solve each is quick to redo.
+        found = predict_many(packed, packed.box.to_natural(np.asarray(ends.x)), batch)
+        failed = np.any(found.outcome.status, axis=1) | np.isnan(ends.objective)
+        return np.where(failed[:, None, None], np.nan, found.signals[:, *objective.cells])
 
     @property
     def regularises(self) -> bool:

@@ -23,7 +23,7 @@ SAME_OPTIMUM = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
-class Live:
+class FitContext:
     """The parts of a fit that hold code, and so are not saved."""
 
     problem: Problem
@@ -69,7 +69,7 @@ class Fit(Result):
     """The method, less any part of it that holds code."""
     _starts: dict[str, np.ndarray]
     _residuals: dict[str, np.ndarray]
-    _live: Live | None = eqx.field(default=None, metadata={"stored": False})
+    _live: FitContext | None = eqx.field(default=None, metadata={"stored": False})
 
     @property
     def starts(self) -> "pd.DataFrame":
@@ -176,20 +176,63 @@ class Fit(Result):
                 "The given problem does not reproduce this fit's predictions. Its model, fixed "
                 "values, conditions or t0 differ from those that were fitted."
             )
-        return dataclasses.replace(self, _live=Live(problem, method, fitted))
+        return dataclasses.replace(self, _live=FitContext(problem, method, fitted))
 
     def _is_predicted_by(self, problem: Objective) -> bool:
         stored = self._residuals["predicted"]
         found = evaluate(problem.packed, self._values).signals[..., 0][problem.cells]
         return np.allclose(found, stored, rtol=1e-3, atol=1e-5 * np.abs(stored).max())
 
-    def _require_live(self) -> Live:
-        if self._live is None:
-            raise InputError(
-                "A saved fit holds numbers, not the model's code. Load it with its problem: "
-                "`jx.load(path, problem=problem)`."
-            )
-        return self._live
+    def _require_live(self) -> FitContext:
+        return context_of(self)
+
+
+Live = FitContext
+
+
+def has_context(fit: Fit) -> bool:
+    """Whether the fit has its problem. One that was loaded without it has only numbers."""
+    return fit._live is not None
+
+
+def context_of(fit: Fit) -> FitContext:
+    """The problem and method of a fit. Raises `InputError` if it is no fit, or lacks them."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected the result of `jx.fit(problem)`; got {type(fit).__name__}. Fit first."
+        )
+    if fit._live is None:
+        raise InputError(
+            "A saved fit holds numbers, not the model's code. Load it with its problem: "
+            "`jx.load(path, problem=problem)`."
+        )
+    return fit._live
+
+
+def values_of(fit: Fit) -> np.ndarray:
+    """The estimates as a vector, on the natural scale."""
+    return np.array(list(fit.estimates.values()))
+
+
+def search_point_of(fit: Fit) -> np.ndarray:
+    """The estimates as a vector, on the search scale."""
+    box = context_of(fit).fitted.packed.box
+    return np.clip(box.to_search(values_of(fit)), box.lower, box.upper)
+
+
+def stored_method_of(fit: Fit) -> Method:
+    """The method as it is saved, which is without an optax optimiser."""
+    return fit._method
+
+
+def start_columns(fit: Fit) -> dict[str, np.ndarray]:
+    """The columns of `fit.starts`, without the cost of importing pandas."""
+    return fit._starts
+
+
+def residual_columns(fit: Fit) -> dict[str, np.ndarray]:
+    """The columns of `fit.residuals`, without the cost of importing pandas."""
+    return fit._residuals
 
 
 def correlation_matrix(covariance: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.problem import Problem
 from .methods import Conclusion, Method
-from .result import SAME_OPTIMUM, Fit, Live
+from .result import SAME_OPTIMUM, Fit, FitContext
 from .search import End
 
 _SAME_PLACE = 1e-6
@@ -80,7 +80,7 @@ def summarise(
         _method=method.storable(),
         _starts=_start_table(fitted, ends, at_best),
         _residuals=residuals,
-        _live=Live(problem, method, fitted),
+        _live=FitContext(problem, method, fitted),
     )
 
 

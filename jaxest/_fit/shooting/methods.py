@@ -56,6 +56,13 @@ class _Meshed(Method):
                 packed = patched(problem.packed, rows_of(patches, row))
                 yield self._examination(problem, packed, rows_of(ends, row)).evaluation()[0]
 
+    def predictions(self, objective: Objective, ends: Any, batch: Batch) -> np.ndarray:
+        signals = super().predictions(objective, ends, batch)
+        # One solve cannot follow a chaotic trajectory; the segments do.
+        joined = (ends.last == Last.SEGMENTS) & ~np.isnan(ends.objective)
+        signals[joined] = ends.segments.signals[joined][:, *objective.cells]
+        return signals
+
     @property
     def _splines(self) -> SplineRule:
         return SplineRule(None, None, by_gaps=True)
