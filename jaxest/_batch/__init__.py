@@ -1,9 +1,13 @@
-"""Maps a pure function over many inputs. It knows nothing about fitting."""
+"""Maps a pure function over many inputs. It knows nothing about fitting.
 
-from .batch import run_batch as run_batch
+`Batch.run` traces a `Task` into a `Job`, restores what a `Checkpoint` holds, and hands the other
+items to an executor: `Threads`, `Devices` or a Dask `Cluster`.
+"""
+
 from .devices import Devices
-from .task import Apply as Apply
-from .task import Task as Task
+from .fingerprint import ITEMS
+from .options import Batch, ExecutorLike, run_batch
+from .task import Apply, Task
 from .threads import Threads
 
-__all__ = ["Devices", "Threads"]
+__all__ = ["ITEMS", "Apply", "Batch", "Devices", "ExecutorLike", "Task", "Threads", "run_batch"]

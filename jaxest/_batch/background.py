@@ -4,28 +4,33 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import TypeVar
 
 import jax
+from jax.stages import Compiled, Lowered
 
-HEARTBEAT = 0.1
+T = TypeVar("T")
+
+POLL_SECONDS = 0.1
 """The longest that the calling thread waits, in seconds, before it looks at other things."""
 
 
-def submit(function: Callable[..., Any], *arguments: Any) -> Future:
+def submit(function: Callable[[], T]) -> Future[T]:
     """Begin a call at once on another thread, with this thread's precision."""
     x64 = jax.enable_x64.value
 
-    def call() -> Any:
+    def call() -> T:
         with jax.enable_x64(x64):
-            return function(*arguments)
+            return function()
 
     return _pool(os.getpid()).submit(call)
 
 
-def compile_interruptibly(lowered: Any, options: dict[str, Any] | None = None) -> Any:
-    future = submit(lowered.compile, options)
-    while not wait([future], HEARTBEAT).done:
+def compile_interruptibly(
+    lowered: Lowered, options: dict[str, str | bool] | None = None
+) -> Compiled:
+    future = submit(lambda: lowered.compile(options))
+    while not wait([future], POLL_SECONDS).done:
         pass
     return future.result()
 

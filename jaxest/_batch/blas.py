@@ -8,11 +8,14 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits: list[Any] = []
+_restorers: list[Callable[[], None]] = []
 
 
 @contextlib.contextmanager
@@ -22,16 +25,17 @@ def one_blas_thread() -> Iterator[None]:
         yield
         return
     with _lock:
-        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+        _restorers.append(_libraries().limit(limits=1, user_api="blas").restore_original_limits)
     try:
         yield
     finally:
         with _lock:
-            _limits.pop().restore_original_limits()
+            restore = _restorers.pop()
+            restore()
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

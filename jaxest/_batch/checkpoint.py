@@ -1,38 +1,42 @@
 """Restores a job's finished items from disk, and saves new ones as they come."""
 
-import dataclasses
 import errno
 import os
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._errors import InputError, listing
+from .._stored import stored_fields
 from .fingerprint import Fingerprint
 from .job import Job
-from .stages import size_in_bytes
-from .store import Store
+from .store import Manifest, Store
+from .tracing import size_in_bytes
+from .upgrade import Upgrade
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FILE_BYTES = 2**25
-_LEAST_INTERVAL, _MOST_INTERVAL = 0.25, 30.0
+_LEAST_INTERVAL, _MOST_INTERVAL = 0.25, 30.0  # Seconds between saves.
 
 
 class Checkpoint:
-    """Keeps the arrays `results` of one job in step with one stage of a checkpoint."""
+    """Keeps the arrays `results` of one job in step with one folder of a checkpoint."""
 
-    def __init__(self, path: Any, label: str, job: Job, results: list[np.ndarray]) -> None:
+    def __init__(
+        self, path: object, label: str, job: Job, results: list[np.ndarray], upgrade: Upgrade
+    ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"checkpoint must be the path of a folder; got {path!r}.")
         self._store = Store(Path(path).expanduser().absolute(), label)
-        self._label, self._job, self._results = label, job, results
-        self._fingerprint = Fingerprint.of(job)
+        self._job, self._results, self._upgrade = job, results, upgrade
+        self._manifest = Manifest(label, job.size, _layout(job), Fingerprint.of(job))
         self._claimed = False
-        self._failure: OSError | None = None
+        self._warned = False
         self._unsaved: list[np.ndarray] = []
         self._began = time.monotonic()
         self._due = self._began + _LEAST_INTERVAL
@@ -48,15 +52,8 @@ class Checkpoint:
                     f"The checkpoint {self._store.root} cannot be used: {error}. "
                     "Give a path that can be written to."
                 ) from error
-            return self._note_failure(error)
-        damaged = []
-        for path, arrays in self._store.chunks(len(self._results)):
-            if arrays is None or not self._fits(arrays[0], arrays[1:]):
-                damaged.append(path.name)
-                continue
-            for leaf, rows in zip(self._results, arrays[1:]):
-                leaf[arrays[0]] = rows
-            self.saved[arrays[0]] = True
+            return self._warn_once(error)
+        self.saved, damaged = self._store.read_into(self._results)
         if damaged and not self.saved.all():
             _warn(
                 f"The checkpoint {self._store.root} has damaged files: {listing(damaged, 3)}. "
@@ -70,15 +67,15 @@ class Checkpoint:
         now = time.monotonic()
         if self._unsaved and now >= self._due:
             failure = self._save()
-            # Long runs save less often, which keeps the number of files small.
+            # A kill should lose at most a twentieth of the run so far, and saving should take at
+            # most a twentieth of the time. So long runs write few files.
             interval = max(_LEAST_INTERVAL, (now - self._began) / 20, 20 * (time.monotonic() - now))
             self._due = time.monotonic() + min(interval, _MOST_INTERVAL)
             if failure:
-                self._note_failure(failure)
+                self._warn_once(failure)
 
     def finish(self) -> None:
-        failure = self._save()
-        if failure:
+        if failure := self._save():
             _warn(f"{self._summary(failure)} The returned results are complete: save them.")
 
     def abandon(self, error: BaseException) -> None:
@@ -93,16 +90,16 @@ class Checkpoint:
         unsaved = sum(map(len, self._unsaved))
         return summary + (f" Another {unsaved:,} could not be saved: {failure}." if failure else "")
 
-    def _note_failure(self, failure: OSError) -> None:
-        first, self._failure = self._failure is None, failure
-        if first:
+    def _warn_once(self, failure: OSError) -> None:
+        if not self._warned:
+            self._warned = True
             _warn(
                 f"Cannot write to the checkpoint {self._store.root}: {failure}. The run goes on "
                 "in memory, and what has finished will be saved as soon as that is possible."
             )
 
     def _save(self) -> OSError | None:
-        rows = max(1, _FILE_BYTES // (8 + size_in_bytes(self._job.stages.results)))
+        rows = max(1, _FILE_BYTES // (8 + size_in_bytes(self._job.traced.results)))
         try:
             while self._unsaved:
                 self._claim()
@@ -116,50 +113,42 @@ class Checkpoint:
         return None
 
     def _claim(self) -> None:
-        if self._claimed:
-            return
-        own = {
-            "label": self._label,
-            "items": self._job.size,
-            "results": self._layout(),
-            "fingerprint": dataclasses.asdict(self._fingerprint),
-        }
-        stored = self._store.claim(own)
-        try:
-            layout, fingerprint = stored["results"], Fingerprint(**stored["fingerprint"])
-        except (KeyError, TypeError):
-            raise self._store.damaged(self._store.folder) from None
-        changed = self._fingerprint.difference(fingerprint, self._job)
-        if changed is None and layout != own["results"]:
-            changed = f"the form of the results (written with {fingerprint.libraries})"
-        if changed:
-            raise InputError(
-                f"The checkpoint {self._store.root} belongs to another problem: there is a change "
-                f"in {changed}. Undo the change to resume, or give another path to start afresh."
-            )
-        self._claimed = True
+        """Find or create the folder whose results are exactly this job's."""
+        own = self._manifest
+        while not self._claimed:
+            stored = self._store.claim(own)
+            changed = own.fingerprint.changes(stored.fingerprint, self._job)
+            if not changed and stored.results == own.results:
+                self._claimed = True
+            elif self._upgrade.explains(changed, own, stored, self._store):
+                self._store = Store(self._store.root, own.label, self._store.revision + 1)
+            else:
+                raise InputError(
+                    f"The checkpoint {self._store.root} belongs to another problem: there is a "
+                    f"change in the {' and the '.join(changed) or 'form of the results'}. Undo the "
+                    "change to resume, or give another path to start afresh."
+                )
 
-    def _layout(self) -> list[dict[str, Any]]:
-        tree = self._job.stages.result_structure.unflatten(self._results)
-        return [
-            {
-                "name": jax.tree_util.keystr(path, simple=True, separator="."),
-                "shape": list(leaf.shape[1:]),
-                "dtype": leaf.dtype.name,
-            }
-            for path, leaf in jax.tree.leaves_with_path(tree)
-        ]
 
-    def _fits(self, positions: np.ndarray, results: list[np.ndarray]) -> bool:
-        return (
-            positions.ndim == 1
-            and positions.dtype.kind == "i"
-            and bool(np.all((positions >= 0) & (positions < self._job.size)))
-            and all(
-                rows.shape == (len(positions), *leaf.shape[1:]) and rows.dtype == leaf.dtype
-                for rows, leaf in zip(results, self._results)
-            )
-        )
+def _layout(job: Job) -> list[dict[str, object]]:
+    """The name in files, the shape and the dtype of each array in one item's result."""
+    result = job.traced.result_structure.unflatten(job.traced.results)
+    return [
+        {"name": ".".join(path), "shape": list(leaf.shape), "dtype": leaf.dtype.name}
+        for path, leaf in _leaves_with_stored_paths(result)
+    ]
+
+
+def _leaves_with_stored_paths(
+    tree: PyTree, path: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], jax.ShapeDtypeStruct]]:
+    if isinstance(tree, jax.ShapeDtypeStruct):
+        yield path, tree
+        return
+    names = stored_fields(type(tree))
+    for key, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
+        name = jax.tree_util.keystr(key, simple=True)
+        yield from _leaves_with_stored_paths(child, (*path, names.get(name, name)))
 
 
 def _warn(message: str) -> None:

@@ -1,4 +1,7 @@
-"""Digests of Python objects that are the same in any process, on any machine."""
+"""Digests of Python objects that are the same in any process, on any machine.
+
+Checkpoints store these digests, so every word that is hashed here is part of their format.
+"""
 
 import collections
 import dataclasses
@@ -6,16 +9,18 @@ import enum
 import functools
 import hashlib
 import types
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from operator import itemgetter, methodcaller
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._stored import Record, stored_fields, stored_name
 from .source import code_text, globals_read, is_library
 
-_BLOCK = 2**17
+_BLOCK = 2**17  # Arrays are copied and hashed in blocks of this size, to bound the memory.
+_PLAIN = (bool, int, float, complex, str, bytes, range, slice, np.dtype)
 _CLASS_BOOKKEEPING = ("_abc_impl", "_is_protocol")
 _SPECIAL_METHODS = ("__call__", "__getitem__", "__getattr__", "__iter__", "__len__")
 
@@ -31,7 +36,7 @@ class Digest:
             text = str(word).encode(errors="backslashreplace")
             self._hash.update(b"%d:%s" % (len(text), text))
 
-    def add_array(self, value: Any) -> None:
+    def add_array(self, value: object) -> None:
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         array = np.asarray(value)
@@ -48,84 +53,84 @@ class Digest:
         return self._hash.hexdigest()
 
 
-def digests(value: Any) -> tuple[str, str]:
+def digests(value: object) -> tuple[str, str]:
     """One digest of the plain data in `value`, and one of the code and all that the code reads."""
-    walk, data, code = _Walk(), Digest(), Digest()
-    walk.data(value, data)
+    walk, data, code = _Traversal(), Digest(), Digest()
+    walk.add(value, data)
     while walk.deferred:
-        walk.code(walk.deferred.popleft(), code)
+        walk.add(_definition(walk.deferred.popleft()), code)
     return str(data), str(code)
 
 
-class _Walk:
-    def __init__(self) -> None:
-        self.deferred: collections.deque = collections.deque()
-        self._numbers: dict[int, tuple[int, Any]] = {}  # Holds each object, to keep its id unique.
-        self._open: set[int] = set()
+class _Traversal:
+    """Digests nested data, and sets aside the functions, classes and other objects that it meets."""
 
-    def data(self, value: Any, into: Digest) -> None:
+    def __init__(self) -> None:
+        self.deferred: collections.deque[object] = collections.deque()
+        self._numbers: dict[int, tuple[int, object]] = {}  # Holds each, to keep its id unique.
+        self._ancestors: set[int] = set()
+
+    def add(self, value: object, into: Digest) -> None:
+        if is_library(type(value).__module__) and hasattr(type(value), "__identity__"):
+            value = methodcaller("__identity__")(value)
         if isinstance(value, enum.Enum):
             into.add("enum", value.name)
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             into.add_array(value)
         elif value is None or isinstance(value, _PLAIN):
             into.add(repr(value))
-        elif id(value) in self._open:
+        elif id(value) in self._ancestors:
             into.add("cycle")
         else:
-            self._open.add(id(value))
+            self._ancestors.add(id(value))
             for name, part in self._parts(value, into):
                 into.add(name)
-                self.data(part, into)
+                self.add(part, into)
             into.add("end")
-            self._open.remove(id(value))
+            self._ancestors.remove(id(value))
 
-    def _parts(self, value: Any, into: Digest) -> list[tuple[object, Any]]:
+    def _parts(self, value: object, into: Digest) -> Iterable[tuple[object, object]]:
         kind = type(value)
         if not is_library(kind.__module__):
             self._defer(kind)
         if isinstance(value, jax.tree_util.PyTreeDef):
             return [("structure", value.unflatten([0] * value.num_leaves))]
         if isinstance(value, tuple | list):
-            return list(enumerate(value))
+            return enumerate(value)
         if isinstance(value, Mapping):
             into.add("mapping")
-            return sorted(((digests(key), part) for key, part in value.items()), key=_first)
+            return _by_name((digests(key), part) for key, part in value.items())
         if isinstance(value, set | frozenset):
             into.add("set")
-            return sorted(((digests(part), None) for part in value), key=_first)
+            return _by_name((digests(part), None) for part in value)
         if dataclasses.is_dataclass(kind):
-            into.add(kind.__name__ if is_library(kind.__module__) else "object")
-            fields = ((f.name, getattr(value, f.name, None)) for f in dataclasses.fields(kind))
+            fields = {new: getattr(value, own, None) for own, new in stored_fields(kind).items()}
+            value = Record(stored_name(kind) if is_library(kind.__module__) else "object", **fields)
+        if isinstance(value, Record):
+            into.add(value.name)
             # Leaving out None lets a later release add optional fields.
-            return sorted(((name, part) for name, part in fields if part is not None), key=_first)
+            return _by_name(item for item in value.fields.items() if item[1] is not None)
         into.add("code", self._defer(value))
         leaves = jax.tree.leaves(value)
-        return [] if any(leaf is value for leaf in leaves) else list(enumerate(leaves))
+        return [] if any(leaf is value for leaf in leaves) else enumerate(leaves)
 
-    def _defer(self, value: Any) -> int:
+    def _defer(self, value: object) -> int:
         if id(value) not in self._numbers:
             self._numbers[id(value)] = (len(self._numbers), value)
             self.deferred.append(value)
         return self._numbers[id(value)][0]
 
-    def code(self, value: Any, into: Digest) -> None:
-        self.data(_ingredients(value), into)
+
+def _by_name(parts: Iterable[tuple[object, object]]) -> list[tuple[object, object]]:
+    return sorted(parts, key=itemgetter(0))
 
 
-_PLAIN = (bool, int, float, complex, str, bytes, range, slice, np.dtype)
-
-
-def _first(pair: tuple) -> Any:
-    return pair[0]
-
-
-def _ingredients(value: Any) -> Any:
+def _definition(value: object) -> object:
     """What decides the behaviour of a function, a class or any other object."""
     if isinstance(value, types.FunctionType):
-        return _function_ingredients(value)
+        return _function_definition(value)
     if isinstance(value, type):
-        return value.__name__ if is_library(value.__module__) else _class_ingredients(value)
+        return stored_name(value) if is_library(value.__module__) else _class_definition(value)
     if isinstance(value, types.ModuleType):  # What is read from it is found with the reader.
         return value.__name__ if is_library(value.__name__) else "module"
     if isinstance(value, types.MethodType):
@@ -141,15 +146,18 @@ def _ingredients(value: Any) -> Any:
         return getattr(value, "__dict__", {}), [getattr(value, name, None) for name in slots]
     if isinstance(value, types.SimpleNamespace):
         return vars(value)
-    if hasattr(value, "to_numpy"):  # A pandas table.
-        return value.to_numpy(), [list(axis) for axis in getattr(value, "axes", ())]
+    if to_numpy := getattr(value, "to_numpy", None):  # A pandas table.
+        return to_numpy(), [list(axis) for axis in getattr(value, "axes", ())]
+    return _wrapped_user_code(value) or str(getattr(value, "__name__", stored_name(type(value))))
+
+
+def _wrapped_user_code(value: object) -> object | None:
+    """The user's function inside a library's decorator, such as `jax.jit`, if there is one."""
     wrapped = getattr(value, "__wrapped__", None)
-    if wrapped is not None and not is_library(getattr(wrapped, "__module__", None)):
-        return wrapped
-    return str(getattr(value, "__name__", type(value).__name__))
+    return None if is_library(getattr(wrapped, "__module__", None)) else wrapped
 
 
-def _function_ingredients(function: types.FunctionType) -> Any:
+def _function_definition(function: types.FunctionType) -> object:
     closure = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
         try:
@@ -157,21 +165,18 @@ def _function_ingredients(function: types.FunctionType) -> Any:
         except ValueError:  # Not assigned yet.
             continue
     if is_library(function.__globals__.get("__name__")):
-        wrapped = getattr(function, "__wrapped__", None)
-        if wrapped is not None and not is_library(getattr(wrapped, "__module__", None)):
-            return wrapped
-        return function.__name__, closure if "<locals>" in function.__qualname__ else {}
+        captured = closure if "<locals>" in function.__qualname__ else {}
+        return _wrapped_user_code(function) or (stored_name(function), captured)
     defaults = function.__defaults__, function.__kwdefaults__
     return code_text(function), defaults, closure, globals_read(function, closure)
 
 
-def _class_ingredients(kind: type) -> Any:
-    fields = getattr(kind, "__dataclass_fields__", {})
-    held = {f.name for f in dataclasses.fields(kind)} if fields else set()
+def _class_definition(kind: type) -> object:
+    fields = stored_fields(kind) if dataclasses.is_dataclass(kind) else {}
     members = {
         name: member
         for name, member in vars(kind).items()
         if name in _SPECIAL_METHODS
-        or not (name.startswith("__") or name in _CLASS_BOOKKEEPING or name in held)
+        or not (name.startswith("__") or name in _CLASS_BOOKKEEPING or name in fields)
     }
     return kind.__bases__, members

@@ -9,24 +9,28 @@ import dataclasses
 import enum
 import functools
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from .._version import __version__
 from .digest import Digest, digests
 from .job import Job
 
 _TRACED_LIBRARIES = ("jax", "diffrax", "equinox", "lineax", "optimistix", "optax", "numpy")
-_CODE = "the code of the model, or a value that it reads"
+ITEMS = "items (such as the starts)"
+_CODE = "code of the model, or a value that it reads"
 
 
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
+    """Digests of a job, and the versions of the libraries that traced it."""
+
     data: dict[str, str]
+    """A digest of the plain data in each part of the task's identity, and one of the items."""
     code: str
     program: str
     libraries: dict[str, str]
@@ -37,40 +41,44 @@ class Fingerprint:
         parts = identity if isinstance(identity, dict) else {"data, bounds or settings": identity}
         found = {name: digests(part) for name, part in sorted(parts.items())}
         data = {name: digest for name, (digest, _) in found.items()}
-        data["items (such as the starts)"] = digests(job.items)[0]
+        data[ITEMS] = digests(job.items)[0]
         code = Digest()
         code.add(*(digest for _, digest in found.values()))
-        return cls(data, str(code), str(_Program(job).digest), _libraries())
+        return cls(data, str(code), str(_ProgramDigest(job).digest), _libraries())
 
-    def difference(self, stored: "Fingerprint", job: Job) -> str | None:
-        """What has changed since `stored`, in words, or None if nothing has."""
+    def changes(self, stored: "Fingerprint", job: Job) -> list[str]:
+        """The names of the parts that have changed since `stored`."""
         changed = [name for name in self.data if self.data[name] != stored.data.get(name)]
-        if changed:
-            return "the " + " and the ".join(changed)
         if self.libraries != stored.libraries:
-            return None if self.code == stored.code else _CODE
+            return changed if self.code == stored.code else [*changed, _CODE]
+        if changed or self._has_program_of(stored, job):
+            return changed
+        return [_CODE]
+
+    def _has_program_of(self, stored: "Fingerprint", job: Job) -> bool:
         if self.program != stored.program:
-            return _CODE
+            return False
         if self.code == stored.code:
-            return None
+            return True
         # Either the edit is harmless, or the trace was made before it and has been cached since.
         job.retrace()
-        program = _Program(job)
-        return None if str(program.digest) == stored.program and not program.calls_back else _CODE
+        program = _ProgramDigest(job)
+        return str(program.digest) == stored.program and not program.calls_back
 
 
-class _Program:
+class _ProgramDigest:
     """A digest of the traced operations and their constants, without names or source lines."""
 
     def __init__(self, job: Job) -> None:
         self.calls_back = False
+        """Whether it takes values from Python code, which the trace does not show."""
         self._known: dict[int, str] = {}
         self.digest = Digest()
         for array in job.shared:
             self.digest.add_array(array)
-        self._add(job.stages.jaxprs, self.digest)
+        self._add(job.traced.jaxprs, self.digest)
 
-    def _add(self, value: Any, into: Digest) -> None:
+    def _add(self, value: object, into: Digest) -> None:
         if isinstance(value, ClosedJaxpr | Jaxpr):
             for constant in getattr(value, "consts", ()):
                 into.add_array(constant)
@@ -84,12 +92,12 @@ class _Program:
         elif isinstance(value, int | float | str | np.dtype | enum.Enum):
             into.add(value)
 
-    def _operations(self, jaxpr: Any) -> str:
+    def _operations(self, jaxpr: Jaxpr) -> str:
         if id(jaxpr) in self._known:
             return self._known[id(jaxpr)]
         digest, numbers = Digest(), {}
 
-        def add_variables(variables: Any) -> None:
+        def add_variables(variables: Iterable[Var | Literal]) -> None:
             for variable in variables:
                 if isinstance(variable, Literal):
                     digest.add_array(variable.val)

@@ -3,14 +3,15 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._errors import InputError
-from .stages import forget_traces, stages_of
 from .task import Task
+from .tracing import forget_traces, trace
 
 SLICE_SECONDS = 0.05
 """How long one call of a compiled program should take: long beside the cost of the call, and
@@ -23,21 +24,39 @@ Deliver = Callable[[np.ndarray, list[np.ndarray]], None]
 class Job:
     """A task, traced, with its items as flat NumPy arrays."""
 
-    def __init__(self, task: Task, items: Any) -> None:
+    def __init__(self, task: Task, items: PyTree) -> None:
         leaves, self.item_structure = jax.tree.flatten(items)
         self.task = task
         self.items = [_on_host(leaf) for leaf in leaves]
         self.size = count_items(self.items)
         row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.items]
         self._row = self.item_structure.unflatten(row)
-        self.stages, self.shared = stages_of(task, self._row)
+        self.traced, self.shared = trace(task, self._row)
 
     def retrace(self) -> None:
         forget_traces()
-        self.stages, self.shared = stages_of(self.task, self._row)
+        self.traced, self.shared = trace(self.task, self._row)
 
-    def empty_results(self, rows: int) -> list[np.ndarray]:
-        return [np.zeros((rows, *leaf.shape), leaf.dtype) for leaf in self.stages.results]
+    def empty_results(self) -> list[np.ndarray]:
+        """The leaves of the result, with a row of zeros for each item."""
+        return [np.zeros((self.size, *leaf.shape), leaf.dtype) for leaf in self.traced.results]
+
+    def run(
+        self,
+        executor: "Executor",
+        positions: np.ndarray,
+        results: list[np.ndarray],
+        notify: Callable[[np.ndarray], None] = lambda done: None,
+    ) -> None:
+        """Compute the items at `positions` into `results`, and tell `notify` of each delivery."""
+
+        def deliver(done: np.ndarray, rows: list[np.ndarray]) -> None:
+            for leaf, new in zip(results, rows):
+                leaf[done] = new
+            notify(done)
+
+        if len(positions):
+            executor._run(self, positions, deliver)
 
 
 class Executor(abc.ABC):
@@ -55,17 +74,19 @@ class Executor(abc.ABC):
 
 
 @dataclasses.dataclass
-class Pace:
-    """The number of iterations that fit into one slice of time, found by measuring."""
+class IterationBudget:
+    """The number of iterations that fit into `SLICE_SECONDS`, found by measuring."""
 
     steps: int = 1
 
     def record(self, steps: int, seconds: float) -> None:
-        fitting = int(SLICE_SECONDS * max(steps, 1) / max(seconds, 1e-6))
-        self.steps = max(1, min(fitting, max(self.steps, 16 * steps), 2**30))
+        affordable = int(SLICE_SECONDS * max(steps, 1) / max(seconds, 1e-6))
+        # A few quick iterations say little about the rest, so the budget grows by stages.
+        largest = min(max(self.steps, 16 * steps), 2**30)  # The programs count in 32 bits.
+        self.steps = max(1, min(affordable, largest))
 
 
-def count_items(items: Any) -> int:
+def count_items(items: PyTree) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(items)]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
         raise InputError(
@@ -75,6 +96,6 @@ def count_items(items: Any) -> int:
     return shapes[0][0]
 
 
-def _on_host(leaf: Any) -> np.ndarray:
+def _on_host(leaf: ArrayLike) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

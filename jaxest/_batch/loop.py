@@ -1,7 +1,6 @@
 """The CPU program: items one after another, in one loop that XLA makes into a native kernel."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ from jax import lax
 
 from .._compiler import compiler_options
 from .background import compile_interruptibly
-from .stages import Stages, placeholders, size_in_bytes, stacked, zeros
+from .tracing import Arrays, TracedTask, placeholders, size_in_bytes, stacked, zeros
 
+# Each call fills and copies whole buffers, so these are kept small.
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
 _SMALL_BYTES = 2**16
@@ -24,24 +24,26 @@ class Loop:
     however many iterations an item takes.
     """
 
-    def __init__(self, stages: Stages, device: Any) -> None:
+    def __init__(self, traced: TracedTask) -> None:
+        device = jax.local_devices(backend="cpu")[0]
         self.sharding = jax.device_put(np.zeros(()), device).sharding
-        row_bytes = size_in_bytes(stages.item + stages.results)
+        row_bytes = size_in_bytes(traced.item + traced.results)
         self.rows = max(1, min(_MOST_ROWS, _BUFFER_BYTES // max(row_bytes, 1)))
-        self.no_state = jax.device_put(placeholders(stages.state), self.sharding)
+        self.no_state = jax.device_put(placeholders(traced.state), self.sharding)
         self.first_budget = 1
-        program = functools.partial(run_items, stages, self.rows)
+        """The budget for a run's first call. Each run leaves its measurement here for the next."""
+        program = functools.partial(run_items, traced, self.rows)
         lowered = jax.jit(program, in_shardings=self.sharding).lower(
-            stages.shared,
-            stacked(stages.item, self.rows),
-            stages.state,
+            traced.shared,
+            stacked(traced.item, self.rows),
+            traced.state,
             jax.ShapeDtypeStruct((3,), np.int32),
         )
         self.compiled = compile_interruptibly(
-            lowered, compiler_options(vectorises=stages.vectorises)
+            lowered, compiler_options(vectorises=traced.vectorises)
         )
 
-    def place(self, shared: list) -> list:
+    def place(self, shared: Arrays) -> Arrays:
         """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""
         return [
             leaf
@@ -51,8 +53,8 @@ class Loop:
         ]
 
     def __call__(
-        self, shared: list, items: list[np.ndarray], state: list | None, budget: int
-    ) -> tuple[int, list[np.ndarray], list | None, int]:
+        self, shared: Arrays, items: list[np.ndarray], state: Arrays | None, budget: int
+    ) -> tuple[int, list[np.ndarray], Arrays | None, int]:
         """Run `items`, the first of them from `state` if there is one.
 
         Returns how many finished, their results, the state of the next if it was begun, and the
@@ -69,7 +71,10 @@ class Loop:
         return done, [np.asarray(leaf)[:done] for leaf in results], state if begun else None, steps
 
 
-def run_items(stages: Stages, rows: int, shared: list, items: list, state: list, control):
+def run_items(
+    traced: TracedTask, rows: int, shared: Arrays, items: Arrays, state: Arrays, control: jax.Array
+) -> tuple[jax.Array, Arrays, Arrays]:
+    """The compiled program. Its three counts travel in one array, as each array costs a transfer."""
     count, begun, budget = control
 
     def unfinished(carry):
@@ -77,8 +82,8 @@ def run_items(stages: Stages, rows: int, shared: list, items: list, state: list,
         return ~finished & (steps < budget)
 
     def advance(carry):
-        state = stages.advance(shared, carry[0])
-        return state, stages.finished(shared, state), carry[2] + 1
+        state = traced.advance(shared, carry[0])
+        return state, traced.finished(shared, state), carry[2] + 1
 
     def items_left(carry):
         done, _, steps, _, _ = carry
@@ -87,15 +92,15 @@ def run_items(stages: Stages, rows: int, shared: list, items: list, state: list,
     def run_item(carry):
         done, begun, steps, state, results = carry
         item = [lax.dynamic_index_in_dim(leaf, done, keepdims=False) for leaf in items]
-        state = lax.cond(begun, lambda: state, lambda: stages.start(shared, item))
-        first = (state, stages.finished(shared, state), steps + ~begun)
+        state = lax.cond(begun, lambda: state, lambda: traced.start(shared, item))
+        first = (state, traced.finished(shared, state), steps + ~begun)
         state, finished, steps = lax.while_loop(unfinished, advance, first)
         row = lax.cond(
-            finished, lambda: stages.result(shared, state), lambda: zeros(stages.results)
+            finished, lambda: traced.result(shared, state), lambda: zeros(traced.results)
         )
         results = [lax.dynamic_update_index_in_dim(*pair, done, 0) for pair in zip(results, row)]
         return done + finished, ~finished, steps, state, results
 
-    first = (np.int32(0), begun > 0, np.int32(0), state, zeros(stacked(stages.results, rows)))
+    first = (np.int32(0), begun > 0, np.int32(0), state, zeros(stacked(traced.results, rows)))
     done, begun, steps, state, results = lax.while_loop(items_left, run_item, first)
     return jnp.stack([done, begun.astype(np.int32), steps]), results, state

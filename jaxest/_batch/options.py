@@ -1,24 +1,108 @@
-"""Where and how a verb runs its batches."""
+"""The one batch runner: where and how a verb runs its batches."""
 
 import dataclasses
 import os
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, TypeAlias
 
-from . import Task, run_batch
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._errors import InputError
+from .checkpoint import Checkpoint
+from .devices import Devices
+from .job import Executor, Job, count_items
+from .progress import Progress
+from .task import Task
+from .threads import Threads
+from .upgrade import Upgrade
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+ExecutorLike: TypeAlias = "Executor | Client"
+"""What `executor=` takes: `Threads`, `Devices` or a Dask client."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Where and how a verb runs its batches."""
+    """The options with which one call of a verb runs its batches."""
 
-    executor: Any = None
+    executor: "ExecutorLike | None" = None
+    """By default, it suits JAX's backend."""
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
     label: str = "fit"
+    """Names the batch in the progress bar, and tells apart the batches of one checkpoint."""
+    computed: tuple[str, ...] = ()
+    """The parts of the first batch that jaxest computes, and so may round differently after an
+    upgrade: `ITEMS`, or keys of the task's `identity`."""
+    _checkpointed: list[str] = dataclasses.field(default_factory=list, compare=False)
+    """The labels of the call's batches so far. All stages of the call share this list."""
 
     def stage(self, name: str) -> "Batch":
-        """The same, for a further batch within one call."""
+        """The same options, for a further batch within one call."""
         return dataclasses.replace(self, label=f"{self.label}: {name}")
 
-    def run(self, task: Task, items: Any) -> Any:
-        return run_batch(task, items, **vars(self))
+    def run(self, task: Task, items: PyTree) -> PyTree:
+        """Run `task` for each row of the pytree `items`, and stack the results as NumPy arrays."""
+        executor = _checked_executor(self.executor)
+        with Progress(self.progress, self.label, count_items(items), executor._warming_up) as bar:
+            job = Job(task, items)
+            results = job.empty_results()
+            if self.checkpoint is None:
+                job.run(executor, np.arange(job.size), results, lambda done: bar.add(len(done)))
+            else:
+                self._resume(job, executor, results, bar)
+        return job.traced.result_structure.unflatten(results)
+
+    def _resume(
+        self, job: Job, executor: Executor, results: list[np.ndarray], bar: Progress
+    ) -> None:
+        upgrade = Upgrade(job, executor, not self._checkpointed, self.computed)
+        checkpoint = Checkpoint(self.checkpoint, self.label, job, results, upgrade)
+        checkpoint.restore()
+        self._checkpointed.append(self.label)
+        bar.restored = int(checkpoint.saved.sum())
+
+        def record(done: np.ndarray) -> None:
+            bar.add(len(done))
+            checkpoint.add(done)
+
+        try:
+            job.run(executor, np.flatnonzero(~checkpoint.saved), results, record)
+            checkpoint.finish()
+        except BaseException as error:
+            checkpoint.abandon(error)
+            raise
+
+
+def run_batch(
+    task: Task,
+    items: PyTree,
+    *,
+    executor: "ExecutorLike | None" = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    label: str = "",
+) -> PyTree:
+    """Run a call's only batch: see `Batch`."""
+    return Batch(executor, checkpoint, progress, label).run(task, items)
+
+
+def _checked_executor(executor: "ExecutorLike | None") -> Executor:
+    if executor is None:
+        return Threads() if jax.default_backend() == "cpu" else Devices()
+    if isinstance(executor, Executor):
+        return executor
+    distributed = sys.modules.get("distributed")  # Whoever holds a client has imported it.
+    if distributed and isinstance(executor, distributed.Client):
+        from .cluster import Cluster
+
+        return Cluster(executor)
+    raise InputError(
+        "executor must be jx.Threads(), jx.Devices() or a dask.distributed.Client; got "
+        f"{executor!r}. For a Dask cluster or a scheduler's address, pass Client(cluster); Dask "
+        "comes with `pip install 'jaxest[dask]'`."
+    )

@@ -3,11 +3,12 @@
 import sys
 import threading
 import time
-from typing import Any
+from typing import TextIO
 
 from .._errors import InputError
 
 DELAY = 2.0
+"""Seconds before a bar appears unasked, so that quick calls print nothing."""
 _REDRAW = 0.2
 _FIRST_LOG_INTERVAL, _LAST_LOG_INTERVAL = 30.0, 600.0
 
@@ -55,7 +56,7 @@ class Progress:
         finally:
             self._drawing.release()
 
-    def _draw_bar(self, stream: Any) -> None:
+    def _draw_bar(self, stream: TextIO) -> None:
         from tqdm import tqdm
 
         with tqdm(
@@ -66,7 +67,7 @@ class Progress:
                 stopped = self._stopped.wait(_REDRAW)
                 bar.set_description_str(self._line(min(bar.ncols or 80, 100)))
 
-    def _write_log(self, stream: Any) -> None:
+    def _write_log(self, stream: TextIO) -> None:
         interval = _FIRST_LOG_INTERVAL
         print(self._line(0), file=stream, flush=True)
         stopped = False
@@ -87,6 +88,6 @@ class Progress:
         )
 
 
-def _is_screen(stream: Any) -> bool:
+def _is_screen(stream: TextIO | None) -> bool:
     in_notebook = type(stream).__module__.startswith("ipykernel")
-    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
+    return in_notebook or getattr(stream, "isatty", lambda: False)()

@@ -19,7 +19,7 @@ from .._errors import InputError
 from .source import is_library
 
 
-def pack(value: Any) -> bytes:
+def pack(value: object) -> bytes:
     """Pickle `value` together with the user's classes and functions."""
     # Sending the code of local modules spares the workers from importing them, and from finding
     # another version. If such a module cannot be pickled, importing is all that is left.
@@ -34,14 +34,14 @@ def pack(value: Any) -> bytes:
         ) from error
 
 
-def _dumps(value: Any) -> bytes:
+def _dumps(value: object) -> bytes:
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, obj: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def reducer_override(self, obj: object) -> object:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(obj, jax.tree_util.PyTreeDef):  # It holds markers that equinox knows by id.
             return jax.tree.structure, (obj.unflatten([0] * obj.num_leaves),)
         recipe = super().reducer_override(obj)
@@ -54,8 +54,10 @@ class _Pickler(cloudpickle.Pickler):
         return (_class_with_fields, (obj.__name__, obj.__bases__, names, static), *recipe[2:])
 
 
-def _class_with_fields(name: str, bases: tuple, names: list[str], static: dict[str, bool]) -> type:
-    def fill(namespace: dict[str, Any]) -> None:
+def _class_with_fields(
+    name: str, bases: tuple[type, ...], names: list[str], static: dict[str, bool]
+) -> type:
+    def fill(namespace: dict[str, object]) -> None:
         namespace["__annotations__"] = {n: Any if n in static else ClassVar for n in names}
         namespace.update({n: eqx.field(static=flag, kw_only=True) for n, flag in static.items()})
 

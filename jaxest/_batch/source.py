@@ -8,7 +8,6 @@ import sys
 import types
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 _LIBRARIES = sys.stdlib_module_names | {
     *("diffrax", "equinox", "jax", "jaxest", "jaxlib", "jaxtyping", "lineax", "ml_dtypes"),
@@ -30,7 +29,7 @@ def code_text(function: types.FunctionType) -> str:
     return _tree_text(nodes) if nodes else _bytecode_text(code)
 
 
-def globals_read(function: types.FunctionType, closure: Mapping[str, Any]) -> dict[str, Any]:
+def globals_read(function: types.FunctionType, closure: Mapping[str, object]) -> dict[str, object]:
     """The globals that a function reads, and what it may read from the user's own modules."""
     codes = list(_nested(function.__code__))
     steps = [step for code in codes for step in dis.get_instructions(code)]
@@ -64,7 +63,7 @@ def _definitions(source: str) -> dict[tuple[str, int], list[ast.AST]]:
     return found
 
 
-def _tree_text(node: Any) -> str:
+def _tree_text(node: object) -> str:
     if isinstance(node, list):
         return f"[{','.join(_tree_text(part) for part in node if not _is_docstring(part))}]"
     if not isinstance(node, ast.AST):
@@ -77,12 +76,12 @@ def _tree_text(node: Any) -> str:
     return f"{type(node).__name__}({','.join(fields)})"
 
 
-def _is_docstring(node: Any) -> bool:
+def _is_docstring(node: object) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
 def _bytecode_text(code: types.CodeType) -> str:
-    def constant(value: Any) -> Any:
+    def constant(value: object) -> object:
         if isinstance(value, frozenset):
             return sorted(map(repr, value))
         return None if isinstance(value, types.CodeType) else value

@@ -1,6 +1,7 @@
 """The files of a checkpoint. Each appears whole or not at all, and none is ever changed."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -16,58 +17,72 @@ import numpy as np
 
 from .._atomic import PARTIAL, replacing
 from .._errors import InputError
+from .._stored import read_array
+from .fingerprint import Fingerprint
 
 FORMAT, VERSION = "jaxest checkpoint", 1
 _MARKER, _MANIFEST = "jaxest-checkpoint.json", "stage.json"
 
 
+@dataclasses.dataclass(frozen=True)
+class Manifest:
+    """The description of a batch in its folder's stage.json."""
+
+    label: str
+    items: int
+    results: list[dict[str, object]]
+    """The name, shape and dtype of each array in one item's result."""
+    fingerprint: Fingerprint
+
+
 class Store:
-    """One stage of the checkpoint folder `root`."""
+    """The folder of one batch within the checkpoint `root`.
 
-    def __init__(self, root: Path, label: str) -> None:
-        self.root = root
+    A batch that an upgrade has made obsolete keeps its folder, and the next `revision` takes over.
+    """
+
+    def __init__(self, root: Path, label: str, revision: int = 1) -> None:
+        self.root, self.revision = root, revision
         readable = re.sub(r"[^a-z0-9]+", "-", label.lower()).strip("-")[:40] or "batch"
-        self.folder = root / f"{readable}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
+        name = f"{readable}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"
+        self.folder = root / (name if revision == 1 else f"{name}-{revision}")
 
-    def claim(self, manifest: dict[str, Any]) -> Any:
-        """Create the stage unless it exists, and return the manifest of whoever came first."""
+    def claim(self, manifest: Manifest) -> Manifest:
+        """Create the folder unless it exists, and return the manifest of whoever came first."""
         self._claim_root()
         if not self.folder.exists():
             draft = self.root / f"{PARTIAL}{uuid.uuid4().hex}"
             try:
                 draft.mkdir()
-                _write_json(draft / _MANIFEST, manifest)
+                _write_json(draft / _MANIFEST, dataclasses.asdict(manifest))
                 draft.rename(self.folder)  # Fails if another process has just done the same.
             except OSError:
                 if not self.folder.exists():
                     raise
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-        return self._read_json(self.folder / _MANIFEST)
+        with self._reading(self.folder / _MANIFEST) as found:
+            return Manifest(**found | {"fingerprint": Fingerprint(**found["fingerprint"])})
 
     def write(self, positions: np.ndarray, results: list[np.ndarray]) -> None:
-        arrays: dict[str, Any] = {f"result_{i}": leaf for i, leaf in enumerate(results)}
+        arrays = {f"result_{i}": leaf for i, leaf in enumerate(results)}
         path = self.folder / f"chunk-{uuid.uuid4().hex}.npz"
         with replacing(path) as file:
-            np.savez(file, positions=positions.astype(np.int64), **arrays)
+            np.savez(file, positions=positions.astype(np.int64), **arrays)  # pyright: ignore[reportArgumentType]
 
-    def chunks(self, leaves: int) -> Iterator[tuple[Path, list[np.ndarray] | None]]:
-        """Each file with its positions and then its results, or with None if it is damaged."""
-        names = ["positions", *(f"result_{i}" for i in range(leaves))]
+    def read_into(self, results: list[np.ndarray]) -> tuple[np.ndarray, list[str]]:
+        """Fill in the stored rows. Returns a mask of them, and the names of any damaged files."""
+        found, damaged = np.zeros(len(results[0]), bool), []
         for path in sorted(self.folder.glob("chunk-*.npz")):
             try:
-                with zipfile.ZipFile(path) as archive:
-                    intact = archive.testzip() is None
-                    arrays = [_read_array(archive, name) for name in names] if intact else None
+                positions, rows = _read_chunk(path, results)
             except Exception:  # Damage shows up as any of a dozen kinds of error.
-                arrays = None
-            yield path, arrays
-
-    def damaged(self, path: Path) -> InputError:
-        return InputError(
-            f"The checkpoint {self.root} is damaged: {path.relative_to(self.root)} cannot be read. "
-            "Restore it from a copy, or give another path to start afresh."
-        )
+                damaged.append(path.name)
+                continue
+            for leaf, stored in zip(results, rows):
+                leaf[positions] = stored
+            found[positions] = True
+        return found, damaged
 
     def _claim_root(self) -> None:
         if os.path.lexists(self.root) and not self.root.is_dir():
@@ -79,9 +94,9 @@ class Store:
             if occupied:
                 raise self._not_ours("a folder that holds other files")
             _write_json(marker, {"format": FORMAT, "version": VERSION})
-        found = self._read_json(marker)
-        if found.get("format") != FORMAT or not isinstance(found.get("version"), int):
-            raise self.damaged(marker)
+        with self._reading(marker) as found:
+            if found["format"] != FORMAT or not isinstance(found["version"], int):
+                raise ValueError
         if found["version"] > VERSION:
             raise InputError(
                 f"The checkpoint {self.root} has format version {found['version']}, and this "
@@ -94,19 +109,31 @@ class Store:
             f"is {what}, and has been left as it was. Give another path."
         )
 
-    def _read_json(self, path: Path) -> dict[str, Any]:
-        with contextlib.suppress(ValueError, FileNotFoundError, NotADirectoryError):
-            content = json.loads(path.read_bytes())
-            if isinstance(content, dict):
-                return content
-        raise self.damaged(path)
+    @contextlib.contextmanager
+    def _reading(self, path: Path) -> Iterator[dict[str, Any]]:
+        """The content of a JSON file. Failing to read or to interpret it means damage."""
+        try:
+            yield json.loads(path.read_bytes())
+        except (ValueError, KeyError, TypeError, FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"The checkpoint {self.root} is damaged: {path.relative_to(self.root)} cannot be "
+                "read. Restore it from a copy, or give another path to start afresh."
+            ) from None
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as file:
-        return np.lib.format.read_array(file, allow_pickle=False)
+def _read_chunk(path: Path, like: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A file's positions and rows. It raises unless they are intact, and fit the arrays `like`."""
+    with zipfile.ZipFile(path) as archive:
+        positions = read_array(archive, "positions.npy")
+        rows = [read_array(archive, f"result_{i}.npy") for i in range(len(like))]
+    if positions.ndim != 1 or positions.dtype.kind != "i" or np.any(positions < 0):
+        raise ValueError("These are not positions.")
+    for leaf, stored in zip(like, rows):
+        if (stored.shape, stored.dtype) != (leaf[positions].shape, leaf.dtype):
+            raise ValueError("These are not rows of the result.")
+    return positions, rows
 
 
-def _write_json(path: Path, content: dict[str, Any]) -> None:
+def _write_json(path: Path, content: dict[str, object]) -> None:
     with replacing(path) as file:
         file.write(json.dumps(content, indent=2).encode() + b"\n")

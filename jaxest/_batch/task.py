@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
@@ -16,19 +15,19 @@ class Task(eqx.Module):
     """
 
     @abc.abstractmethod
-    def start(self, item: Any, /) -> Any:
+    def start(self, item: PyTree, /) -> PyTree:
         """The first state, from one row of the items."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, /) -> Any:
+    def advance(self, state: PyTree, /) -> PyTree:
         """One iteration. It is never given a finished state."""
 
     @abc.abstractmethod
-    def finished(self, state: Any, /) -> ArrayLike:
+    def finished(self, state: PyTree, /) -> ArrayLike:
         """Whether to stop. It must become true in the end, also for a state that holds NaN."""
 
     @abc.abstractmethod
-    def result(self, state: Any, /) -> PyTree:
+    def result(self, state: PyTree, /) -> PyTree:
         """The arrays to keep from a finished state."""
 
     @property
@@ -36,11 +35,12 @@ class Task(eqx.Module):
         """Whether its arrays are long enough to repay the compiler's search for vector code."""
         return True
 
-    def identity(self) -> Any:
+    def identity(self) -> object:
         """What a checkpoint must have in common with this task. By default, all of it.
 
         Return a dict to leave out what may change between releases without changing the answers.
         Its keys name the part that differs when a checkpoint is refused.
+        The keys and all that the values hold are part of the checkpoint format: see `_stored.py`.
         """
         return self
 
@@ -48,17 +48,17 @@ class Task(eqx.Module):
 class Apply(Task):
     """Work with no outer iteration: the result is `function(shared, item)`."""
 
-    function: Callable[[Any, Any], PyTree] = eqx.field(static=True)
-    shared: Any
+    function: Callable[[PyTree, PyTree], PyTree] = eqx.field(static=True)
+    shared: PyTree
 
-    def start(self, item: Any, /) -> Any:
+    def start(self, item: PyTree, /) -> PyTree:
         return item
 
-    def advance(self, state: Any, /) -> Any:
+    def advance(self, state: PyTree, /) -> PyTree:
         return state
 
-    def finished(self, state: Any, /) -> bool:
+    def finished(self, state: PyTree, /) -> bool:
         return True
 
-    def result(self, state: Any, /) -> PyTree:
+    def result(self, state: PyTree, /) -> PyTree:
         return self.function(self.shared, state)

@@ -54,6 +54,10 @@ class DerivativeRule(abc.ABC):
         """A loop that this rule can differentiate."""
         return lax.while_loop(condition, body, carry)
 
+    def __identity__(self) -> str:
+        """Checkpoints know a rule by its name."""
+        return self.name
+
 
 class Settings(eqx.Module):
     """How to integrate. The numbers are arrays, so changing them compiles nothing."""

@@ -15,10 +15,12 @@ from .._derivatives import CONTROLLED
 from .._dynamics.user_code import call_user_code
 from .._errors import InputError
 from .._simulate.outputs import solve_along
+from .._stored import stored_as
 from .packed import Experiments, PackedProblem
 from .priors import Cost, Term
 
 
+@stored_as(packed="form")
 class ResidualTerm(Term):
     weight: Any
     packed: PackedProblem

@@ -21,6 +21,7 @@ from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Status
 from .._model.layout import Layout
 from .._simulate.outputs import solve_along
+from .._stored import stored_as
 from .likelihood import Likelihood, Signals
 from .priors import Term
 from .unknowns import Box
@@ -91,6 +92,7 @@ class Prediction(NamedTuple):
         return jnp.max(self.outcome.status)
 
 
+@stored_as("Form")
 class PackedProblem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     integrated: int = eqx.field(static=True)

@@ -202,7 +202,7 @@ ENDLESS = """
     import signal
     import numpy as np
     import jaxest as jx
-    from jaxest._run import run_batch
+    from jaxest._batch import run_batch
     from tasks import COLLATZ
 
     signal.signal(signal.SIGINT, signal.default_int_handler)

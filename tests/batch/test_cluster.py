@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._batch import Apply, run_batch, stages
+from jaxest._batch import Apply, run_batch, tracing
 from jaxest._batch.job import Job
 
 from .tasks import COLLATZ, Collatz, check_collatz
@@ -36,7 +36,7 @@ def test_workers_agree_with_the_truth_and_compile_once(client):
     for weight in (0.5, 2.0):
         found = run_batch(Collatz(np.array(weight)), NUMBERS, executor=client)
         check_collatz(found, NUMBERS, weight)
-    programs = client.run(lambda: sum(len(s._programs) for s in stages._cache.values()))
+    programs = client.run(lambda: sum(len(s._programs) for s in tracing._cache.values()))
     assert max(programs.values()) == 1
 
 
@@ -82,7 +82,7 @@ def test_losing_every_worker_loses_nothing(client):
     from jaxest._batch.cluster import Cluster
 
     job, killed = Job(COLLATZ, NUMBERS), []
-    results = job.empty_results(job.size)
+    results = job.empty_results()
 
     def deliver(positions, rows):
         for leaf, new in zip(results, rows):
@@ -94,4 +94,4 @@ def test_losing_every_worker_loses_nothing(client):
 
     Cluster(client)._run(job, np.arange(job.size), deliver)
     assert killed
-    check_collatz(job.stages.result_structure.unflatten(results), NUMBERS)
+    check_collatz(job.traced.result_structure.unflatten(results), NUMBERS)

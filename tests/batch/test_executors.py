@@ -88,7 +88,7 @@ def test_static_values_select_the_program():
 
 def test_the_loop_is_one_native_kernel():
     run_batch(COLLATZ, np.arange(1, 3))
-    text = Job(COLLATZ, np.arange(1, 3)).stages._programs[loop.Loop].compiled.as_text()
+    text = Job(COLLATZ, np.arange(1, 3)).traced._programs[loop.Loop].compiled.as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
@@ -145,7 +145,7 @@ def test_methods_see_only_the_states_that_they_are_meant_for(executor):
 def test_large_results_get_a_small_buffer_and_few_lanes(monkeypatch):
     task = Apply(lambda shared, item: item * shared, np.ones(2**17))
     np.testing.assert_array_equal(run_batch(task, np.arange(3.0))[:, -1], [0, 1, 2])
-    traced = Job(task, np.arange(3.0)).stages
+    traced = Job(task, np.arange(3.0)).traced
     assert traced._programs[loop.Loop].rows == 1
     monkeypatch.setattr("jaxest._batch.devices._UNKNOWN_MEMORY", 2**23)
     assert _compile(traced, tuple(jax.devices()[:1]), None)[0].count <= 2
@@ -161,7 +161,7 @@ def test_an_error_on_one_thread_reaches_the_caller(monkeypatch):
 
 
 def test_lanes_lower_for_cuda_without_host_callbacks():
-    lanes = Lanes(Job(COLLATZ, np.arange(3)).stages, jax.devices()[:1], 2048)
+    lanes = Lanes(Job(COLLATZ, np.arange(3)).traced, jax.devices()[:1], 2048)
     text = jax.export.export(lanes.function, platforms=["cuda"])(*lanes.arguments).mlir_module()
     assert "stablehlo.while" in text and "custom_call" not in text
 
@@ -169,13 +169,13 @@ def test_lanes_lower_for_cuda_without_host_callbacks():
 def test_lanes_are_sharded_over_all_devices(run_script):
     script = """
         import jaxest as jx, numpy as np
-        from jaxest._run import run_batch
-        from jaxest._run.job import Job
+        from jaxest._batch import run_batch
+        from jaxest._batch.job import Job
         from tasks import COLLATZ, check_collatz
 
         for numbers in (np.arange(1, 3), np.arange(1, 200)):
             check_collatz(run_batch(COLLATZ, numbers, executor=jx.Devices(lanes=5)), numbers)
-        [(lanes, compiled)] = Job(COLLATZ, numbers).stages._programs.values()
+        [(lanes, compiled)] = Job(COLLATZ, numbers).traced._programs.values()
         print(lanes.count, len(compiled.output_shardings[0].device_set))
         assert "all-reduce" not in compiled.as_text()
     """

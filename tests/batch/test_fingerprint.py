@@ -127,7 +127,7 @@ def test_a_global_changed_in_a_notebook_is_noticed_despite_cached_traces(
 ):
     cleared = []  # JAX's own caches hold the other tests' programs.
     monkeypatch.setattr("jax.clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr("jaxest._batch.stages._cache", collections.OrderedDict())
+    monkeypatch.setattr("jaxest._batch.tracing._cache", collections.OrderedDict())
     task, path = load(MODEL), tmp_path / "run"
     expected = run_batch(task, ITEMS, checkpoint=path)
     renamed = load(MODEL.replace("terms", "parts"))

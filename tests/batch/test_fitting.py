@@ -55,7 +55,7 @@ def test_threads_and_lanes_agree_start_by_start(on_threads):
 
 
 def test_fitting_lowers_for_cuda_without_calling_the_host(on_threads):
-    lanes = Lanes(on_threads[2].stages, jax.devices()[:1], 2048)
+    lanes = Lanes(on_threads[2].traced, jax.devices()[:1], 2048)
     text = jax.export.export(lanes.function, platforms=["cuda"])(*lanes.arguments).mlir_module()
     targets = re.findall(r"custom_call @([\w.]+)", text)
     assert "stablehlo.while" in text

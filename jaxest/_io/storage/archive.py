@@ -1,7 +1,7 @@
 """The result file: a zip archive of one JSON manifest and its .npy arrays."""
 
 import datetime
-import io
+import functools
 import json
 import platform
 import zipfile
@@ -15,7 +15,9 @@ import numpy as np
 
 from ..._atomic import as_path, replacing
 from ..._errors import InputError
+from ..._problem.problem import Problem
 from ..._result import Result, write
+from ..._stored import read_array
 from ..._version import __version__
 from . import migrations
 from .classes import Incompatible
@@ -47,13 +49,30 @@ def _save(result: Result, path: str | PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load(path: str | PathLike[str], *, problem: Any = None) -> Any:
+def load(path: str | PathLike[str], *, problem: Problem | None = None) -> Result:
     """Read a result that its `save` method wrote. The file holds no code, and none is run.
 
     Args:
-        path: The file.
-        problem: The problem that the result came from. Numbers, tables and reports do not need it;
-            whatever solves the model again does, such as `jx.profile`.
+        path: The file to read.
+        problem: The problem that a fit came from. Numbers, tables and reports do not need it.
+            Whatever solves the model again does, such as `jx.profile`.
+
+    Returns:
+        The result, of the class that was saved.
+
+    Raises:
+        InputError: If the file is damaged, is not a result, or needs a newer jaxest; or if
+            `problem` is not the one that was fitted.
+
+    Example:
+        >>> import jaxest as jx
+        >>> import tempfile
+        >>> simulation = jx.simulate(jx.models.LPA(), [0, 1])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     simulation.save(f"{folder}/beetles.jaxest")
+        ...     loaded = jx.load(f"{folder}/beetles.jaxest")
+        >>> loaded.states[0].tolist()
+        [250.0, 5.0, 100.0]
     """
     path = as_path(path)
     try:
@@ -65,12 +84,12 @@ def load(path: str | PathLike[str], *, problem: Any = None) -> Any:
         result = _read(path, file)
     if problem is None:
         return result
-    if not hasattr(result, "reattach"):
+    if not (reattach := getattr(result, "reattach", None)):
         raise InputError(f"{path} holds a {type(result).__name__}, which takes no problem=.")
-    return result.reattach(problem)
+    return reattach(problem)
 
 
-def _provenance() -> dict[str, Any]:
+def _provenance() -> dict[str, object]:
     versions: dict[str, str | None] = {"jaxest": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         versions[name] = next((each.version for each in metadata.distributions(name=name)), None)
@@ -82,10 +101,10 @@ def _provenance() -> dict[str, Any]:
     }
 
 
-def _read(path: Path, file: BinaryIO) -> Any:
+def _read(path: Path, file: BinaryIO) -> Result:
     if not b"PK".startswith(file.read(2)):
         raise _foreign(path)
-    manifest: Any = None
+    manifest = {}
     try:
         with zipfile.ZipFile(file) as archive:
             if _MANIFEST in archive.namelist():
@@ -104,23 +123,20 @@ def _read(path: Path, file: BinaryIO) -> Any:
     raise _foreign(path)
 
 
-def _decode(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Any:
-    def read_array(name: str) -> np.ndarray:
-        # Reading the member to its end is what verifies its checksum.
-        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
-
+def _decode(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Result:
     version = manifest["version"]
     if type(version) is not int or version < 1:
         raise ValueError(f"its format version is {version!r}")
     if version > migrations.VERSION:
         raise Incompatible(f"its format version, {version}, is newer than {migrations.VERSION}")
-    result = Decoder(read_array).decode(migrations.migrate(manifest["result"], version))
+    decoder = Decoder(functools.partial(read_array, archive))
+    result = decoder.decode(migrations.migrate(manifest["result"], version))
     if not isinstance(result, Result):
         raise ValueError("it holds no result")
     return result
 
 
-def _saved_by(manifest: Any) -> str:
+def _saved_by(manifest: dict[str, object]) -> str:
     versions = manifest.get("versions")
     return str(versions.get("jaxest")) if isinstance(versions, dict) else "of unknown version"
 

@@ -6,15 +6,11 @@ and a dataclass is filled in without running its constructor.
 
 import dataclasses
 import enum
-import importlib
-import pkgutil
 import sys
 from collections.abc import Collection
-from contextlib import suppress
-from functools import cache
-from typing import Any
 
 from ..._errors import listing
+from ..._stored import stored_fields, stored_name
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -23,81 +19,66 @@ class Incompatible(Exception):
     """A file describes a class in a way that this release does not know."""
 
 
-def member_names(cls: type) -> list[str] | None:
-    """The stored fields of a record, the members of an enum, or None for any other class."""
-    if issubclass(cls, enum.Enum):
-        return list(cls.__members__)
-    if dataclasses.is_dataclass(cls):
-        return [field.name for field in dataclasses.fields(cls) if _is_stored(field)]
-    return list(cls._fields) if issubclass(cls, tuple) and hasattr(cls, "_fields") else None  # pyright: ignore[reportAttributeAccessIssue]
+class OwnClasses:
+    """The dataclasses, named tuples and enums that jaxest's imported modules define."""
+
+    def __init__(self) -> None:
+        self._named: dict[str, set[type]] = {}
+        for path, module in list(sys.modules.items()):
+            for cls in vars(module).values() if path.startswith(f"{_PACKAGE}.") else ():
+                if isinstance(cls, type) and cls.__module__ == path and _is_storable(cls):
+                    self._named.setdefault(stored_name(cls), set()).add(cls)
+
+    def __contains__(self, cls: type) -> bool:
+        return cls in self._named.get(stored_name(cls), ())
+
+    def find(self, name: str, fields: Collection[str] = ()) -> type:
+        """The class with this name in files. Should several have it, the fields decide."""
+        if name not in self._named:
+            raise Incompatible(f"there is no class {name!r}")
+        named = self._named[name]
+        fitting = [cls for cls in named if set(fields) <= set(written_fields(cls).values())]
+        first, *others = fitting or named
+        if others:
+            modules = listing(cls.__module__ for cls in (first, *others))
+            raise Incompatible(f"{modules} each define a class {name!r}")
+        return first
 
 
-def is_own(cls: type) -> bool:
-    """Whether a class is defined at the top level of one of jaxest's modules."""
-    inside = cls.__module__.partition(".")[0] == _PACKAGE
-    return inside and getattr(sys.modules.get(cls.__module__), cls.__name__, None) is cls
+def _is_storable(cls: type) -> bool:
+    return dataclasses.is_dataclass(cls) or issubclass(cls, enum.Enum) or hasattr(cls, "_fields")
 
 
-def find_class(name: str, members: Collection[str]) -> type:
-    """The class of this name. Where several share it, their members tell them apart."""
-
-    def likeness(cls: type) -> float:
-        own = set(member_names(cls) or ())
-        return (1 + len(own & set(members))) / (1 + len(own | set(members)))
-
-    if not any(likeness(cls) == 1 for cls in _named(name)):
-        _import_package()
-    found = sorted(_named(name), key=likeness, reverse=True)
-    if not found:
-        raise Incompatible(f"there is no class {name!r}")
-    if len(found) > 1 and likeness(found[0]) == likeness(found[1]):
-        raise Incompatible(f"{listing(c.__module__ for c in found)} each define a class {name!r}")
-    return found[0]
+def written_fields(cls: type) -> dict[str, str]:
+    """The fields that files hold, each with its name there."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    unwritten = {field.name for field in fields if not field.metadata.get("stored", True)}
+    return {name: stored for name, stored in stored_fields(cls).items() if name not in unwritten}
 
 
-def build(cls: Any, fields: dict[str, Any]) -> Any:
-    """An instance with these fields. One that a file predates takes its default."""
-    names = member_names(cls) or []
-    if unknown := [name for name in fields if name not in names]:
+def build(cls: type, given: dict[str, object]) -> object:
+    """An instance with the fields of a file. One that the file predates takes its default."""
+    written = written_fields(cls)
+    if unknown := [name for name in given if name not in written.values()]:
         raise Incompatible(f"{cls.__name__} has no field {listing(unknown)}")
-    fields = _defaults(cls) | fields
-    if absent := [name for name in names if name not in fields]:
+    values = _defaults(cls) | {name: given[key] for name, key in written.items() if key in given}
+    if absent := [key for name, key in written.items() if name not in values]:
         raise Incompatible(f"its {cls.__name__} lacks the field {listing(absent)}")
-    if not dataclasses.is_dataclass(cls):
-        return cls._make(fields[name] for name in names)
-    instance = object.__new__(cls)  # pyright: ignore[reportArgumentType]
-    for field in dataclasses.fields(cls):
-        object.__setattr__(instance, field.name, fields[field.name] if _is_stored(field) else None)
+    if issubclass(cls, tuple):
+        return tuple.__new__(cls, [values[name] for name in written])
+    instance = object.__new__(cls)
+    for name in stored_fields(cls):
+        object.__setattr__(instance, name, values[name] if name in written else None)
     return instance
 
 
-def _is_stored(field: dataclasses.Field) -> bool:
-    return field.metadata.get("stored", True)
-
-
-def _defaults(cls: Any) -> dict[str, Any]:
+def _defaults(cls: type) -> dict[str, object]:
     if not dataclasses.is_dataclass(cls):
-        return cls._field_defaults
+        return getattr(cls, "_field_defaults", {})
     defaults = {}
-    for field in filter(_is_stored, dataclasses.fields(cls)):
+    for field in dataclasses.fields(cls):
         if field.default is not dataclasses.MISSING:
             defaults[field.name] = field.default
         elif field.default_factory is not dataclasses.MISSING:
             defaults[field.name] = field.default_factory()
     return defaults
-
-
-def _named(name: str) -> set[type]:
-    modules = [each for path, each in list(sys.modules.items()) if path.startswith(f"{_PACKAGE}.")]
-    found = [vars(module).get(name) for module in modules if module]
-    classes = {cls for cls in found if isinstance(cls, type) and cls.__name__ == name}
-    return {cls for cls in classes if is_own(cls) and member_names(cls) is not None}
-
-
-@cache
-def _import_package() -> None:
-    """Some modules load only when they are first used, and their classes with them."""
-    for module in pkgutil.walk_packages(sys.modules[_PACKAGE].__path__, f"{_PACKAGE}."):
-        if not module.name.endswith("__main__"):
-            with suppress(ImportError):  # It needs an extra that is not installed.
-                importlib.import_module(module.name)

@@ -1,19 +1,18 @@
 """pandas objects, taken apart into arrays and plain values, and put together again."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-_NULLABLE = {
-    "boolean",
-    "Float32",
-    "Float64",
-    *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)),
-}
+if TYPE_CHECKING:
+    import pandas as pd
+
+_INTEGERS = [f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)]
+_NULLABLE = {"str", "string", "boolean", "Float32", "Float64", *_INTEGERS}
 
 
-def pandas_parts(value: Any) -> tuple[str, dict[str, Any]] | None:
+def pandas_parts(value: object) -> tuple[str, Mapping[str, object]] | None:
     """The type name and parts of a pandas object, or None if it cannot be stored."""
     import pandas as pd
 
@@ -37,26 +36,27 @@ def pandas_parts(value: Any) -> tuple[str, dict[str, Any]] | None:
         parts = {"categories": value.categories, "codes": value.codes}
         return "categorical", parts | {"ordered": bool(value.ordered)}
     extension = isinstance(value, pd.api.extensions.ExtensionArray)
-    if extension and str(value.dtype) in {"str", "string", *_NULLABLE}:
+    if extension and str(value.dtype) in _NULLABLE:
         items = np.where(value.isna(), np.array(None), value.to_numpy(dtype=object)).tolist()
         return "nullable", {"dtype": str(value.dtype), "items": items}
     return None
 
 
-def pandas_builders() -> dict[str, Callable[..., Any]]:
+def pandas_builders() -> dict[str, Callable[..., object]]:
+    """For each type name, the function that makes a pandas object from its parts."""
     import pandas as pd
 
     # Each dtype is stated, or pandas would infer another from the objects.
-    def series(values: Any, index: Any = None, name: Any = None) -> pd.Series:
+    def series(values, index=None, name=None) -> pd.Series:
         return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
-    def frame(index: Any, columns: Any, values: list[Any], attrs: dict) -> pd.DataFrame:
+    def frame(index: pd.Index, columns: pd.Index, values, attrs) -> pd.DataFrame:
         built = pd.DataFrame(dict(enumerate(map(series, values))), index=range(len(index)))
         built.index, built.columns, built.attrs = index, columns, attrs
         return built
 
-    def nullable(dtype: Any, items: list[Any]) -> Any:
-        if dtype not in {"str", "string", *_NULLABLE}:
+    def nullable(dtype: str, items: list[object]) -> object:
+        if dtype not in _NULLABLE:
             raise ValueError(f"unknown dtype {dtype!r}")
         if dtype == "str" and pd.__version__.startswith("2."):  # Text had no dtype of its own.
             return np.array(items, dtype=object)
@@ -78,5 +78,5 @@ def pandas_builders() -> dict[str, Callable[..., Any]]:
     }
 
 
-def _values(column: Any) -> Any:
+def _values(column: "pd.Series | pd.Index") -> object:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array

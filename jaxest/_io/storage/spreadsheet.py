@@ -4,7 +4,7 @@ import enum
 import numbers
 import re
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..._errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+# Spreadsheets also accept the full-width forms of =, +, - and @.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
@@ -23,6 +24,26 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
 
     Text that a spreadsheet would take for a formula gets an apostrophe before it. The index is
     written too, unless it is unnamed whole numbers.
+
+    Args:
+        frame: The table, such as a result's `to_frame()`.
+        path: The file to write. Missing folders are created.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> import jaxest as jx
+        >>> import pathlib, tempfile
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"strain": ["-ura", "wt"], "rate": [-0.5, 0.25]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "rates.csv")
+        ...     jx.write_csv(table, path)
+        ...     print(path.read_text(), end="")
+        strain,rate
+        '-ura,-0.5
+        wt,0.25
     """
     import pandas as pd
 
@@ -43,7 +64,7 @@ def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
         file.write(content)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     value = _plain(value)
     if isinstance(value, numbers.Real):
         return str(value)
@@ -51,7 +72,7 @@ def _cell(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """A value whose text does not mention NumPy's or jaxest's types."""
     if isinstance(value, enum.Enum):
         return value.value if isinstance(value.value, str) else value.name

@@ -8,75 +8,78 @@ import enum
 import inspect
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from ..._problem.data import Data
-from .classes import Incompatible, build, find_class, is_own, member_names
+from ..._stored import stored_name
+from .classes import Incompatible, OwnClasses, build, written_fields
 from .frames import pandas_builders, pandas_parts
 
 _SEQUENCES = {tuple: "tuple", set: "set", frozenset: "frozenset"}
 _MAPPINGS = {dict: "dict", Counter: "counter"}
-_DATA_FIELDS = list(inspect.signature(Data).parameters)
+_DATA_FIELDS = {name: name for name in inspect.signature(Data).parameters}
+
+Json = dict[str, "Json"] | list["Json"] | str | int | float | bool | None
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
-        self._findable: set[type] = set()
+        self._classes = OwnClasses()
 
-    def encode(self, value: Any, where: str) -> Any:
+    def encode(self, value: Any, where: str) -> Json:
         """`where` is the way to this value, for the message if it cannot be stored."""
-        cls = type(value)
+        cls = type(value)  # Exactly, since a subclass would not come back as itself.
         if value is None or cls in (bool, int, str) or (cls is float and math.isfinite(value)):
             return value
         if cls is list:
             return [self.encode(item, f"{where}[{index}]") for index, item in enumerate(value)]
         if cls in _MAPPINGS:
-            items = [
+            items: Json = [
                 [self.encode(key, f"a key of {where}"), self.encode(item, f"{where}[{key!r}]")]
                 for key, item in value.items()
             ]
             return {"type": _MAPPINGS[cls], "items": items}
         if cls in _SEQUENCES:
-            items = list(value) if cls is tuple else sorted(value, key=repr)
-            return {"type": _SEQUENCES[cls], "items": self.encode(items, where)}
+            ordered = list(value) if cls is tuple else sorted(value, key=repr)
+            return {"type": _SEQUENCES[cls], "items": self.encode(ordered, where)}
         if cls is np.ndarray or isinstance(value, jax.Array):
             return self._array(value, where)
         if cls is Data:
             return {"type": "data", "fields": self._fields(value, _DATA_FIELDS, where)}
-        if is_own(cls) and (names := member_names(cls)) is not None:
-            return self._own(value, names, where)
+        if cls in self._classes:
+            return self._own(value, where)
         if not (found := _parts(value)):
             raise _unstorable(where, f"of type {cls.__module__}.{cls.__qualname__}")
         kind, parts = found
-        return {"type": kind} | {
-            name: self.encode(part, f"{where}.{name}") for name, part in parts.items()
+        encoded = {name: self.encode(part, f"{where}.{name}") for name, part in parts.items()}
+        return {"type": kind, **encoded}
+
+    def _fields(self, value: object, keys: Mapping[str, str], where: str) -> Json:
+        return {
+            key: self.encode(getattr(value, name), f"{where}.{name}") for name, key in keys.items()
         }
 
-    def _fields(self, value: Any, names: list[str], where: str) -> dict[str, Any]:
-        return {name: self.encode(getattr(value, name), f"{where}.{name}") for name in names}
-
-    def _own(self, value: Any, names: list[str], where: str) -> dict[str, Any]:
-        cls = type(value)
-        if cls not in self._findable:
-            try:
-                self._findable.add(find_class(cls.__name__, names))
-            except Incompatible as error:
-                raise InputError(f"Cannot save {where}: {error}. Rename one of them.") from None
+    def _own(self, value: object, where: str) -> Json:
+        name, keys = stored_name(type(value)), written_fields(type(value))
+        try:
+            self._classes.find(name, keys.values())
+        except Incompatible as error:
+            raise InputError(f"Cannot save {where}: {error}. Rename one of them.") from None
         if not isinstance(value, enum.Enum):
-            fields = self._fields(value, names, where)
-            return {"type": "record", "class": cls.__name__, "fields": fields}
-        if value.name not in names:
+            return {"type": "record", "class": name, "fields": self._fields(value, keys, where)}
+        members = type(value).__members__
+        if value.name not in members:
             raise _unstorable(where, "a combination of flags")
-        return {"type": "enum", "class": cls.__name__, "member": value.name, "members": names}
+        return {"type": "enum", "class": name, "member": value.name, "members": [*members]}
 
-    def _array(self, value: Any, where: str) -> dict[str, Any]:
+    def _array(self, value: np.ndarray | jax.Array, where: str) -> Json:
         try:
             array = np.asarray(value)
         except TypeError:
@@ -84,7 +87,8 @@ class Encoder:
         if array.dtype == object:
             items = self.encode(array.ravel().tolist(), where)
             return {"type": "object_array", "shape": list(array.shape), "items": items}
-        if array.dtype.kind not in "biufcmMSU" or array.dtype.isbuiltin == 2:
+        from_extension = array.dtype.isbuiltin == 2  # Such as bfloat16, which .npy cannot name.
+        if array.dtype.kind not in "biufcmMSU" or from_extension:
             raise _unstorable(where, f"an array of {array.dtype}")
         name = f"arrays/{len(self.arrays)}.npy"
         self.arrays[name] = array
@@ -93,11 +97,11 @@ class Encoder:
 
 class Decoder:
     def __init__(self, read_array: Callable[[str], np.ndarray]) -> None:
-        self._classes: dict[tuple[str, ...], Any] = {}
-        self._builders: dict[str, Callable[..., Any]] = {
+        self._classes = OwnClasses()
+        self._builders: dict[str, Callable[..., object]] = {
             "float": lambda value: float(value),
             "complex": complex,
-            "fraction": lambda numerator, denominator: Fraction(numerator, denominator),
+            "fraction": Fraction,
             "scalar": lambda dtype, value: np.dtype(dtype).type(value),
             "array_scalar": lambda array: array[()],
             "tuple": lambda items: tuple(items),
@@ -110,17 +114,21 @@ class Decoder:
         }
 
     def decode(self, node: Any) -> Any:
+        """The value of a node. A malformed one raises whatever error comes of using it."""
         if isinstance(node, list):
             return [self.decode(item) for item in node]
         if not isinstance(node, dict):
             return node
         kind = node["type"]
         if kind == "data":
-            return _data(self._each(node["fields"]))
+            if unknown := node["fields"].keys() - _DATA_FIELDS.keys():
+                raise Incompatible(f"Data has no field {listing(unknown)}")
+            return Data(**{name: self.decode(part) for name, part in node["fields"].items()})
         if kind == "record":
-            return build(self._class(node["class"], *node["fields"]), self._each(node["fields"]))
+            cls = self._classes.find(node["class"], node["fields"])
+            return build(cls, {name: self.decode(part) for name, part in node["fields"].items()})
         if kind == "enum":
-            members = self._class(node["class"], *node["members"]).__members__
+            members = getattr(self._classes.find(node["class"]), "__members__", {})
             if node["member"] not in members:
                 raise Incompatible(f"{node['class']} has no member {node['member']!r}")
             return members[node["member"]]
@@ -128,19 +136,12 @@ class Decoder:
             self._builders |= pandas_builders()
         if kind not in self._builders:
             raise Incompatible(f"there is no type of value {kind!r}")
-        parts = {name: part for name, part in node.items() if name != "type"}
-        return self._builders[kind](**self._each(parts))
-
-    def _each(self, nodes: dict[str, Any]) -> dict[str, Any]:
-        return {name: self.decode(node) for name, node in nodes.items()}
-
-    def _class(self, name: str, *members: str) -> Any:
-        if (key := (name, *members)) not in self._classes:
-            self._classes[key] = find_class(name, members)
-        return self._classes[key]
+        parts = {name: self.decode(part) for name, part in node.items() if name != "type"}
+        return self._builders[kind](**parts)
 
 
-def _parts(value: Any) -> tuple[str, dict[str, Any]] | None:
+def _parts(value: object) -> tuple[str, Mapping[str, object]] | None:
+    """The type in files of a scalar or a pandas object, and its parts."""
     if isinstance(value, np.generic):
         item = value.item()
         if value.dtype.kind in "biuf" and type(item) in (bool, int, float):
@@ -153,12 +154,6 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]] | None:
     if type(value) is Fraction:
         return "fraction", {"numerator": value.numerator, "denominator": value.denominator}
     return pandas_parts(value) if type(value).__module__.startswith("pandas") else None
-
-
-def _data(fields: dict[str, Any]) -> Data:
-    if unknown := [name for name in fields if name not in _DATA_FIELDS]:
-        raise Incompatible(f"Data has no field {unknown[0]!r}")
-    return Data(**fields)
 
 
 def _unstorable(where: str, what: str) -> InputError:

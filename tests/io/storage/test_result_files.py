@@ -24,6 +24,7 @@ from hypothesis.extra import numpy as npst
 import jaxest as jx
 from jaxest._io.storage import classes, migrations
 from jaxest._result import Result
+from jaxest._stored import stored_as, stored_name
 
 
 class Parcel(Result):
@@ -340,12 +341,27 @@ def test_classes_that_share_a_name_are_told_apart_by_their_fields(path, monkeypa
         Parcel(Box(1)).save(path)
 
 
+def test_a_renamed_class_keeps_its_names_in_files(path, monkeypatch, own_classes):
+    @stored_as("Box", volume="size")
+    @dataclasses.dataclass
+    class Crate:
+        volume: int
+
+    Parcel(Box(2)).save(path)
+    Crate.__module__ = own_classes.__name__
+    with monkeypatch.context() as patch:
+        patch.setattr(own_classes, "Box", Crate)
+        assert jx.load(path).content == Crate(2)
+        Parcel(Crate(3)).save(path)
+    assert jx.load(path).content == Box(3)
+
+
 def test_every_result_class_can_be_found_by_its_name():
     pending = Result.__subclasses__()
     while pending:
         pending += (cls := pending.pop()).__subclasses__()
         if cls.__module__.startswith("jaxest."):
-            assert classes.find_class(cls.__name__, classes.member_names(cls)) is cls
+            assert classes.OwnClasses().find(stored_name(cls)) is cls
 
 
 def test_a_version_1_file_still_loads():

@@ -11,43 +11,48 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import ArrayLike, PyTree
 
 from .task import Task
 
 T = TypeVar("T")
 Shapes = list[jax.ShapeDtypeStruct]
+Arrays = Sequence[jax.Array | np.ndarray]
+FlatFunction = Callable[[Arrays, Arrays], list[jax.Array]]
+"""Takes the shared arrays, and the leaves of an item or a state."""
 
 _MOST_CACHED = 128
-_cache: collections.OrderedDict[Hashable, "Stages"] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, "TracedTask"] = collections.OrderedDict()
 _cache_lock = threading.RLock()
 
 
-class Stages:
+class TracedTask:
     """Everything about a task that does not depend on the values of its arrays."""
 
-    def __init__(self, task: Task, item: Any) -> None:
+    def __init__(self, task: Task, item: PyTree) -> None:
         leaves, structure = jax.tree.flatten(task)
-        slots = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-        self.shared: Shapes = [_shape_of(leaves[i]) for i in slots]
+        positions = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+        self.shared: Shapes = [_shape_of(leaves[i]) for i in positions]
 
         self.vectorises = task.vectorises
-        self.jaxprs: list = []
+        self.jaxprs: list[ClosedJaxpr] = []
 
-        def trace(method: Callable[[Task, Any], Any], argument: Any) -> tuple[Callable, Any]:
-            def call(shared: list, argument: Any) -> Any:
-                given = dict(zip(slots, shared))
+        def traced(method: str, argument: PyTree) -> tuple[FlatFunction, PyTree]:
+            def call(shared: Arrays, argument: PyTree) -> PyTree:
+                given = dict(zip(positions, shared))
                 filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-                return jax.tree.map(_strong, method(structure.unflatten(filled), argument))
+                returned = getattr(structure.unflatten(filled), method)(argument)
+                return jax.tree.map(_strongly_typed, returned)
 
             jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(self.shared, argument)
             self.jaxprs.append(jaxpr)
             return functools.partial(_replay, jaxpr), shapes
 
-        self.start, state = trace(lambda task, item: task.start(item), item)
-        self.advance, advanced = trace(lambda task, state: task.advance(state), state)
-        self._finished, _ = trace(lambda task, state: task.finished(state), state)
-        self.result, result = trace(lambda task, state: task.result(state), state)
+        self.start, state = traced("start", item)
+        self.advance, advanced = traced("advance", state)
+        self._finished, _ = traced("finished", state)
+        self.result, result = traced("result", state)
         _require_same_state(task, state, advanced)
         self.item: Shapes = jax.tree.leaves(item)
         self.state: Shapes = jax.tree.leaves(state)
@@ -56,7 +61,7 @@ class Stages:
         self._programs: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
 
-    def finished(self, shared: Sequence, state: Sequence) -> jax.Array:
+    def finished(self, shared: Arrays, state: Arrays) -> jax.Array:
         return self._finished(shared, state)[0].astype(bool).reshape(())
 
     def program(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -67,7 +72,7 @@ class Stages:
             return self._programs[key]
 
 
-def stages_of(task: Task, item: Any) -> tuple[Stages, list]:
+def trace(task: Task, item: PyTree) -> tuple[TracedTask, Arrays]:
     """The traced task, and its shared arrays. `item` is a pytree of shapes."""
     leaves, structure = jax.tree.flatten(task)
     rows, item_structure = jax.tree.flatten(item)
@@ -80,11 +85,11 @@ def stages_of(task: Task, item: Any) -> tuple[Stages, list]:
             signature.append((type(leaf), leaf))  # The type tells 1 from 1.0 and True.
     key = (structure, tuple(signature), item_structure, tuple(rows), jax.enable_x64.value)
     with _cache_lock:
-        stages = _cache.pop(key, None) or Stages(task, item)
-        _cache[key] = stages
+        traced = _cache.pop(key, None) or TracedTask(task, item)
+        _cache[key] = traced
         if len(_cache) > _MOST_CACHED:
             _cache.popitem(last=False)
-    return stages, shared
+    return traced, shared
 
 
 def forget_traces() -> None:
@@ -106,7 +111,7 @@ def zeros(shapes: Shapes) -> list[jax.Array]:
     return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
 
 
-def placeholders(shapes: Shapes) -> list:
+def placeholders(shapes: Shapes) -> Arrays:
     """Arguments whose values are never read, made without compiling anything."""
     return [
         jnp.zeros(shape.shape, shape.dtype)
@@ -116,26 +121,26 @@ def placeholders(shapes: Shapes) -> list:
     ]
 
 
-def _replay(jaxpr: Any, shared: Sequence, arrays: Sequence) -> list[jax.Array]:
+def _replay(jaxpr: ClosedJaxpr, shared: Arrays, arrays: Arrays) -> list[jax.Array]:
     values = jaxpr_as_fun(jaxpr)(*shared, *arrays)  # Constants come back as Python numbers.
     return [jnp.asarray(value, aval.dtype) for value, aval in zip(values, jaxpr.out_avals)]
 
 
-def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(array: jax.Array | np.ndarray) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(array.shape, dtype)
 
 
-def _strong(value: Any) -> jax.Array:
+def _strongly_typed(value: ArrayLike) -> jax.Array:
     """Fix the type of a Python number, which would otherwise change on the first iteration."""
     array = jnp.asarray(value)
-    return (
-        jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
-    )
+    if jax.typeof(array).weak_type:
+        return jax.lax.convert_element_type(array, array.dtype)
+    return array
 
 
-def _require_same_state(task: Task, first: Any, second: Any) -> None:
-    def layout(state: Any) -> Any:
+def _require_same_state(task: Task, first: PyTree, second: PyTree) -> None:
+    def layout(state: PyTree) -> object:
         leaves, structure = jax.tree.flatten(state)
         return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 

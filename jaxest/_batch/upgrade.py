@@ -1,0 +1,62 @@
+"""Tells a batch that an upgrade has changed from a batch of another problem.
+
+Some batches have inputs that jaxest computed, such as a bootstrap's simulated data or the starts of
+a polish. Another version of jaxest or JAX computes these with other rounding, so their digests
+change although the user's problem has not. Such a batch is run again: its stored results cannot be
+shown to belong to the new inputs, but they are no reason to refuse the checkpoint.
+"""
+
+import dataclasses
+from collections.abc import Collection
+
+import numpy as np
+
+from .job import Executor, Job
+from .store import Manifest, Store
+
+_SAMPLE_SIZE = 8
+# This lies well above an optimiser's tolerance, and below the effect of drawing other data. It
+# decides only whether a checkpoint is refused, and never whether a result is reused.
+_AGREEMENT = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Upgrade:
+    """What other versions of the libraries may change in a job, without the problem changing."""
+
+    job: Job
+    executor: Executor
+    is_first: bool
+    """Whether this is the first batch of its call. That one identifies the problem for all."""
+    computed: Collection[str]
+    """The parts of the first batch's fingerprint that jaxest computed from what the user gave."""
+
+    def explains(self, changed: list[str], own: Manifest, stored: Manifest, store: Store) -> bool:
+        """Whether a stored batch that differs in the parts `changed` is of the same problem."""
+        if stored.fingerprint.libraries == own.fingerprint.libraries:
+            return False
+        if not self.is_first or not changed:
+            return True
+        if stored.items != own.items or not set(changed) <= set(self.computed):
+            return False
+        return stored.results != own.results or self._reproduces(store)
+
+    def _reproduces(self, store: Store) -> bool:
+        """Digests cannot tell other rounding from another seed, so run a few stored items again."""
+        stored = self.job.empty_results()
+        sample = np.flatnonzero(store.read_into(stored)[0])[:_SAMPLE_SIZE]
+        if not sample.size:
+            return True
+        found = self.job.empty_results()
+        self.job.run(self.executor, sample, found)
+        # One array is enough: along a flat direction, fits agree in value but not in place.
+        return any(
+            _most_rows_agree(new[sample], old[sample])
+            for new, old in zip(found, stored)
+            if new.dtype.kind == "f" and new.size
+        )
+
+
+def _most_rows_agree(first: np.ndarray, second: np.ndarray) -> bool:
+    close = np.isclose(first, second, rtol=_AGREEMENT, atol=0, equal_nan=True)
+    return close.reshape(len(close), -1).all(axis=1).mean() >= 0.5
