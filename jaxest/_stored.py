@@ -26,11 +26,12 @@ def stored_as(name: str | None = None, /, **fields: str) -> Callable[[Named], Na
     """
 
     def declare(target: Named) -> Named:
+        declared: object = target
         if name is not None:
             _names[target] = name
-        if isinstance(target, type):
-            if unknown := fields.keys() - stored_fields(target).keys():
-                raise TypeError(f"{target.__name__} has no field {sorted(unknown)}.")
+        if isinstance(declared, type):
+            if unknown := fields.keys() - stored_fields(declared).keys():
+                raise TypeError(f"{declared.__name__} has no field {sorted(unknown)}.")
             _field_names[target] = fields
         return target
 

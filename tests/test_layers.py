@@ -6,7 +6,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jaxest"
 LAYERS = [
     {"_version", "_config", "_compiler", "_cache", "_errors", "_atomic", "_arrays", "_keywords"}
-    | {"_result"},
+    | {"_result", "_stored"},
     {"_linalg"},
     {"_model"},
     {"models"},

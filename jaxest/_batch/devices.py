@@ -12,7 +12,7 @@ from jax.stages import Compiled
 from .._errors import InputError, require_count
 from .background import compile_interruptibly
 from .job import Deliver, Executor, IterationBudget, Job
-from .lanes import FRESH, IDLE, RUNNING, Lanes
+from .lanes import FRESH, IDLE, RUNNING, Device, Lanes
 from .tracing import TracedTask, placeholders, size_in_bytes
 
 ACCELERATOR_LANES = 2048
@@ -49,7 +49,7 @@ class Devices(Executor):
     """
 
     lanes: int | None = None
-    devices: Sequence[jax.Device] | None = None
+    devices: Sequence[Device] | None = None
 
     def __post_init__(self) -> None:
         if self.lanes is not None:
@@ -98,7 +98,7 @@ class Devices(Executor):
 
 
 def _compile(
-    traced: TracedTask, devices: Sequence[jax.Device], width: int | None
+    traced: TracedTask, devices: Sequence[Device], width: int | None
 ) -> tuple[Lanes, Compiled]:
     """Compile for `width` lanes on each device, or else for as many as there is room for."""
     chosen = width is not None

@@ -11,10 +11,12 @@ import hashlib
 import types
 from collections.abc import Iterable, Mapping
 from operator import itemgetter, methodcaller
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._stored import Record, stored_fields, stored_name
 from .source import code_text, globals_read, is_library
@@ -94,7 +96,7 @@ class _Traversal:
         if not is_library(kind.__module__):
             self._defer(kind)
         if isinstance(value, jax.tree_util.PyTreeDef):
-            return [("structure", value.unflatten([0] * value.num_leaves))]
+            return [("structure", tree_of_zeros(value))]
         if isinstance(value, tuple | list):
             return enumerate(value)
         if isinstance(value, Mapping):
@@ -104,7 +106,7 @@ class _Traversal:
             into.add("set")
             return _by_name((digests(part), None) for part in value)
         if dataclasses.is_dataclass(kind):
-            fields = {new: getattr(value, own, None) for own, new in stored_fields(kind).items()}
+            fields = {key: getattr(value, name, None) for name, key in stored_fields(kind).items()}
             value = Record(stored_name(kind) if is_library(kind.__module__) else "object", **fields)
         if isinstance(value, Record):
             into.add(value.name)
@@ -119,6 +121,11 @@ class _Traversal:
             self._numbers[id(value)] = (len(self._numbers), value)
             self.deferred.append(value)
         return self._numbers[id(value)][0]
+
+
+def tree_of_zeros(structure: Any) -> PyTree:
+    """A tree of this structure, which shows all that the structure holds."""
+    return structure.unflatten([0] * structure.num_leaves)
 
 
 def _by_name(parts: Iterable[tuple[object, object]]) -> list[tuple[object, object]]:

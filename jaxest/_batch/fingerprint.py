@@ -79,10 +79,12 @@ class _ProgramDigest:
         self._add(job.traced.jaxprs, self.digest)
 
     def _add(self, value: object, into: Digest) -> None:
-        if isinstance(value, ClosedJaxpr | Jaxpr):
-            for constant in getattr(value, "consts", ()):
+        if isinstance(value, ClosedJaxpr):
+            for constant in value.consts:
                 into.add_array(constant)
-            into.add(self._operations(getattr(value, "jaxpr", value)))
+            into.add(self._operations(value.jaxpr))
+        elif isinstance(value, Jaxpr):
+            into.add(self._operations(value))
         elif isinstance(value, tuple | list):
             into.add(len(value))
             for part in value:

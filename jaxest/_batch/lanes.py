@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .tracing import Arrays, FlatFunction, TracedTask, stacked, zeros
+
+Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]  (jaxlib has no stubs)
 
 IDLE, FRESH, RUNNING = range(3)
 
@@ -21,7 +24,7 @@ class Lanes:
     worth refilling. Each device runs its own loop, with no communication.
     """
 
-    def __init__(self, traced: TracedTask, devices: Sequence[jax.Device], width: int) -> None:
+    def __init__(self, traced: TracedTask, devices: Sequence[Device], width: int) -> None:
         self.count = width * len(devices)
         mesh = Mesh(np.array(devices), ("lanes",))
         whole, split = PartitionSpec(), PartitionSpec("lanes")

@@ -24,19 +24,18 @@ class Progress:
         self._show, self._label, self._total = show, label or "jaxest", total
         self._warming_up = warming_up
         self._stopped = threading.Event()
-        self._drawing = threading.Lock()
+        self._drawing = False
+        self._thread = threading.Thread(target=self._report, name="jaxest-progress", daemon=True)
 
     def __enter__(self) -> "Progress":
         if self._show or self._show is None:
-            if self._show:
-                self._drawing.acquire()
-            threading.Thread(target=self._report, name="jaxest-progress", daemon=True).start()
+            self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopped.set()
-        with self._drawing:  # Lets the last line out before the caller prints anything.
-            pass
+        if self._show or self._drawing:  # Lets the last line out before the caller prints.
+            self._thread.join()
 
     def add(self, count: int) -> None:
         if self._running_since is None:
@@ -47,14 +46,11 @@ class Progress:
         stream = sys.stderr
         on_screen = _is_screen(stream)
         if not self._show:
-            if self._stopped.wait(DELAY if on_screen else _FIRST_LOG_INTERVAL):
-                return
-            self._drawing.acquire()
-        try:
-            if stream is not None and (self._show or not self._stopped.is_set()):
-                self._draw_bar(stream) if on_screen else self._write_log(stream)
-        finally:
-            self._drawing.release()
+            self._stopped.wait(DELAY if on_screen else _FIRST_LOG_INTERVAL)
+        self._drawing = True  # Set before the test below, so that `__exit__` cannot miss a line.
+        if stream is not None and (self._show or not self._stopped.is_set()):
+            draw = self._draw_bar if on_screen else self._write_log
+            draw(stream)
 
     def _draw_bar(self, stream: TextIO) -> None:
         from tqdm import tqdm

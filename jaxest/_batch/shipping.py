@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 
 from .._errors import InputError
+from .digest import tree_of_zeros
 from .source import is_library
 
 
@@ -43,7 +44,7 @@ def _dumps(value: object) -> bytes:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: object) -> object:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(obj, jax.tree_util.PyTreeDef):  # It holds markers that equinox knows by id.
-            return jax.tree.structure, (obj.unflatten([0] * obj.num_leaves),)
+            return jax.tree.structure, (tree_of_zeros(obj),)
         recipe = super().reducer_override(obj)
         if recipe is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
             return recipe

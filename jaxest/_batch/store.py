@@ -62,7 +62,8 @@ class Store:
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
         with self._reading(self.folder / _MANIFEST) as found:
-            return Manifest(**found | {"fingerprint": Fingerprint(**found["fingerprint"])})
+            fingerprint = Fingerprint(**found["fingerprint"])
+            return Manifest(found["label"], found["items"], found["results"], fingerprint)
 
     def write(self, positions: np.ndarray, results: list[np.ndarray]) -> None:
         arrays = {f"result_{i}": leaf for i, leaf in enumerate(results)}

@@ -1,5 +1,7 @@
 import os
 import threading
+import time
+import warnings
 
 import equinox as eqx
 import jax
@@ -12,23 +14,25 @@ from jaxest._batch.job import Job
 
 from .tasks import COLLATZ, Collatz, check_collatz
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 NUMBERS = np.arange(1, 3000)
 
 
+def local_cluster(workers):
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_cluster(2) as cluster, distributed.Client(cluster) as client:
         yield client
 
 
@@ -78,20 +82,47 @@ def test_an_error_on_a_worker_reaches_the_caller(client, monkeypatch):
         run_batch(COLLATZ, NUMBERS, executor=client)
 
 
-def test_losing_every_worker_loses_nothing(client):
+def run_and_lose_every_worker(client, meanwhile=lambda: None):
+    """Kill this cluster's workers at the first result, and check that all results still come."""
     from jaxest._batch.cluster import Cluster
 
-    job, killed = Job(COLLATZ, NUMBERS), []
+    job, killed, deadline = Job(COLLATZ, NUMBERS), [], time.monotonic() + 300
     results = job.empty_results()
 
-    def deliver(positions, rows):
-        for leaf, new in zip(results, rows):
-            leaf[positions] = new
+    def notify(_):
+        assert time.monotonic() < deadline, "stalled"
         if not killed:
             killed.extend(client.run(os.getpid).values())
             for process in killed:
                 os.kill(process, 9)
+        meanwhile()
 
-    Cluster(client)._run(job, np.arange(job.size), deliver)
+    job.run(Cluster(client), np.arange(job.size), results, notify)
     assert killed
     check_collatz(job.traced.result_structure.unflatten(results), NUMBERS)
+
+
+@pytest.mark.filterwarnings("ignore:Every Dask worker is gone")
+def test_losing_every_worker_loses_nothing(client):
+    # By default, the cluster gives up on a worker that a busy machine needs 15 s to restart.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        run_and_lose_every_worker(client)
+
+
+def test_the_call_says_when_no_worker_comes_back_and_goes_on_with_a_new_one(monkeypatch):
+    monkeypatch.setattr("jaxest._batch.cluster._SECONDS_WITHOUT_WORKERS", 0)
+
+    def replace_once_warned():
+        if caught and not cluster.workers:
+            cluster.scale(1)
+
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}),
+        local_cluster(1) as cluster,
+        distributed.Client(cluster) as client,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "Every Dask worker is gone")
+        run_and_lose_every_worker(client, replace_once_warned)
+    assert len(caught) == 1

@@ -60,7 +60,7 @@ def pandas_builders() -> dict[str, Callable[..., object]]:
             raise ValueError(f"unknown dtype {dtype!r}")
         if dtype == "str" and pd.__version__.startswith("2."):  # Text had no dtype of its own.
             return np.array(items, dtype=object)
-        return pd.array(items, dtype=dtype)
+        return pd.Series(items, dtype=dtype).array
 
     return {
         "na": lambda: pd.NA,

@@ -29,5 +29,6 @@ def _apply(step: Step, node: Json) -> Json:
     if not isinstance(node, dict):
         return node
     if isinstance(fields := node.get("fields"), dict):
-        return step(node | {"fields": {name: _apply(step, part) for name, part in fields.items()}})
+        migrated: Json = {name: _apply(step, part) for name, part in fields.items()}
+        return step({**node, "fields": migrated})
     return step({name: _apply(step, part) for name, part in node.items()})
