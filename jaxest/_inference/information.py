@@ -1,17 +1,106 @@
-"""A square root of the Fisher information in a fit's data, and how accurate it is."""
+"""The Fisher information in a problem's data, as a square root, and how accurate it is."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._model.base import ODE
+from .._arrays import array_module
+from .._dynamics.kinds import dynamics_of
+from .._linalg.svd import AnyArray, TruncatedSVD, truncated_svd
 from .._problem.evaluate import Evaluation, tight_rtol
+from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 
 _ROUNDING = 1e-14
+"""The relative error of a value that no solver approximates."""
+_MARGIN = 10
+"""The errors of a solver's steps add up, so a Jacobian is trusted to this many tolerances."""
+
+
+class Information(NamedTuple):
+    """What the data alone say about the unknowns, on their natural scale.
+
+    Attributes:
+        root: By experiment, row, factor and unknown, and zero for padding. The outer products of
+            its rows sum to the information, less what goes into estimating the noise levels.
+        floors: As for `truncated_svd`.
+        resolution: As for `truncated_svd`.
+    """
+
+    root: np.ndarray
+    floors: np.ndarray
+    resolution: float
+
+    def with_noise_times(self, factors: np.ndarray) -> "Information":
+        """The information if the noise level of each cell were larger by its factor."""
+        return self._replace(root=self.root / factors[..., None, None])
+
+    def svd(self, chosen: np.ndarray, prior_root: np.ndarray | None = None) -> TruncatedSVD:
+        """For the unknowns that a mask picks, with the others known."""
+        rows = self.root.reshape(-1, chosen.size)
+        if prior_root is not None:
+            rows = np.vstack([rows, prior_root])
+        rows = rows[rows.any(axis=1)]
+        return truncated_svd(rows[:, chosen], self.resolution, self.floors[chosen])
+
+
+def data_information(
+    objective: Objective, values: np.ndarray, evaluation: Evaluation
+) -> Information:
+    """The information at these natural values, with the noise levels of the evaluation."""
+    packed = objective.packed
+    root, of_levels = np.split(information_root(packed, evaluation, values), [values.size], axis=-1)
+    means = np.einsum("erfu,eru->erf", evaluation.signal_factors, evaluation.signals)
+    # An estimate may be near zero by chance. Its start then tells what a real change would be.
+    starts = np.abs([unknown.value for unknown in objective.unknowns])
+    sizes = np.fmax(np.abs(values), np.where(starts > 0, starts, 1))
+    floors = error_floors(root, means, sizes)
+    # An unknown with no effect has no scale from the data, so it is measured by its size.
+    floors = np.where(root.any(axis=(0, 1, 2)), floors, 1 / sizes)
+    return Information(_projected_out(of_levels, root), floors, resolution(packed))
 
 
 def resolution(packed: PackedProblem) -> float:
     """The relative error to be expected in a Jacobian from `evaluate`."""
-    return 10 * tight_rtol(packed) if issubclass(packed.layout.kind, ODE) else 1e-13
+    return _MARGIN * float(dynamics_of(packed.layout).relative_error(tight_rtol(packed), _ROUNDING))
+
+
+def error_floors(root: AnyArray, means: AnyArray, sizes: AnyArray) -> np.ndarray:
+    """The floors under which a relative effect smaller than the solver's tolerance counts as none.
+
+    Args:
+        root: Weighted sensitivities, with the parameters as the last axis.
+        means: The predictions, weighted alike.
+        sizes: What a relative change of each parameter is relative to.
+    """
+    xp = array_module(root, means, sizes)
+    touched = xp.where(root != 0, means[..., None] ** 2, 0.0)
+    return xp.sqrt(touched.reshape(-1, root.shape[-1]).sum(axis=0)) / (_MARGIN * sizes)
+
+
+def prior_information_root(evaluation: Evaluation) -> np.ndarray | None:
+    """A square root of the information in the priors and penalties, if there are any."""
+    if evaluation.prior_information is None:
+        return None
+    information = np.asarray(evaluation.prior_information)
+    # With a unit diagonal, the eigenvalues that are mere rounding do not depend on units.
+    sizes = np.sqrt(np.diag(information))
+    units = np.where(sizes > 0, sizes, 1)
+    weights, directions = np.linalg.eigh(information / np.outer(units, units))
+    return np.sqrt(np.where(weights > _ROUNDING, weights, 0))[:, None] * directions.T * sizes
+
+
+def _projected_out(nuisance: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The root of the Schur complement: what is left when the nuisance parameters are unknown."""
+    matrix = root.reshape(-1, root.shape[-1])
+    columns = nuisance.reshape(len(matrix), -1)
+    overlap = columns.T @ matrix
+    # Usually the level and the mean are orthogonal. Censoring and proportional noise couple them.
+    if not overlap.any() or not np.isfinite(overlap).all():
+        return root
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns / np.where(lengths > 0, lengths, 1)
+    return root - (columns @ np.linalg.lstsq(columns, matrix)[0]).reshape(root.shape)
 
 
 def information_root(
