@@ -12,6 +12,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxest as jx
+from jaxest._report.text.document import report_of
+from jaxest._result import Result, draw
 
 SAMPLES = Path(__file__).with_name("samples")
 TIMES = np.arange(8.0)
@@ -121,3 +123,23 @@ def test_a_fit_resumes_from_a_checkpoint_in_format_1(tmp_path):
     resumed = jx.fit(problem(), starts=4, checkpoint=copy)
     assert resumed.estimates == pytest.approx(fit().estimates)
     assert sorted(copy.rglob("*")) == before
+
+
+def test_a_new_result_needs_only_its_class_its_report_and_its_plot():
+    class Tally(Result):
+        count: int
+
+        def to_frame(self):
+            return pd.DataFrame({"count": [self.count]})
+
+    with pytest.raises(NotImplementedError, match="Tally has no plot"):
+        Tally(3).plot()
+
+    @report_of(Tally)
+    def describe(tally):
+        yield f"{tally.count} < 4"
+
+    figure = Figure()
+    draw.register(Tally, lambda tally: figure)
+    assert str(Tally(3)) == "3 < 4" and "3 &lt; 4" in Tally(3)._repr_html_()
+    assert Tally(3).plot() is figure

@@ -63,3 +63,9 @@ def test_bad_input_is_one_line_and_status_two(tmp_path, capsys, name, text, mess
     assert main(["fit", str(tmp_path / name)]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.glob("*-results"))
+
+
+def test_a_seed_without_random_starts_is_not_passed_over_in_silence(tmp_path, capsys):
+    (tmp_path / "line.py").write_text(LINE)
+    assert main(["fit", str(tmp_path / "line.py"), "--seed", "7"]) == 0
+    assert "--seed has no effect without --starts" in capsys.readouterr().err

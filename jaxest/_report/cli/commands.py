@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import InputError, SolveError
 from ..._fit.fit import fit
@@ -15,7 +15,20 @@ from .demo import write_demo
 from .outputs import unused_folder, write_results
 from .sources import read_source
 
-_NOT_CONVERGED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+if TYPE_CHECKING:
+    from distributed import Client
+
+_NOT_CONVERGED, _BAD_INPUT = 1, 2
+_INTERRUPTED = 130  # As shells report Ctrl-C: 128 plus the number of SIGINT.
+_HELP = {
+    "file": "a .py file that defines `problem` (and, if you like, `method`), or a PEtab .yaml file",
+    "starts": "random starts (default: one, from the model's values)",
+    "seed": "decides the random starts (default: 0)",
+    "output": "where results go (default: a new folder, FILE-results)",
+    "checkpoint": "save finished starts here, and resume from them",
+    "scheduler": "run on a Dask scheduler: its address, or its scheduler file",
+    "folder": "default: jaxest-demo",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,11 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxest: {error}", file=sys.stderr)
         return _NOT_CONVERGED if isinstance(error, SolveError) else _BAD_INPUT
     except KeyboardInterrupt:
-        resumable = getattr(options, "checkpoint", None)
-        print(
-            f"jaxest: interrupted.{' The same command resumes.' if resumable else ''}",
-            file=sys.stderr,
-        )
+        hint = " The same command resumes." if getattr(options, "checkpoint", None) else ""
+        print(f"jaxest: interrupted.{hint}", file=sys.stderr)
         return _INTERRUPTED
 
 
@@ -49,42 +59,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     fitting.set_defaults(run=_fit)
     add = fitting.add_argument
-    add(
-        "file",
-        type=Path,
-        help="a .py file that defines `problem` (and, if you like, `method`), or a PEtab .yaml file",
-    )
-    add(
-        "--starts",
-        type=int,
-        metavar="N",
-        help="random starts (default: one, from the model's values)",
-    )
-    add("--seed", type=int, default=0, help="decides the random starts (default: 0)")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FOLDER",
-        help="where results go (default: a new folder, FILE-results)",
-    )
-    add(
-        "--checkpoint",
-        type=Path,
-        metavar="PATH",
-        help="save finished starts here, and resume from them",
-    )
-    add(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="run on a Dask scheduler: its address, or its scheduler file",
-    )
+    add("file", type=Path, help=_HELP["file"])
+    add("--starts", type=int, metavar="N", help=_HELP["starts"])
+    add("--seed", type=int, help=_HELP["seed"])
+    add("-o", "--output", type=Path, metavar="FOLDER", help=_HELP["output"])
+    add("--checkpoint", type=Path, metavar="PATH", help=_HELP["checkpoint"])
+    add("--scheduler", metavar="ADDRESS", help=_HELP["scheduler"])
 
     demo = commands.add_parser("demo", help="write an example to edit, and fit it")
     demo.set_defaults(run=_demo)
-    demo.add_argument(
-        "folder", type=Path, nargs="?", default=Path("jaxest-demo"), help="default: jaxest-demo"
-    )
+    demo.add_argument("folder", type=Path, nargs="?", default="jaxest-demo", help=_HELP["folder"])
     return parser
 
 
@@ -92,12 +76,14 @@ def _fit(options: argparse.Namespace) -> int:
     problem, method = read_source(options.file)
     folder = options.output or unused_folder(options.file.with_name(f"{options.file.stem}-results"))
     _require_writable(folder)
+    if options.seed is not None and options.starts is None:
+        print("jaxest: --seed has no effect without --starts.", file=sys.stderr)
     with _executor(options.scheduler) as executor:
         result = fit(
             problem,
             method=method,
             starts=options.starts,
-            seed=options.seed,
+            seed=options.seed or 0,
             checkpoint=options.checkpoint,
             executor=executor,
         )
@@ -124,7 +110,7 @@ def _require_writable(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def _executor(scheduler: str | None) -> Iterator[Any]:
+def _executor(scheduler: str | None) -> "Iterator[Client | None]":
     if scheduler is None:
         yield None
         return
@@ -132,11 +118,10 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install "jaxest[dask]"') from None
-    where: dict[str, Any] = {
-        "scheduler_file" if Path(scheduler).is_file() else "address": scheduler
-    }
     try:
-        client = Client(**where)
+        client = (
+            Client(scheduler_file=scheduler) if Path(scheduler).is_file() else Client(scheduler)
+        )
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from None
     with client:

@@ -29,9 +29,5 @@ def write_results(fit: Fit, folder: Path) -> list[str]:
         figure = fit.plot(kind)
         figure.savefig(folder / f"{kind}.png", dpi=150)
         plt.close(figure)
-    return [
-        "report.txt",
-        "fit.jaxest",
-        *(f"{n}.csv" for n in tables),
-        *(f"{k}.png" for k in _PLOTS),
-    ]
+    names = [f"{name}.csv" for name in tables] + [f"{kind}.png" for kind in _PLOTS]
+    return ["report.txt", "fit.jaxest", *names]

@@ -3,7 +3,6 @@
 import runpy
 import sys
 from pathlib import Path
-from typing import Any
 
 from ..._errors import InputError, listing
 from ..._fit.fit import checked_method
@@ -26,17 +25,13 @@ def read_source(path: Path) -> tuple[Problem, Method | None]:
             f"{path} is neither a Python file (.py) nor a PEtab problem (.yaml). A table is read "
             "from within a Python file: `jaxest demo` writes an example."
         )
-    names = _run(path.resolve())
+    # The script runs as `python` would run it, but for its `if __name__ == "__main__"` block.
+    # Under a name that cannot be imported, its classes travel to Dask workers by value.
+    sys.path.insert(0, str(path.resolve().parent))
+    names = runpy.run_path(str(path.resolve()), run_name="__jaxest_problem__")
     problem, method = names.get("problem"), names.get("method")
     if not isinstance(problem, Problem):
         others = [name for name, value in names.items() if isinstance(value, Problem)]
         hint = f" It defines {listing(others)}: add `problem = {others[0]}`." if others else ""
         raise InputError(f"{path} must set `problem = jx.Problem(...)` at its top level.{hint}")
     return problem, checked_method(method)
-
-
-def _run(path: Path) -> dict[str, Any]:
-    """Run a script as `python` would, but for its `if __name__ == "__main__"` block."""
-    sys.path.insert(0, str(path.parent))
-    # Under a name that cannot be imported, the script's classes travel to Dask workers by value.
-    return runpy.run_path(str(path), run_name="__jaxest_problem__")

@@ -1,44 +1,30 @@
 """The plots of a design and of a recovery study."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..._analysis.design.result import Design
 from ..._analysis.recovery.verb import Recovery
 from ..._result import draw
 from .fisher import relative_errors
-from .style import GREY, colour, dashes, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .style import GREY, colour, legend, line, panels, plain
 
 
 @draw.register(Design)
-def _design(design: Design) -> "Figure":
+def _design(design: Design) -> Figure:
     figure, (course, errors) = panels(2, size=(5.4, 3.9))
     times, counts = np.unique(design.times, return_counts=True)
     for index, (name, curve) in enumerate(zip(design._labels, design._curve.T)):
-        course.plot(
-            design._curve_times, curve, color=colour(index), ls=dashes(index), label=plain(name)
-        )
+        course.plot(design._curve_times, curve, **line(index, plain(name)))
         course.plot(times, np.interp(times, design._curve_times, curve), "o", color=colour(index))
+    in_height = course.get_xaxis_transform()  # A time, and a share of the panel's height.
     for time, count in zip(times, counts):
         course.axvline(time, color=GREY, lw=0.6, zorder=0)
         if count > 1:
-            course.annotate(
-                f"×{count}", (time, 1), xycoords=("data", "axes fraction"), ha="center", va="bottom"
-            )
-    if design.existing_times.size:
-        floor = np.full(design.existing_times.size, 0.02)
-        course.plot(
-            design.existing_times,
-            floor,
-            "|",
-            color="black",
-            label="existing times",
-            transform=course.get_xaxis_transform(),
-        )
+            course.annotate(f"×{count}", (time, 1), xycoords=in_height, ha="center", va="bottom")
+    if (existing := design.existing_times).size:
+        floor = np.full(existing.size, 0.02)
+        course.plot(existing, floor, "k|", label="existing times", transform=in_height)
     course.set(xlabel="time", ylabel="output")
     course.legend()
     relative_errors(errors, {"designed": design.fisher, "evenly spaced": design.even_fisher})
@@ -46,29 +32,24 @@ def _design(design: Design) -> "Figure":
 
 
 @draw.register(Recovery)
-def _recovery(study: Recovery) -> "Figure":
+def _recovery(study: Recovery) -> Figure:
     estimates = study.estimates[study.outcomes["success"].to_numpy()]
     figure, axes = panels(len(study.truth), size=(3.4, 2.5) if len(study.truth) > 1 else None)
     for panel, (name, truth), coverage in zip(axes, study.truth.items(), study.coverage.values()):
         values, error = np.asarray(estimates[name]), study.predicted_errors[name]
         values = values[np.isfinite(values)]
+        # Values that differ only by rounding cannot be split into bins.
         if values.size and np.ptp(values) > 1e-12 * np.abs(values).max():
             bins = int(np.clip(np.sqrt(values.size) * 1.5, 5, 50))
             edges = panel.hist(values, bins, color=colour(0), alpha=0.6, label="estimates")[1]
             if 0 < error < np.inf:
                 x = np.linspace(edges[0], edges[-1], 200)
                 height = values.size * (edges[1] - edges[0]) / (error * np.sqrt(2 * np.pi))
-                panel.plot(
-                    x,
-                    height * np.exp(-0.5 * ((x - truth) / error) ** 2),
-                    color=colour(1),
-                    label="predicted",
-                )
+                bell = height * np.exp(-0.5 * ((x - truth) / error) ** 2)
+                panel.plot(x, bell, color=colour(1), label="predicted")
         panel.axvline(truth, color="black", label="truth")
         panel.set(xlabel=plain(name), ylabel="data sets")
         panel.locator_params(axis="x", nbins=4)
         panel.set_title("" if np.isnan(coverage) else f"coverage {coverage:.0%}", fontsize="medium")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    legend(figure)
     return figure

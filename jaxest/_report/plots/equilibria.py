@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._analysis.equilibria.result import Equilibrium, EquilibriumSearch
 from ..._errors import InputError, listing
 from ..._result import draw
-from .style import GREY, colour, marker, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .style import GREY, LineStyle, colour, panels, plain, points
 
 _MOST_IN_A_LEGEND = 12
 
 
 @draw.register(EquilibriumSearch)
-def _search(search: EquilibriumSearch, *, states: Sequence[str] | None = None) -> "Figure":
+def _search(search: EquilibriumSearch, *, states: Sequence[str] | None = None) -> Figure:
     own, found = list(search.bounds), search.equilibria
     names = own[:2] if states is None else list(states)
     if len(names) != min(len(own), 2) or not set(names) <= set(own):
@@ -34,32 +31,31 @@ def _search(search: EquilibriumSearch, *, states: Sequence[str] | None = None) -
         place = [each[name] for name in names] + [0]
         errors = [(each.standard_errors or {}).get(name, 0) for name in names] + [0]
         x_error, y_error = (error if 0 < error < np.inf else None for error in errors[:2])
-        space.errorbar(
-            place[0], place[1], y_error, x_error, ms=9, clip_on=False, zorder=3,
-            label=each.kind if len(found) <= _MOST_IN_A_LEGEND else None, **_style(index, each),
-        )  # fmt: skip
+        label = each.kind if len(found) <= _MOST_IN_A_LEGEND else None
+        style = _style(index, each, label)
+        space.errorbar(place[0], place[1], y_error, x_error, ms=9, clip_on=False, zorder=3, **style)
     space.set(xlabel=plain(names[0]), ylabel=plain(names[1]) if names[1:] else "rate of change")
     _eigenvalues(plane, found)
-    if space.get_legend_handles_labels()[0]:
+    if space.get_legend_handles_labels()[0]:  # Two of one kind keep an entry each.
         figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
 @draw.register(Equilibrium)
-def _one(equilibrium: Equilibrium) -> "Figure":
+def _one(equilibrium: Equilibrium) -> Figure:
     figure, (plane,) = panels()
     _eigenvalues(plane, [equilibrium])
     plane.set_title(equilibrium.kind)
     return figure
 
 
-def _style(index: int, equilibrium: Equilibrium) -> dict:
+def _style(index: int, equilibrium: Equilibrium, label: str | None = None) -> LineStyle:
     """Filled if stable."""
     fill = colour(index) if equilibrium.stable else "white"
-    return {"color": colour(index), "marker": marker(index), "mfc": fill, "mew": 1.6, "ls": ""}
+    return {**points(index, label), "markerfacecolor": fill, "markeredgewidth": 1.6}
 
 
-def _flow(panel: "Axes", search: EquilibriumSearch) -> None:
+def _flow(panel: Axes, search: EquilibriumSearch) -> None:
     side = math.isqrt(len(search._grid))
     (x, y), rates = (array.T.reshape(2, side, side) for array in (search._grid, search._rates))
     rates = np.ma.masked_invalid(rates)
@@ -72,7 +68,7 @@ def _flow(panel: "Axes", search: EquilibriumSearch) -> None:
             panel.plot([], [], color="black", ls=dashes, lw=1, label=f"{plain(name)} at rest")
 
 
-def _eigenvalues(panel: "Axes", found: Sequence[Equilibrium]) -> None:
+def _eigenvalues(panel: Axes, found: Sequence[Equilibrium]) -> None:
     if any(each.discrete for each in found):
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
         panel.plot(np.real(circle), np.imag(circle), color=GREY, lw=0.8)

@@ -1,29 +1,23 @@
 """Plots of a fit: the model against the data, the residuals, and the starts."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._errors import InputError, SolveError, unknown_name
 from ..._fit.many import Fits
-from ..._fit.result import Fit
-from ..._model.base import Map
-from ..._problem.problem import objective_of
+from ..._fit.result import Fit, context_of, has_context
 from ..._result import draw
 from ..._simulate.simulate import simulate
-from .style import GREY, colour, dashes, marker, panels, plain
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .style import GREY, colour, legend, line, panels, plain, points
 
 _CURVE_POINTS = 400
 _LONGEST_LEGEND = 12
 
 
 @draw.register(Fit)
-def _draw_fit(fit: Fit, kind: str = "fit") -> "Figure":
+def _draw_fit(fit: Fit, kind: str = "fit") -> Figure:
     kinds = {"fit": _model_and_data, "residuals": _residuals, "waterfall": _waterfall}
     if kind not in kinds:
         raise unknown_name("kind of plot", kind, kinds)
@@ -31,7 +25,7 @@ def _draw_fit(fit: Fit, kind: str = "fit") -> "Figure":
 
 
 @draw.register(Fits)
-def _draw_fits(fits: Fits) -> "Figure":
+def _draw_fits(fits: Fits) -> Figure:
     estimates = fits.estimates[fits.outcomes["success"].to_numpy()]
     figure, axes = panels(len(estimates.columns))
     for panel, name in zip(axes, estimates.columns):
@@ -40,114 +34,102 @@ def _draw_fits(fits: Fits) -> "Figure":
     return figure
 
 
-def _model_and_data(fit: Fit) -> "Figure":
+def _model_and_data(fit: Fit) -> Figure:
     table = fit.residuals
     outputs, labels = list(table["output"].unique()), list(table["experiment"].unique())
     figure, axes = panels(len(outputs))
-    rest = _place_of_steady_state(table["time"])
+    infinity = _place_of_steady_state(table)
     for index, label in enumerate(labels):
-        own: Any = table[table["experiment"] == label].sort_values("time")
+        own = table.loc[table["experiment"] == label].sort_values("time")
         curves = _curves(fit, label, own)
-        for panel, output in zip(axes, outputs):
-            rows = own[own["output"] == output]
-            if len(rows):
-                timed, steady = (rows[np.isinf(rows["time"]) == flag] for flag in (False, True))
-                times, values = curves.get(output, (timed["time"], timed["predicted"]))
-                name = "model" if len(labels) == 1 else None
-                style: dict[str, Any] = {"color": colour(index), "linestyle": dashes(index)}
-                panel.plot(
-                    times, values, marker="_" if len(times) == 1 else "", label=name, **style
-                )
-                panel.plot(
-                    [rest] * len(steady), steady["predicted"], "_", color=colour(index), ms=14
-                )
-                rows = rows.replace({"time": {np.inf: rest}})
-                _measured(panel, rows, index, "data" if len(labels) == 1 else plain(label))
+        model_label, data_label = ("model", "data") if len(labels) == 1 else (None, plain(label))
+        for output, rows in own.groupby("output"):
+            panel, is_steady = axes[outputs.index(output)], np.isinf(rows["time"])
+            timed, steady = rows.loc[~is_steady], rows.loc[is_steady, "predicted"]
+            times, values = curves.get(output, (timed["time"], timed["predicted"]))
+            marker = "_" if len(times) == 1 else ""
+            panel.plot(times, values, **line(index, model_label, marker))
+            panel.plot([infinity] * len(steady), steady, "_", color=colour(index), ms=14)
+            _measured(panel, rows.replace({"time": {np.inf: infinity}}), index, data_label)
     for panel, output in zip(axes, outputs):
         panel.set(xlabel=plain(fit.settings["time_name"]), ylabel=plain(output))
-        _label_steady_state(panel, table["time"])
-    _legend(figure, axes)
+        _label_steady_state(panel, table)
+    legend(figure, most=_LONGEST_LEGEND)
     return figure
 
 
-def _place_of_steady_state(times: Any) -> float:
+def _place_of_steady_state(table: pd.DataFrame) -> float:
     """Where on the time axis to draw what is measured at infinity."""
-    finite = times[np.isfinite(times)]
+    finite = table.loc[np.isfinite(table["time"]), "time"]
     return finite.max() + 0.2 * (np.ptp(finite) or 1) if len(finite) else 0.0
 
 
-def _label_steady_state(panel: "Axes", times: Any) -> None:
-    if np.isinf(times).any():
-        finite = times[np.isfinite(times)]
-        ticks = [t for t in panel.get_xticks() if panel.get_xlim()[0] <= t <= finite.max()]
-        panel.set_xticks([*ticks, _place_of_steady_state(times)], [*map("{:g}".format, ticks), "∞"])
+def _label_steady_state(panel: Axes, table: pd.DataFrame) -> None:
+    if np.isinf(table["time"]).any():
+        last = table.loc[np.isfinite(table["time"]), "time"].max()
+        ticks = [t for t in panel.get_xticks() if panel.get_xlim()[0] <= t <= last]
+        panel.set_xticks([*ticks, _place_of_steady_state(table)], [*map("{:g}".format, ticks), "∞"])
 
 
-def _measured(panel: "Axes", rows: Any, index: int, label: str) -> None:
+def _measured(panel: Axes, rows: pd.DataFrame, index: int, label: str) -> None:
     """Censored values are hollow arrowheads that point to where the true value lies."""
-    exact = rows[rows["censored"] == 0]
-    style: dict[str, Any] = {"color": colour(index), "linestyle": "", "markersize": 4.5}
-    panel.plot(exact["time"], exact["observed"], marker=marker(index), label=label, **style)
+    exact = rows.loc[rows["censored"] == 0]
+    panel.plot(exact["time"], exact["observed"], ms=4.5, **points(index, label))
     for side, arrow, name in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
-        if len(limits := rows[rows["censored"] == side]):
-            panel.plot(
-                limits["time"], limits["observed"], marker=arrow, mfc="none", label=name, **style
-            )
+        if len(limits := rows.loc[rows["censored"] == side]):
+            places = limits["time"], limits["observed"]
+            panel.plot(*places, arrow, color=colour(index), ms=4.5, mfc="none", label=name)
 
 
-def _curves(fit: Fit, label: str, rows: "pd.DataFrame") -> dict[str, tuple[Any, Any]]:
+def _curves(fit: Fit, label: str, rows: pd.DataFrame) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Smooth curves, for the outputs whose predictions a plain simulation reproduces.
 
     Increments, one-step predictions and chaotic trajectories are not among them.
     """
     rows = rows.loc[np.isfinite(rows["time"])]
-    if fit._live is None or isinstance(fit.model, Map) or rows.empty:
+    objective = context_of(fit).objective if has_context(fit) else None
+    if objective is None or objective.dynamics.is_discrete or rows.empty:
         return {}
-    parts, measured = objective_of(fit.problem), rows["time"].to_numpy()
-    t0 = next(experiment.t0 for experiment in parts.experiments if experiment.label == label)
-    first = t0 if hasattr(fit.model, "states") else measured.min()
+    measured, t0 = rows["time"].to_numpy(), objective.experiments[objective.labels.index(label)].t0
+    first = t0 if objective.dynamics.has_states else measured.min()
     # Of one length for every experiment, so that they share a compiled program.
-    checks = np.resize(measured, max(np.bincount(parts.measurements.experiment)))
+    checks = np.resize(measured, max(np.bincount(objective.measurements.experiment)))
     times = np.concatenate([checks, np.linspace(first, measured.max(), _CURVE_POINTS)])
-    settings = parts.settings
+    solver, atol = objective.settings.solver, objective.settings.atol
     try:
-        solved = simulate(
-            fit.models[label], times, t0=t0, solver=settings.solver, atol=settings.atol
-        )
+        solved = simulate(fit.models[label], times, t0=t0, solver=solver, atol=atol)
     except (InputError, SolveError):
         return {}
     curves = {}
     for output, values in zip(solved.output_names, np.asarray(solved.outputs).T):
         own = (rows["output"] == output).to_numpy()
         predicted = rows["predicted"].to_numpy()[own]
-        tolerance = 1e-2 * np.abs(predicted).max(initial=0)
+        tolerance = 1e-2 * np.abs(predicted).max(initial=0)  # Too little to see in a plot.
         if own.any() and np.allclose(values[: own.size][own], predicted, rtol=0, atol=tolerance):
             curves[output] = times[checks.size :], values[checks.size :]
     return curves
 
 
-def _residuals(fit: Fit) -> "Figure":
-    table: Any = fit.residuals.query("censored == 0")
-    times = table["time"]
-    table = table.replace({"time": {np.inf: _place_of_steady_state(times)}})
+def _residuals(fit: Fit) -> Figure:
+    exact = fit.residuals.query("censored == 0")
+    table = exact.replace({"time": {np.inf: _place_of_steady_state(exact)}})
     figure, axes = panels(2)
-    for panel, column, label in zip(
-        axes, ("time", "predicted"), (fit.settings["time_name"], "prediction")
-    ):
+    labels = {"time": fit.settings["time_name"], "predicted": "prediction"}
+    for panel, (column, label) in zip(axes, labels.items()):
         panel.axhline(0, color=GREY, linewidth=0.8)
         for index, (output, rows) in enumerate(table.groupby("output", sort=False)):
-            style = {"color": colour(index), "markersize": 4.5, "label": plain(output)}
-            panel.plot(rows[column], rows["standardised"], marker(index), **style)
+            places = rows[column], rows["standardised"]
+            panel.plot(*places, ms=4.5, **points(index, plain(output)))
         panel.set(xlabel=plain(label), ylabel="standardised residual")
-    _label_steady_state(axes[0], times)
-    _legend(figure, axes)
+    _label_steady_state(axes[0], exact)
+    legend(figure, most=_LONGEST_LEGEND)
     return figure
 
 
-def _waterfall(fit: Fit) -> "Figure":
+def _waterfall(fit: Fit) -> Figure:
     starts = fit.starts
     column = "objective" if "objective" in starts else "nll"
-    ranked: Any = starts.dropna(subset=[column]).sort_values(column)
+    ranked = starts.dropna(subset=[column]).sort_values(column)
     excess = (ranked[column] - ranked[column].min()).to_numpy()
     converged = (ranked["status"] == "converged").to_numpy()
     best = ranked["best"].to_numpy()
@@ -159,23 +141,13 @@ def _waterfall(fit: Fit) -> "Figure":
     }
     for index, (name, chosen) in enumerate(groups.items()):
         if chosen.any():
-            style = {"color": colour(index), "markersize": 4, "label": f"{name} ({chosen.sum():,})"}
-            panel.plot(np.flatnonzero(chosen) + 1, excess[chosen], marker(index), **style)
+            ranks, label = np.flatnonzero(chosen) + 1, f"{name} ({chosen.sum():,})"
+            panel.plot(ranks, excess[chosen], ms=4, **points(index, label))
     panel.set_yscale("symlog", linthresh=1)
     panel.set_ylim(-0.1, max(2 * excess.max(), 1))
-    failed = (
-        f" ({len(starts) - len(ranked):,} more had no value)" if len(ranked) < len(starts) else ""
-    )
+    missing = len(starts) - len(ranked)
+    failed = f" ({missing:,} more had no value)" if missing else ""
     measure = "negative log-likelihood" if column == "nll" else "objective"
     panel.set(xlabel=f"starts, from best to worst{failed}", ylabel=f"{measure} above the best")
     panel.legend(frameon=False)
     return figure
-
-
-def _legend(figure: "Figure", axes: "list[Axes]") -> None:
-    entries = {label: handle for p in axes for handle, label in zip(*p.get_legend_handles_labels())}
-    if len(entries) <= _LONGEST_LEGEND:
-        place = "outside upper center"
-        figure.legend(
-            entries.values(), entries, loc=place, ncols=min(len(entries), 4), frameon=False
-        )

@@ -1,20 +1,18 @@
 """The plots of traditional and generalized sensitivities: a panel for each parameter."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._analysis.information.gsf import GeneralizedSensitivities
 from ..._errors import unknown_name
 from ..._model.names import chosen_names
 from ..._result import draw
 from ..._simulate.results import Sensitivities, SensitivityKind, require_single
-from .style import GREY, colour, dashes, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .style import GREY, legend, line, panels, plain
 
 _LABELS = {
     "plain": "∂y/∂p",
@@ -28,22 +26,22 @@ _SIZE = (3.6, 2.6)
 @draw.register(Sensitivities)
 def _traditional(
     sens: Sensitivities, kind: SensitivityKind = "plain", *, parameters: Iterable[str] | None = None
-) -> "Figure":
+) -> Figure:
     values = sens._of_kind(kind)
-    values, names = (
-        (values[:, None], ["all outputs"]) if values.ndim == 2 else (values, sens.outputs)
-    )
+    names = sens.outputs
+    if kind == "cumulative":
+        values, names = values[:, None], ["all outputs"]
     figure, shown = _by_parameter(sens.parameters, parameters, _LABELS[kind])
     for index, panel in shown:
         _lines(panel, sens.times, values[..., index], names)
-    _legend(figure)
+    legend(figure, columns=6)
     return figure
 
 
 @draw.register(GeneralizedSensitivities)
 def _generalized(
     gsf: GeneralizedSensitivities, by: str = "output", *, parameters: Iterable[str] | None = None
-) -> "Figure":
+) -> Figure:
     require_single(gsf.times)
     parts = {
         "output": (gsf.by_output, gsf.outputs),
@@ -65,13 +63,13 @@ def _generalized(
         panel.plot(np.asarray(gsf.times)[order], total, color="black", lw=2.4, label="total")
         if len(names) > 1:
             _lines(panel, gsf.times, np.asarray(shares)[..., index], names)
-    _legend(figure)
+    legend(figure, columns=6)
     return figure
 
 
 def _by_parameter(
     names: Sequence[str], wanted: Iterable[str] | None, label: str
-) -> "tuple[Figure, list[tuple[int, Axes]]]":
+) -> tuple[Figure, list[tuple[int, Axes]]]:
     chosen = chosen_names("parameter", wanted or names, names)
     figure, axes = panels(len(chosen), size=_SIZE if len(chosen) > 1 else None)
     for index, panel in zip(chosen, axes):
@@ -80,24 +78,8 @@ def _by_parameter(
     return figure, list(zip(chosen, axes))
 
 
-def _lines(panel: "Axes", times: Any, columns: np.ndarray, names: Sequence[str]) -> None:
+def _lines(panel: Axes, times: Array, columns: np.ndarray, names: Sequence[str]) -> None:
     order = np.argsort(times)
+    marker = "." if order.size < 20 else ""
     for index, (name, column) in enumerate(zip(names, columns[order].T)):
-        style: dict[str, Any] = {
-            "color": colour(index),
-            "ls": dashes(index),
-            "marker": "." if order.size < 20 else "",
-        }
-        panel.plot(np.asarray(times)[order], column, label=plain(name), **style)
-
-
-def _legend(figure: "Figure") -> None:
-    entries = {t: h for panel in figure.axes for h, t in zip(*panel.get_legend_handles_labels())}
-    if entries:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside upper center",
-            ncols=min(len(entries), 6),
-            frameon=False,
-        )
+        panel.plot(np.asarray(times)[order], column, **line(index, plain(name), marker))

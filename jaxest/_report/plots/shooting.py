@@ -1,20 +1,17 @@
 """Splines against the solution and the data."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._errors import unknown_name
 from ..._fit.shooting.result import ShootingDetails
 from ..._result import draw
-from .style import GREY, colour, panels, plain
+from .style import GREY, LineStyle, colour, legend, panels, plain
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_STYLES: dict[str, dict[str, Any]] = {
+_STYLES: dict[str, LineStyle] = {
     "solution": {"color": colour(0), "linewidth": 2, "label": "fitted solution"},
     "spline": {"color": colour(1), "linewidth": 1.2, "linestyle": "--", "label": "spline"},
     "spline_solution": {
@@ -27,7 +24,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 @draw.register(ShootingDetails)
-def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> "Figure":
+def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> Figure:
     """A panel for each state, and for each output that is not one. By default, the first experiment."""
     label = details.experiments[0] if experiment is None else str(experiment)
     if label not in details.experiments:
@@ -36,7 +33,7 @@ def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> 
     mine = details._measured["experiment"] == index
     measured = {name: column[mine] for name, column in details._measured.items()}
     outputs = list(dict.fromkeys(measured["output"][measured["state"] < 0]))
-    long = details.times.shape[1] > 600
+    long = details.times.shape[1] > 600  # Such a series needs the figure's whole width.
     count = len(details.states) + len(outputs)
     figure, axes = panels(count, columns=1, size=(10, 2.2)) if long else panels(count)
     for state, name in enumerate(details.states):
@@ -48,20 +45,15 @@ def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> 
         for curve in ("solution", "spline")[: 1 + (details.splines is not None)]:
             panel.plot(measured["time"][rows], measured[curve][rows], **_STYLES[curve])
         _draw_data(panel, measured, rows, name)
-    entries = {}
     for panel in axes:
         panel.set_xlabel(plain(details.time_name))
-        entries |= {text: line for line, text in zip(*panel.get_legend_handles_labels())}
-    columns = 2 if figure.get_figwidth() < 8 else 4
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
+    legend(figure, "outside lower center", columns=2 if figure.get_figwidth() < 8 else 4)
     if len(details.experiments) > 1:
         figure.suptitle(f"Experiment {plain(label)}")
     return figure
 
 
-def _draw_state(panel: "Axes", details: ShootingDetails, experiment: int, state: int) -> None:
+def _draw_state(panel: Axes, details: ShootingDetails, experiment: int, state: int) -> None:
     times = details.times[experiment]
     panel.plot(times, details.solution[experiment, :, state], **_STYLES["solution"])
     if details.splines is None or details.spline_solution is None:
@@ -75,7 +67,7 @@ def _draw_state(panel: "Axes", details: ShootingDetails, experiment: int, state:
         panel.dataLim.set(limits)
 
 
-def _draw_data(panel: "Axes", measured: dict[str, np.ndarray], rows: np.ndarray, name: str) -> None:
+def _draw_data(panel: Axes, measured: dict[str, np.ndarray], rows: np.ndarray, name: str) -> None:
     times, values = measured["time"][rows], measured["observed"][rows]
     if times.size:
         size = 4 if times.size < 100 else 2

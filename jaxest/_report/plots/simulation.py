@@ -1,23 +1,20 @@
 """The plot of a simulation: a panel for each output."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..._errors import InputError
 from ..._result import draw
 from ..._simulate.results import Simulation, require_single
 from .style import GREY, colour, panels, plain
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_MARKED = 30
 
 
 @draw.register(Simulation)
-def plot_simulation(result: Simulation, names: str | Sequence[str] | None = None) -> "Figure":
+def plot_simulation(result: Simulation, names: str | Sequence[str] | None = None) -> Figure:
     """Draw the outputs, or the outputs and states that `names` lists."""
     require_single(result.times)
     names = [names] if isinstance(names, str) else result.output_names if names is None else names

@@ -1,22 +1,18 @@
 """The plot of `solve_all`: where each root lies between its parameters' bounds."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._homotopy.result import Solutions
 from ..._result import draw
-from .style import GREY, colour, marker, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .style import GREY, colour, legend, panels, plain, points
 
 _MOST_LABELLED = 7
 
 
 @draw.register(Solutions)
-def plot_solutions(result: Solutions) -> "Figure":
+def plot_solutions(result: Solutions) -> Figure:
     names = list(result.bounds)
     figure, axes = panels(len(names), columns=1, size=(7.0, 0.62 + 0.7 / len(names)))
     for name, panel in zip(names, axes):
@@ -24,13 +20,11 @@ def plot_solutions(result: Solutions) -> "Figure":
     axes[-1].set_xlabel("value")
     count = len(result.solutions)
     figure.suptitle(f"{count or 'No'} solution{'s' * (count > 1)} within the bounds")
-    handles, labels = axes[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, loc="outside right center", frameon=False)
+    legend(figure, "outside right center", columns=1)
     return figure
 
 
-def _draw_parameter(panel: "Axes", result: Solutions, name: str) -> None:
+def _draw_parameter(panel: Axes, result: Solutions, name: str) -> None:
     lower, upper = result.bounds[name]
     if np.isfinite([lower, upper]).all():
         panel.plot([lower, upper], [0, 0], "|-", color=GREY, markersize=14, lw=1, label="bounds")
@@ -46,7 +40,7 @@ def _draw_parameter(panel: "Axes", result: Solutions, name: str) -> None:
         panel.plot(values, heights, ".", color=colour(0), label="solutions")
     else:
         for index, point in enumerate(zip(values, heights)):
-            panel.plot(*point, marker(index), color=colour(index), label=f"solution {index}")
+            panel.plot(*point, **points(index, f"solution {index}"))
     panel.set(ylim=(-1, 1), yticks=[])
     panel.set_ylabel(plain(name), rotation=0, ha="right", va="center")
     panel.spines["left"].set_visible(False)

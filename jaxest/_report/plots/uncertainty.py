@@ -1,27 +1,26 @@
 """The plots of profiles, bootstraps, bands and comparisons."""
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
 from ..._analysis.uncertainty.curves import Profile, ProfileCurve
 from ..._analysis.uncertainty.predict import Bands
-from ..._errors import InputError, unknown_name
+from ..._errors import InputError
+from ..._model.names import chosen_names
 from ..._result import draw
-from .style import GREY, colour, dashes, marker, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ..text.wording import percent
+from .style import GREY, colour, legend, line, panels, plain, points
 
 Names = str | Iterable[str] | None
 
 
 @draw.register(Profile)
-def plot_profile(result: Profile, parameters: Names = None) -> "Figure":
+def plot_profile(result: Profile, parameters: Names = None) -> Figure:
     names = _chosen("parameter", parameters, result.estimates)
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):
@@ -31,19 +30,19 @@ def plot_profile(result: Profile, parameters: Names = None) -> "Figure":
         panel.axhline(result.threshold, color=GREY, linestyle="--", lw=1, label="threshold")
         _set_scale(panel, curve)
         span = np.clip(result.intervals[name], curve.values[0], curve.values[-1])
-        label = f"{100 * result.level:.6g}% interval"
+        label = f"{percent(result.level)} interval"
         panel.axvspan(*span, color=colour(0), alpha=0.12, linewidth=0, label=label)
         panel.plot(result.estimates[name], 0, "o", color=colour(1), label="estimate")
         shape = result.shapes[name]
         panel.set_xlabel(plain(name) + ("" if shape == "two-sided" else f" ({shape})"))
         panel.set_ylabel("rise in " + ("objective" if result.settings["penalised"] else "nll"))
         panel.set_ylim(-0.05 * result.threshold, 1.6 * result.threshold)
-    _legend(figure, axes)
+    legend(figure)
     return figure
 
 
 @draw.register(Bootstrap)
-def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> "Figure":
+def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
     names = _chosen("parameter", parameters, result.estimates)
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):
@@ -54,15 +53,15 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> "Figure":
         panel.axvline(result.estimates[name], color=colour(1), label="estimate")
         determined = np.isfinite(result.standard_errors[name])
         for end in result.intervals[name] if determined else ():
-            panel.axvline(end, color=GREY, ls="--", label=f"{100 * result.level:.6g}% interval")
+            panel.axvline(end, color=GREY, ls="--", label=f"{percent(result.level)} interval")
         panel.set_xlabel(plain(name) + ("" if determined else " (not identifiable)"))
         panel.set_ylabel("fits")
-    _legend(figure, axes)
+    legend(figure)
     return figure
 
 
 @draw.register(Bands)
-def plot_bands(result: Bands, outputs: Names = None) -> "Figure":
+def plot_bands(result: Bands, outputs: Names = None) -> Figure:
     table = result._table
     names = _chosen("output", outputs, dict.fromkeys(table["output"]))
     figure, axes = panels(len(names))
@@ -71,15 +70,15 @@ def plot_bands(result: Bands, outputs: Names = None) -> "Figure":
             _draw_series(panel, result, name, label, index)
         panel.set(xlabel=plain(result.settings["time_name"]), ylabel=plain(name))
     for kind, alpha in (("confidence", 0.4), ("prediction", 0.13)):
-        label = f"{100 * result.level:.6g}% {kind}"
+        label = f"{percent(result.level)} {kind}"
         if kind == "confidence" or np.isfinite(table["prediction_upper"]).any():
             axes[-1].fill_between([], [], color=GREY, alpha=alpha, linewidth=0, label=label)
-    _legend(figure, axes)
+    legend(figure)
     return figure
 
 
 @draw.register(Comparison)
-def plot_comparison(result: Comparison) -> "Figure":
+def plot_comparison(result: Comparison) -> Figure:
     table = result.criteria
     figure, (panel,) = panels(size=(6.4, 1.5 + 0.5 * len(table)))
     for index, name in enumerate(("AIC", "AICc", "BIC")):
@@ -87,21 +86,19 @@ def plot_comparison(result: Comparison) -> "Figure":
         if (finite := np.isfinite(values)).any():
             heights = np.flatnonzero(finite) + 0.15 * (index - 1)
             excess = values[finite] - values.min()
-            panel.plot(excess, heights, marker(index), color=colour(index), label=name)
+            panel.plot(excess, heights, **points(index, name))
     panel.set_yticks(range(len(table)), [plain(name) for name in table.index])
     panel.set(xlabel="excess over the best model (lower is better)", ylim=(len(table) - 0.5, -0.5))
-    _legend(figure, [panel])
+    legend(figure)
     return figure
 
 
 def _chosen(kind: str, wanted: Names, known: Collection[str]) -> list[str]:
-    names = list(known if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
-    if not names:
+    names = list(known)
+    chosen = names if wanted is None else [names[i] for i in chosen_names(kind, wanted, names)]
+    if not chosen:
         raise InputError(f"Name at least one {kind} to plot, or leave the argument out.")
-    for name in names:
-        if name not in known:
-            raise unknown_name(kind, name, known)
-    return names
+    return chosen
 
 
 def _smooth(curve: ProfileCurve, estimate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +114,7 @@ def _smooth(curve: ProfileCurve, estimate: float) -> tuple[np.ndarray, np.ndarra
     return np.exp(fine) if curve.is_log else fine, PchipInterpolator(positions, roots)(fine) ** 2
 
 
-def _set_scale(panel: "Axes", curve: ProfileCurve) -> None:
+def _set_scale(panel: Axes, curve: ProfileCurve) -> None:
     first, last = curve.values[[0, -1]]
     sizes = np.abs(curve.values[curve.values != 0])
     if first > 0 and last > 30 * first:
@@ -129,7 +126,7 @@ def _set_scale(panel: "Axes", curve: ProfileCurve) -> None:
         panel.locator_params(axis="x", nbins=5)
 
 
-def _bins(panel: "Axes", values: np.ndarray) -> list[float]:
+def _bins(panel: Axes, values: np.ndarray) -> list[float]:
     count = int(np.clip(np.sqrt(values.size), 5, 40)) + 1
     least, most = values.min(), values.max()
     if least > 0 and most > 30 * least:
@@ -140,23 +137,15 @@ def _bins(panel: "Axes", values: np.ndarray) -> list[float]:
     return np.linspace(least - margin, most + margin, count).tolist()
 
 
-def _draw_series(panel: "Axes", result: Bands, output: str, label: str, index: int) -> None:
+def _draw_series(panel: Axes, result: Bands, output: str, label: str, index: int) -> None:
     table, measured, shade = result._table, result._measured, colour(index)
     rows = np.flatnonzero((table["output"] == output) & (table["experiment"] == label))
     rows = rows[np.argsort(table["time"][rows])]
     # A steady state has no place on the time axis, so it is drawn beside it.
     for row in rows[np.isinf(table["time"][rows])]:
-        where = panel.get_yaxis_transform()
+        edge, across = [0.99] * 3, panel.get_yaxis_transform()
         ends = table["lower"][row], table["predicted"][row], table["upper"][row]
-        panel.plot(
-            [0.99] * 3,
-            ends,
-            "-<",
-            markevery=[1],
-            color=shade,
-            transform=where,
-            label="steady state",
-        )
+        panel.plot(edge, ends, "-<", markevery=[1], c=shade, transform=across, label="steady state")
     rows = rows[np.isfinite(table["time"][rows])]
     times = table["time"][rows]
     for prefix, alpha in (("prediction_", 0.13), ("", 0.3)):
@@ -165,15 +154,8 @@ def _draw_series(panel: "Axes", result: Bands, output: str, label: str, index: i
             panel.vlines(times, lower, upper, color=shade, alpha=alpha, linewidth=8)
         else:
             panel.fill_between(times, lower, upper, color=shade, alpha=alpha, linewidth=0)
-    style = "_" if rows.size == 1 else dashes(index)
-    panel.plot(times, table["predicted"][rows], style, color=shade, label=plain(label or "model"))
+    style = line(index, plain(label or "model"), marker="_" if rows.size == 1 else "")
+    panel.plot(times, table["predicted"][rows], **style)
     if (own := (measured["output"] == output) & (measured["experiment"] == label)).any():
-        points = measured["time"][own], measured["observed"][own]
-        panel.plot(*points, marker(index), color=shade, ms=3.5, label=None if label else "data")
-
-
-def _legend(figure: "Figure", axes: Iterable["Axes"]) -> None:
-    entries = {
-        label: handle for panel in axes for handle, label in zip(*panel.get_legend_handles_labels())
-    }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+        places = measured["time"][own], measured["observed"][own]
+        panel.plot(*places, ms=3.5, **points(index, None if label else "data"))

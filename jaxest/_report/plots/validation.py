@@ -1,23 +1,21 @@
 """The cross-validation surface, and an interaction matrix."""
 
-from typing import TYPE_CHECKING, Any
+import math
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..._analysis.validation.result import CrossValidation, Interactions
 from ..._result import draw
 from .style import GREY, colour, panels, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _SCORE = "held-out negative log-likelihood per value"
 _MOST_LABELLED = 10
 
 
 @draw.register(CrossValidation)
-def draw_scores(result: CrossValidation) -> "Figure":
+def draw_scores(result: CrossValidation) -> Figure:
     """The score over up to two weights, with any others at their best; or else the predictions."""
     figure, (panel,) = panels()
     names = [name for name, values in result.weights.items() if values.size > 1][:2]
@@ -27,9 +25,8 @@ def draw_scores(result: CrossValidation) -> "Figure":
         _draw_predictions(panel, result)
     elif len(names) == 1:
         errors = np.ma.masked_invalid(result.standard_errors[cut]).filled(0)
-        panel.errorbar(
-            np.arange(scores.size), scores.filled(np.nan), errors, fmt="o-", color=colour(0)
-        )
+        positions = np.arange(scores.size)
+        panel.errorbar(positions, scores.filled(np.nan), errors, fmt="o-", color=colour(0))
         panel.set_ylabel(_SCORE)
     else:
         panel.set_facecolor("#dddddd")
@@ -38,7 +35,7 @@ def draw_scores(result: CrossValidation) -> "Figure":
     best = [int(np.searchsorted(result.weights[name], result.best[name])) for name in names]
     for name, axis in zip(names, (panel.xaxis, panel.yaxis)):
         values = result.weights[name]
-        ticks = np.arange(0, values.size, -(-values.size // _MOST_LABELLED))
+        ticks = np.arange(0, values.size, math.ceil(values.size / _MOST_LABELLED))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
         axis.set_label_text(f"{name} weight")
     if names:
@@ -49,7 +46,7 @@ def draw_scores(result: CrossValidation) -> "Figure":
     return figure
 
 
-def _draw_predictions(panel: "Axes", result: CrossValidation) -> None:
+def _draw_predictions(panel: Axes, result: CrossValidation) -> None:
     observed, predicted = result._held_out["observed"], result._held_out["predicted"]
     panel.plot(observed, predicted, "o", color=colour(0), markersize=4)
     ends = [observed.min(), observed.max()]
@@ -60,15 +57,16 @@ def _draw_predictions(panel: "Axes", result: CrossValidation) -> None:
 
 
 @draw.register(Interactions)
-def draw_matrix(result: Interactions) -> "Figure":
-    matrix: Any = np.ma.masked_array(np.atleast_2d(result.matrix), ~np.atleast_2d(result.pattern))
+def draw_matrix(result: Interactions) -> Figure:
+    matrix = np.ma.masked_array(np.atleast_2d(result.matrix), ~np.atleast_2d(result.pattern))
     room = 0.07 * max(map(len, result.rows))
     figure, (panel,) = panels(size=(6 + room, 4.6 + room / 2))
     largest = float(np.max(np.abs(result.matrix))) or 1.0
     image = panel.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto")
     figure.colorbar(image, ax=panel, label=f"{plain(result.name)} (blank: zero)")
-    slanted: Any = {"rotation": 40, "ha": "right"} if max(map(len, result.columns)) > 4 else {}
-    panel.set_xticks(range(len(result.columns)), map(plain, result.columns), **slanted)
+    angle, anchor = (40, "right") if max(map(len, result.columns)) > 4 else (0, "center")
+    columns = [plain(name) for name in result.columns]
+    panel.set_xticks(range(len(columns)), columns, rotation=angle, ha=anchor)
     panel.set_yticks(range(len(result.rows)), map(plain, result.rows))
     square = result.rows == result.columns
     panel.set(xlabel="effect of" if square else "column", ylabel="on" if square else "row")

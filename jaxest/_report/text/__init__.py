@@ -1,17 +1,5 @@
-"""The report of each result. Importing this package registers them."""
+"""The report of each result: a generator of blocks under `@report_of(Class)`, in any module here."""
 
-from . import (  # noqa: F401
-    design,
-    equilibria,
-    fisher,
-    fit,
-    fits,
-    recovery,
-    sensitivities,
-    shooting,
-    simulation,
-    solutions,
-    subsets,
-    uncertainty,
-    validation,
-)
+from .. import import_modules_of
+
+import_modules_of(__name__)

@@ -2,19 +2,19 @@
 
 import dataclasses
 import html
-import math
 import numbers
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-from ..._result import render
+from ..._result import Result, render
+from .wording import cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _WIDTH = 96
-R = TypeVar("R")
+_Reported = TypeVar("_Reported", bound=Result)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,18 +29,16 @@ class Heading:
 
 
 @dataclasses.dataclass(frozen=True)
-class Paragraph:
+class Alert:
+    """A paragraph that is marked as a warning."""
+
     text: str
-    warning: bool = False
 
     def as_text(self) -> str:
-        if self.warning:
-            return textwrap.fill(f"Warning: {self.text}", _WIDTH, subsequent_indent="  ")
-        return textwrap.fill(self.text, _WIDTH)
+        return textwrap.fill(f"Warning: {self.text}", _WIDTH, subsequent_indent="  ")
 
     def as_html(self) -> str:
-        label = "<strong>Warning:</strong> " if self.warning else ""
-        return f"<p>{label}{html.escape(self.text)}</p>"
+        return f"<p><strong>Warning:</strong> {html.escape(self.text)}</p>"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Table:
     """Rows of cells under an optional header. Rows past `most` are counted, not shown."""
 
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
     most: int = 40
 
@@ -60,7 +58,7 @@ class Table:
         return cls([str(column) for column in frame.columns], rows, caption, most)
 
     @classmethod
-    def of_facts(cls, facts: Mapping[str, Any], caption: str = "") -> "Table":
+    def of_facts(cls, facts: Mapping[str, object], caption: str = "") -> "Table":
         """One labelled value on each line."""
         return cls((), [(label, cell(value)) for label, value in facts.items()], caption)
 
@@ -68,13 +66,11 @@ class Table:
         grid = ([list(self.header)] if self.header else []) + self._cells()
         widths = [max(map(len, column)) for column in zip(*grid)]
         aligners = [str.rjust if numeric else str.ljust for numeric in self._numeric_columns()]
-        lines = [
-            "  "
-            + "  ".join(align(text, width) for align, text, width in zip(aligners, row, widths))
-            for row in grid
-        ]
-        parts = [self.caption, *(line.rstrip() for line in lines), self._remainder()]
-        return "\n".join(part for part in parts if part)
+        lines = [self.caption]
+        for row in grid:
+            padded = (align(text, width) for align, text, width in zip(aligners, row, widths))
+            lines.append(f"  {'  '.join(padded)}".rstrip())
+        return "\n".join(filter(None, [*lines, self._remainder()]))
 
     def as_html(self) -> str:
         sides = ["right" if numeric else "left" for numeric in self._numeric_columns()]
@@ -88,9 +84,7 @@ class Table:
 
         rows = [row("th", self.header)] if self.header else []
         rows += [row("td", cells) for cells in self._cells()]
-        before, after = (
-            Paragraph(text).as_html() if text else "" for text in (self.caption, self._remainder())
-        )
+        before, after = (_html(text) if text else "" for text in (self.caption, self._remainder()))
         return f"{before}<table>{''.join(rows)}</table>{after}"
 
     def _cells(self) -> list[list[str]]:
@@ -105,58 +99,31 @@ class Table:
         return f"  ... and {hidden:,} more rows" if hidden > 0 else ""
 
 
-@dataclasses.dataclass(frozen=True)
-class Section:
-    """The whole report of another result."""
-
-    result: Any
-
-    def as_text(self) -> str:
-        return render(self.result, "text")
-
-    def as_html(self) -> str:
-        return render(self.result, "html")
+Block: TypeAlias = str | Heading | Alert | Table | Result
+"""Text is a plain paragraph, and another result stands for the whole of its own report."""
+Report: TypeAlias = Iterator[Block]
 
 
-Block = Heading | Paragraph | Table | Section
-
-
-def report_of(kind: type[R]) -> Callable[[Callable[[R], Iterable[Block]]], Any]:
+def report_of(kind: type[_Reported]) -> Callable[[Callable[[_Reported], Report]], None]:
     """Register a function that yields the blocks of the report for one kind of result."""
 
-    def register(describe: Callable[[R], Iterable[Block]]) -> Callable[[R], Iterable[Block]]:
-        def rendered(result: R, style: str) -> str:
+    def register(describe: Callable[[_Reported], Report]) -> None:
+        @render.register(kind)
+        def _(result: _Reported, style: str) -> str:
             if style == "html":
-                return f"<div>{''.join(block.as_html() for block in describe(result))}</div>"
-            return "\n\n".join(block.as_text() for block in describe(result))
-
-        render.register(kind, rendered)
-        return describe
+                return f"<div>{''.join(map(_html, describe(result)))}</div>"
+            return "\n\n".join(map(_text, describe(result)))
 
     return register
 
 
-def cell(value: Any) -> str:
-    """A value as a report shows it: numbers to six digits, and a dash for no number."""
-    if isinstance(value, bool) or getattr(value, "dtype", None) == "bool":
-        return "yes" if value else "no"
-    if isinstance(value, numbers.Integral):
-        return f"{int(value):,}"
-    if isinstance(value, numbers.Real):
-        return "-" if math.isnan(value) else f"{float(value):.6g}"
-    if isinstance(value, tuple | list):
-        return ", ".join(cell(entry) for entry in value)
-    return "-" if value is None else str(value)
+def _text(block: Block) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(block, _WIDTH)
+    return render(block, "text") if isinstance(block, Result) else block.as_text()
 
 
-def span(lower: Any, upper: Any) -> str:
-    """With enough digits to tell the ends apart."""
-    if math.isnan(lower) or math.isnan(upper):
-        return "-"
-    digits = next((d for d in range(5, 15) if f"{lower:.{d - 1}g}" != f"{upper:.{d - 1}g}"), 5)
-    return f"{lower:.{digits}g} to {upper:.{digits}g}"
-
-
-def counted(count: int, noun: str) -> str:
-    """'1 start', '1,024 starts'."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def _html(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{html.escape(block)}</p>"
+    return render(block, "html") if isinstance(block, Result) else block.as_html()

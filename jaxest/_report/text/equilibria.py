@@ -1,19 +1,17 @@
 """The reports of equilibria."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ..._analysis.equilibria.result import Equilibrium, EquilibriumSearch
-from .document import Block, Heading, Paragraph, Table, counted, report_of
+from .document import Heading, Report, Table, report_of
+from .wording import counted
 
 
 @report_of(EquilibriumSearch)
-def describe(search: EquilibriumSearch) -> Iterator[Block]:
+def describe(search: EquilibriumSearch) -> Report:
     found = search.equilibria
-    yield Heading(
-        f"Equilibria of {search.model}: {len(found)} found from {counted(search.starts, 'start')}"
-    )
+    starts = counted(search.starts, "start")
+    yield Heading(f"Equilibria of {search.model}: {len(found)} found from {starts}")
     rows = [
         (*(_value(each, name) for name in search.bounds), _kind(each), _eigenvalues(each, 3))
         for each in found
@@ -21,26 +19,26 @@ def describe(search: EquilibriumSearch) -> Iterator[Block]:
     if rows:
         yield Table((*search.bounds, "stability", "eigenvalues"), rows)
     else:
-        yield Paragraph("None lies within these bounds, as far as the search can tell.")
-    yield from map(Paragraph, search.warnings)
+        yield "None lies within these bounds, as far as the search can tell."
+    yield from search.warnings
 
 
 @report_of(Equilibrium)
-def describe_one(equilibrium: Equilibrium) -> Iterator[Block]:
-    yield Heading(
-        f"{'Fixed point' if equilibrium.discrete else 'Equilibrium'}: {_kind(equilibrium)}"
-    )
+def describe_one(equilibrium: Equilibrium) -> Report:
+    noun = "Fixed point" if equilibrium.discrete else "Equilibrium"
+    yield Heading(f"{noun}: {_kind(equilibrium)}")
     yield Table.of_frame(equilibrium.to_frame())
-    yield Paragraph(f"Eigenvalues: {_eigenvalues(equilibrium, 20)}")
+    yield f"Eigenvalues: {_eigenvalues(equilibrium, 20)}"
 
 
-def _value(equilibrium: Equilibrium, name: str) -> object:
-    error = (equilibrium.standard_errors or {}).get(name, 0)
+def _value(equilibrium: Equilibrium, name: str) -> float | str:
+    value = equilibrium[name]
+    if equilibrium.standard_errors is None:
+        return value
+    error = equilibrium.standard_errors.get(name, 0)
     if error == 0:
-        return (
-            equilibrium[name] if equilibrium.standard_errors is None else f"{equilibrium[name]:.6g}"
-        )
-    return f"{equilibrium[name]:.6g} ± " + ("unknown" if np.isnan(error) else f"{error:.3g}")
+        return f"{value:.6g}"
+    return f"{value:.6g} ± " + ("unknown" if np.isnan(error) else f"{error:.3g}")
 
 
 def _kind(equilibrium: Equilibrium) -> str:

@@ -1,67 +1,68 @@
-"""The reports of the Fisher information and of derived quantities."""
+"""The reports of the Fisher information, of derived quantities and of subset selection."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..._analysis.information.fisher import Fisher
 from ..._analysis.information.propagate import Propagation
+from ..._analysis.subsets.result import SubsetRanking
 from ..._errors import listing
-from .document import Block, Heading, Paragraph, Table, report_of, span
-from .sensitivities import unreadable
+from .document import Alert, Heading, Report, Table, report_of
+from .sensitivities import traced_or_batched
+from .wording import counted, percent, rounded, span
 
 _STRONG_CORRELATION = 0.9
+_LONGEST_NAMES = 60
 
 
 @report_of(Fisher)
-def describe(fisher: Fisher) -> Iterator[Block]:
-    if notice := unreadable("Fisher information", fisher, fisher.parameter_values):
+def describe(fisher: Fisher) -> Report:
+    if notice := traced_or_batched("Fisher information", fisher, fisher.parameter_values):
         yield notice
         return
     if int(fisher.rank) < 0:
-        yield Paragraph("There is no Fisher information: the solve or the noise gave NaN.", True)
+        yield Alert("There is no Fisher information: the solve or the noise gave NaN.")
         return
     yield Heading(f"Fisher information: rank {int(fisher.rank)} of {len(fisher.parameters)}")
-    frame = fisher.to_frame()
-    rows = [
-        (name, value, *error_cells(error, value)) for name, value, error, _ in frame.itertuples()
-    ]
+    table = fisher.to_frame().itertuples()
+    rows = [(name, value, *error_cells(error, value)) for name, value, error, _ in table]
     yield Table(("parameter", "value", "std. error", "of value"), rows)
     singular = np.asarray(fisher.singular_values)
-    yield Table.of_facts(
-        {
-            "outputs": fisher.outputs,
-            "noise": fisher.noise,
-            "singular values": f"{singular[0]:.4g} down to {singular[-1]:.4g} (relative)",
-        }
-    )
-    matrix, names = fisher.correlations.to_numpy(), fisher.parameters
-    strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
-    if pairs := [(names[j], names[i], round(float(matrix[i, j]), 4)) for i, j in strong]:
-        pairs.sort(key=lambda pair: -abs(pair[2]))
-        yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
-    yield from (Paragraph(text, warning=True) for text in explanations(fisher))
-    yield from map(Paragraph, fisher.warnings)
+    extremes = f"{singular[0]:.4g} down to {singular[-1]:.4g} (relative)"
+    facts = {"outputs": fisher.outputs, "noise": fisher.noise, "singular values": extremes}
+    yield Table.of_facts(facts)
+    yield from strong_correlations(fisher.parameters, fisher.correlations.to_numpy(), decimals=4)
+    yield from map(Alert, explanations(fisher))
+    yield from fisher.warnings
 
 
 @report_of(Propagation)
-def describe_propagation(result: Propagation) -> Iterator[Block]:
+def describe_propagation(result: Propagation) -> Report:
     yield Heading("Derived quantities")
     rows = [
-        (name, value, float(f"{error:.4g}"), span(lower, upper))
+        (name, value, rounded(error), span(lower, upper))
         if np.isfinite(error)
         else (name, value, np.nan, "not determined" if np.isinf(error) else "unknown")
         for name, value, error, lower, upper in result.to_frame().itertuples()
     ]
-    yield Table(("quantity", "value", "std. error", f"{100 * result.level:g}% interval"), rows)
-    yield from map(Paragraph, result.warnings)
+    yield Table(("quantity", "value", "std. error", f"{percent(result.level)} interval"), rows)
+    yield from result.warnings
+
+
+def strong_correlations(names: Sequence[str], matrix: np.ndarray, decimals: int) -> Report:
+    """A table of the most strongly correlated pairs, if there are any."""
+    strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
+    if pairs := [(names[j], names[i], round(float(matrix[i, j]), decimals)) for i, j in strong]:
+        pairs.sort(key=lambda pair: -abs(pair[2]))
+        yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
 
 
 def error_cells(error: float, value: float) -> tuple[float, str]:
     """A standard error, and its size beside the value."""
     if not np.isfinite(error):
         return np.nan, "not determined"
-    return float(f"{error:.4g}"), f"{100 * error / abs(value):.3g}%" if value else ""
+    return rounded(error), f"{100 * error / abs(value):.3g}%" if value else ""
 
 
 def explanations(fisher: Fisher) -> Iterator[str]:
@@ -72,7 +73,7 @@ def explanations(fisher: Fisher) -> Iterator[str]:
     for group in (group for group in fisher.confounded if len(group) > 1):
         own = [direction for direction in directions if next(iter(direction)) in group]
         moves = [", ".join(f"{name} {x:+.3g}%" for name, x in d.items()) for d in own[:3]]
-        more = f" (and {len(own) - 3} more such changes)" * (len(own) > 3)
+        more = f" (and {len(own) - 3} more such changes)" if len(own) > 3 else ""
         yield (
             f"{listing(group)} cannot be told apart. "
             f"Nothing changes with {'; or with '.join(moves)}"
@@ -84,11 +85,14 @@ def explanations(fisher: Fisher) -> Iterator[str]:
 
 
 def _product(group: tuple[str, ...], directions: list[dict[str, float]]) -> str:
-    """The one product of powers that is left, if its powers are whole."""
+    """The one product of powers that the data do determine, if its powers are whole.
+
+    The directions are relative changes, so the powers are the vector orthogonal to all of them.
+    """
     if len(group) - len(directions) != 1:
         return ""
     powers = np.linalg.svd([[d.get(name, 0.0) for name in group] for d in directions])[2][-1]
-    if np.abs(powers).min() < 0.1:
+    if np.abs(powers).min() < 0.1:  # Powers as unequal as this make no readable product.
         return ""
     powers = powers / np.abs(powers).min() * np.sign(powers[0])
     if not np.allclose(powers, np.round(powers), atol=1e-5):
@@ -98,3 +102,32 @@ def _product(group: tuple[str, ...], directions: list[dict[str, float]]) -> str:
         for name, power in zip(group, np.round(powers).astype(int))
     ]
     return f" Near these values, only {' '.join(factors)[2:]} is determined."
+
+
+@report_of(SubsetRanking)
+def describe_subsets(ranking: SubsetRanking) -> Report:
+    table = ranking.table
+    yield Heading(f"Subsets of parameters: {ranking.search} search among {ranking.count:,}")
+    usable = table.loc[np.isfinite(table["score"].to_numpy(float))]
+    size_count = usable["size"].nunique()
+    shown = 10 if size_count == 1 else 3 if size_count <= 12 else 1
+    rows = []
+    for size, subsets in usable.groupby("size"):
+        for best in subsets.nsmallest(shown, "score").itertuples():
+            names = ", ".join(best.parameters)
+            if len(names) > _LONGEST_NAMES:
+                names = names[: _LONGEST_NAMES - 3] + "..."
+            rows.append((size, rounded(best.score), rounded(best.condition_number), names))
+    if rows:
+        header = ("size", "score", "condition number", "parameters")
+        yield Table(header, rows, "The best of each size")
+    deficient = len(table) - len(usable)
+    yield Table.of_facts(
+        {"noise": ranking.noise, "rows": f"{len(table):,}, of which {deficient:,} lack full rank"}
+    )
+    if ranking.search == "greedy":
+        yield Alert(
+            f"With {counted(ranking.count, 'subset')}, the search was greedy, and may have missed "
+            "the best. Narrow `sizes`, or raise `max_subsets`."
+        )
+    yield from ranking.warnings

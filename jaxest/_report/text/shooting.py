@@ -1,13 +1,11 @@
 """The report of continuous and multiple shooting, which a fit's report appends."""
 
-from collections.abc import Iterator
-
 from ..._fit.shooting.result import ShootingDetails
-from .document import Block, Table, report_of
+from .document import Report, Table, report_of
 
 
 @report_of(ShootingDetails)
-def describe(details: ShootingDetails) -> Iterator[Block]:
+def describe(details: ShootingDetails) -> Report:
     facts = {"estimates from": details.finished_by}
     if details.spline_distance is not None:
         facts["splines"] = (

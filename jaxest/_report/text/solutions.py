@@ -1,17 +1,17 @@
 """The report of `solve_all`."""
 
 import math
-from collections.abc import Iterator
 
 from ..._errors import listing
 from ..._homotopy.result import EXACT, MOST_SPARE, Solutions
-from .document import Block, Heading, Paragraph, Table, counted, report_of
+from .document import Alert, Heading, Report, Table, report_of
+from .wording import counted
 
 _MOST_COLUMNS = 6
 
 
 @report_of(Solutions)
-def describe(result: Solutions) -> Iterator[Block]:
+def describe(result: Solutions) -> Report:
     count = len(result.solutions)
     title = f"{counted(count, 'solution') if count else 'No solution'} within the bounds"
     yield Heading(title if result.complete else f"{title} (search incomplete)")
@@ -33,75 +33,69 @@ def _values(result: Solutions) -> Table:
     return Table(header, rows, caption, most=len(rows))
 
 
-def _remarks(result: Solutions) -> Iterator[Paragraph]:
+def _remarks(result: Solutions) -> Report:
     approximate = not result.polished and any(block.degree for block in result.blocks)
     if result.exact and all(map(math.isnan, result.misfits)):
-        yield Paragraph("All the data were needed to find the roots; none are left for a check.")
+        yield "All the data were needed to find the roots; none are left for a check."
     elif result.exact:
-        yield Paragraph("The data that were not used to find the roots agree with them.")
+        yield "The data that were not used to find the roots agree with them."
     elif result.solutions and approximate:
-        yield Paragraph("These are roots of the Taylor polynomials, neither polished nor checked.")
+        yield "These are roots of the Taylor polynomials, neither polished nor checked."
     elif result.solutions and max(result.misfits) > EXACT:
-        yield Paragraph(
+        yield Alert(
             f"The unused data are missed by up to {max(result.misfits):.2g} of their size, so "
             "these are not exact fits. For noisy data, go on with "
-            "`jx.fit(problem, starts=result.starts)`.",
-            warning=True,
+            "`jx.fit(problem, starts=result.starts)`."
         )
     if result.rejected:
-        least = "at least " * (len(result.rejected) >= MOST_SPARE)
+        least = "at least " if len(result.rejected) >= MOST_SPARE else ""
         roots = counted(len(result.rejected), "root")
-        yield Paragraph(f"The unused data rule out {least}{roots} in the bounds.")
-    if empty := [
-        n for b in result.blocks if b.searched and not len(b.admissible) for n in b.parameters
-    ]:
-        yield Paragraph(f"No real root was found within the bounds of {listing(empty)}.")
+        yield f"The unused data rule out {least}{roots} in the bounds."
+    rootless = [block for block in result.blocks if block.searched and not len(block.admissible)]
+    if empty := [name for block in rootless for name in block.parameters]:
+        yield f"No real root was found within the bounds of {listing(empty)}."
     if not result.solutions:
-        yield Paragraph(
+        yield (
             "The bounds may be too narrow, or the model wrong. If the data are noisy, use "
             "`jx.fit(problem, starts=result.starts)`."
         )
     if result.polished and not all(result.verified):
-        yield Paragraph(
+        yield (
             "A solution that is not verified solves its equations to rounding, but is a multiple "
             "or ill-conditioned root, and has fewer correct digits."
         )
     if result.contradicted:
-        yield Paragraph(
-            f"Given the measured states, no estimated parameter acts on {listing(result.contradicted)}, "
+        names = listing(result.contradicted)
+        yield Alert(
+            f"Given the measured states, no estimated parameter acts on {names}, "
             "where the model differs from the data. Unless that is noise, check its initial state "
-            "and fixed values.",
-            warning=True,
+            "and fixed values."
         )
 
 
 def _blocks(result: Solutions) -> Table:
     header = ["block", "degree", "boxes", "paths", "regular", "singular", "diverged", "failed"]
-    rows = [
-        [
-            listing(block.parameters, most=4).replace("'", ""),
-            block.degree or None,
-            *(getattr(block, column) for column in header[2:]),
-        ]
-        for block in result.blocks
-    ]
+    rows = []
+    for block in result.blocks:
+        names = listing(block.parameters, most=4).replace("'", "")
+        counts = [getattr(block, column) for column in header[2:]]
+        rows.append([names, block.degree or None, *counts])
     return Table(header, rows)
 
 
-def _gaps(result: Solutions) -> Iterator[Paragraph]:
+def _gaps(result: Solutions) -> Report:
     for block in result.blocks:
         names = listing(block.parameters)
         if not block.isolated:
             text = f"The data leave a curve of values of {names}; only some points of it are found."
-            yield Paragraph(text, warning=True)
+            yield Alert(text)
         if block.failed:
-            text = f"For {names}, {counted(block.failed, 'path')} failed, so roots may be missing."
-            yield Paragraph(text, warning=True)
+            paths = counted(block.failed, "path")
+            yield Alert(f"For {names}, {paths} failed, so roots may be missing.")
         if block.left_boxes:
-            yield Paragraph(
+            yield Alert(
                 f"Part of the bounds of {names} was left unsearched, since it took too many "
-                "boxes. Narrow the bounds, or keep them clear of singular points.",
-                warning=True,
+                "boxes. Narrow the bounds, or keep them clear of singular points."
             )
     if result.complete:
-        yield Paragraph("Every path is accounted for.")
+        yield "Every path is accounted for."

@@ -1,28 +1,26 @@
 """The reports of profiles, bootstraps, bands and comparisons."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
 from ..._analysis.uncertainty.curves import Profile
 from ..._analysis.uncertainty.predict import Bands
-from .document import Block, Heading, Paragraph, Table, counted, report_of, span
+from .document import Alert, Heading, Report, Table, report_of
+from .wording import counted, percent, rounded, span
 
 _TIMES_SHOWN = 5
 
 
 @report_of(Profile)
-def describe_profile(result: Profile) -> Iterator[Block]:
+def describe_profile(result: Profile) -> Report:
     yield Heading(f"Likelihood profiles of {result.settings['model']}")
     rows = [
         (name, value, span(*result.intervals[name]), result.shapes[name])
         for name, value in result.estimates.items()
     ]
-    yield Table(
-        ("parameter", "estimate", f"{_percent(result)} interval", "profile"), rows, most=200
-    )
+    header = ("parameter", "estimate", f"{percent(result.level)} interval", "profile")
+    yield Table(header, rows, most=200)
     objective = "objective" if result.settings["penalised"] else "negative log-likelihood"
     yield Table.of_facts(
         {
@@ -31,30 +29,30 @@ def describe_profile(result: Profile) -> Iterator[Block]:
             "fits": result.settings["fits"],
         }
     )
-    yield from _warnings(result.warnings)
+    yield from map(Alert, result.warnings)
     if result.better_optimum is not None:
         yield Table((), list(result.better_optimum.items()), "The better optimum", most=200)
 
 
 @report_of(Bootstrap)
-def describe_bootstrap(result: Bootstrap) -> Iterator[Block]:
+def describe_bootstrap(result: Bootstrap) -> Report:
     settings = result.settings
     yield Heading(f"{settings['kind'].capitalize()} bootstrap of {settings['model']}")
     rows = [
-        (name, value, float(f"{result.standard_errors[name]:.4g}"), span(*result.intervals[name]))
+        (name, value, rounded(result.standard_errors[name]), span(*result.intervals[name]))
         for name, value in result.estimates.items()
     ]
-    header = ("parameter", "estimate", "std. error", f"{_percent(result)} interval")
+    header = ("parameter", "estimate", "std. error", f"{percent(result.level)} interval")
     yield Table(header, rows, most=200)
     converged = settings["n"] - sum(result.failures.values())
     yield Table.of_facts(
         {"fits": f"{converged:,} of {settings['n']:,} converged", "seed": str(settings["seed"])}
     )
-    yield from _warnings(result.warnings)
+    yield from map(Alert, result.warnings)
 
 
 @report_of(Bands)
-def describe_bands(result: Bands) -> Iterator[Block]:
+def describe_bands(result: Bands) -> Report:
     table, settings = result._table, result.settings
     yield Heading(f"Predictions of {settings['model']}, by the {settings['method']}")
     series: dict[tuple[str, str], list[int]] = {}
@@ -69,20 +67,21 @@ def describe_bands(result: Bands) -> Iterator[Block]:
     rows = [
         (
             *(table[key][row] for key in keys),
-            span(table["lower"][row], table["upper"][row]),
-            span(table["prediction_lower"][row], table["prediction_upper"][row]),
+            span(table["lower"].item(row), table["upper"].item(row)),
+            span(table["prediction_lower"].item(row), table["prediction_upper"].item(row)),
         )
         for row in shown
     ]
     header = [settings["time_name"] if key == "time" else key for key in keys]
-    yield Table((*header, f"{_percent(result)} confidence", f"{_percent(result)} prediction"), rows)
+    level = percent(result.level)
+    yield Table((*header, f"{level} confidence", f"{level} prediction"), rows)
     if len(shown) < len(table["time"]):
-        yield Paragraph(f"`to_frame()` has all {len(table['time']):,} rows.")
-    yield from _warnings(result.warnings)
+        yield f"`to_frame()` has all {len(table['time']):,} rows."
+    yield from map(Alert, result.warnings)
 
 
 @report_of(Comparison)
-def describe_comparison(result: Comparison) -> Iterator[Block]:
+def describe_comparison(result: Comparison) -> Report:
     fits, values = counted(len(result.criteria), "fit"), counted(result.value_count, "value")
     yield Heading(f"Comparison of {fits} to {values}")
     rows = Table.of_frame(result.criteria.round({"delta_aic": 2, "weight": 3})).rows
@@ -90,12 +89,4 @@ def describe_comparison(result: Comparison) -> Iterator[Block]:
     if len(result.likelihood_ratios):
         caption = "Likelihood ratios, which hold only where the simpler model is a special case"
         yield Table.of_frame(result.likelihood_ratios, caption)
-    yield from _warnings(result.warnings)
-
-
-def _percent(result: Profile | Bootstrap | Bands) -> str:
-    return f"{100 * result.level:.6g}%"
-
-
-def _warnings(warnings: Iterable[str]) -> Iterator[Paragraph]:
-    return (Paragraph(warning, warning=True) for warning in warnings)
+    yield from map(Alert, result.warnings)
