@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 from ..._errors import InputError, unknown_name
-from .expressions import ONE, TIME, ZERO, Expr, Rewriter, apply, leaf, substitution, where
+from .expressions import ONE, TIME, ZERO, Expr, Rewriter, apply, leaf, substitution, symbol, where
 from .network import Network
 
 
@@ -38,10 +38,10 @@ class Equations:
         self._flows: dict[str, list[Expr]] = {name: [] for name in network.species}
         for label, reaction in network.reactions.items():
             for name, change in reaction.changes:
-                self._flows[name].append(change * leaf("symbol", label))
+                self._flows[name].append(change * symbol(label))
 
     def initial_state(self) -> list[Expr]:
-        return [self.at_start(_symbol(name) * self._unit(name)) for name in self.names]
+        return [self.at_start(symbol(name) * self._unit(name)) for name in self.names]
 
     def slopes(self) -> list[Expr]:
         return [self.running(self._slope(name)) for name in self.names]
@@ -61,21 +61,21 @@ class Equations:
         y = list(after)
         for name, species in self.network.species.items():
             if name in self.network.rate_rules and not species.is_amount and name not in kept:
-                size = self.running(_symbol(species.compartment))
+                size = self.running(symbol(species.compartment))
                 old, new = at_states(before)(size), at_states(after)(size)
                 y[self._index[name]] *= ONE if old is new else old / new
         return y
 
     def _unit(self, name: str) -> Expr:
-        """The state over its symbol."""
+        """What a symbol is multiplied by to give its state: a compartment's size, or one."""
         network, species = self.network, self.network.species.get(name)
         if species is None or species.is_amount or name in network.rate_rules:
             return ONE
         compartment = species.compartment
         resized = compartment in self._index or (
-            compartment in network.assignment_rules and self.running(_symbol(compartment)).varies
+            compartment in network.assignment_rules and self.running(symbol(compartment)).varies
         )
-        return _symbol(compartment) if resized else ONE
+        return symbol(compartment) if resized else ONE
 
     def _slope(self, name: str) -> Expr:
         if name in self.network.rate_rules:
@@ -85,7 +85,7 @@ class Equations:
             return ZERO
         flow = apply("add", *self._flows[name]) * species.conversion
         is_amount = species.is_amount or self._unit(name) is not ONE
-        return flow if is_amount else flow / _symbol(species.compartment)
+        return flow if is_amount else flow / symbol(species.compartment)
 
     def _rate_of(self, name: str) -> Expr:
         network = self.network
@@ -96,7 +96,7 @@ class Equations:
         if name not in self._index:
             return ZERO
         unit = self._unit(name)
-        dilution = ZERO if unit is ONE else _symbol(name) * leaf("rate", unit.label)
+        dilution = ZERO if unit is ONE else symbol(name) * leaf("rate", unit.name)
         return (self._slope(name) - dilution) / unit
 
     def _formula(self, name: str) -> Expr | None:
@@ -106,7 +106,7 @@ class Equations:
         return self.network.assignment_rules.get(name)
 
     def _running_meaning(self, node: Expr) -> Expr:
-        name = node.label
+        name = node.name
         if node.kind == "rate":
             return self._rate_of(name)
         if node.kind != "symbol":
@@ -116,7 +116,7 @@ class Equations:
         return self._formula(name) or self.at_start(node)
 
     def _initial_meaning(self, node: Expr) -> Expr:
-        name = node.label
+        name = node.name
         if node.kind == "rate":
             return self._rate_of(name)
         if node.kind == "symbol":
@@ -135,14 +135,9 @@ class Equations:
         if name not in network.species and name not in network.compartments:
             raise InputError(f"{name!r} has no value in the model, and no table gives it one.")
         default = ZERO if name in network.species else ONE
-        warnings.warn(
-            f"The model gives {name!r} no value; {default.label:g} is used.", stacklevel=2
-        )
+        message = f"The model gives {name!r} no value; {default.value:g} is used."
+        warnings.warn(message, stacklevel=2)
         return default
-
-
-def _symbol(name: str) -> Expr:
-    return leaf("symbol", name)
 
 
 def _scope(meaning: Callable[[Expr], Expr]) -> Rewriter:
@@ -153,16 +148,14 @@ def _scope(meaning: Callable[[Expr], Expr]) -> Rewriter:
         if node.args or node.kind in ("number", "slot", "state"):
             return node
         if node in unfinished:
-            names = dict.fromkeys(step.label for step in unfinished[unfinished.index(node) :])
-            raise InputError(
-                f"The definitions go in a circle: {' -> '.join([*names, node.label])}."
-            )
+            names = dict.fromkeys(step.name for step in unfinished[unfinished.index(node) :])
+            circle = " -> ".join([*names, node.name])
+            raise InputError(f"The definitions go in a circle: {circle}.")
         unfinished.append(node)
-        try:
-            formula = meaning(node)
-            return node if formula is node else rewriter(formula)
-        finally:
-            unfinished.pop()
+        formula = meaning(node)
+        resolved = node if formula is node else rewriter(formula)
+        unfinished.pop()
+        return resolved
 
     rewriter = Rewriter(resolve)
     return rewriter

@@ -5,24 +5,26 @@ Text from a file only ever picks among the operations listed here, so it cannot 
 
 import functools
 import math
+import operator
 import weakref
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 
 class Operation(NamedTuple):
-    on_numbers: Callable[..., Any]
-    on_arrays: Callable[..., Any]
+    on_numbers: Callable[..., float]
+    on_arrays: Callable[..., Array]
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Array, exponent: Array | float) -> Array:
     """A power whose derivatives stay finite at a base of zero, where doses and states start."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 2**31:
         return lax.integer_pow(base, int(exponent))
+    # Every branch of a `where` is differentiated, so none may take the logarithm of a base <= 0.
     at_zero = jnp.where(exponent == 1, base, 0.0 ** lax.stop_gradient(exponent))
     size = jnp.where(base == 0, 1.0, jnp.abs(base)) ** exponent
     sign = jnp.where(base < 0, (-1.0) ** lax.stop_gradient(exponent), 1.0)
@@ -30,12 +32,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _gamma(x: float) -> float:
-    return math.gamma(x) if 0 < x < 171 else math.nan
-
-
-def _either(function: Callable[..., Any]) -> Operation:
-    """An operation written once for NumPy and for JAX."""
-    return Operation(functools.partial(function, np), functools.partial(function, jnp))
+    return math.gamma(x) if 0 < x < 171 else math.nan  # A little further on, it overflows.
 
 
 _ELEMENTARY = "exp log abs floor sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh"
@@ -49,23 +46,38 @@ OPERATIONS: dict[str, Operation] = {
     "min": Operation(np.minimum, lax.min),
     "max": Operation(np.maximum, lax.max),
     # True is 1 and false is 0, and any number but 0 counts as true.
-    "less": _either(lambda xp, a, b: xp.less(a, b).astype(float)),
-    "equal": _either(lambda xp, a, b: xp.equal(a, b).astype(float)),
-    "where": _either(lambda xp, test, yes, no: xp.where(test != 0, yes, no)),
+    "less": Operation(operator.lt, lambda a, b: jnp.less(a, b).astype(float)),
+    "equal": Operation(operator.eq, lambda a, b: jnp.equal(a, b).astype(float)),
+    "where": Operation(
+        lambda test, yes, no: yes if test else no,
+        lambda test, yes, no: jnp.where(test != 0, yes, no),
+    ),
 }
 
 
 class Expr:
     """An operation on other expressions, or a leaf: a number, a symbol, the time, a state, a slot.
 
+    A slot is an entry of the model's parameter arrays, which PEtab's tables fill.
+
     Build them with `number`, `leaf` and `apply`; `a is b` then means that the formulas are equal.
     """
 
     __slots__ = ("__weakref__", "args", "kind", "label", "varies")
 
-    def __init__(self, kind: str, label: Any, args: tuple["Expr", ...]):
+    def __init__(self, kind: str, label: float | str, args: tuple["Expr", ...]):
         self.kind, self.label, self.args = kind, label, args
         self.varies: bool = kind in ("time", "state") or any(arg.varies for arg in args)
+
+    @property
+    def value(self) -> float:
+        """Of a number."""
+        return float(self.label)
+
+    @property
+    def name(self) -> str:
+        """Of a symbol or a slot."""
+        return str(self.label)
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)
@@ -92,19 +104,23 @@ class Expr:
         return where(self, 1, ~~other)
 
 
-_INTERNED: "weakref.WeakValueDictionary[tuple, Expr]" = weakref.WeakValueDictionary()
+_INTERNED: weakref.WeakValueDictionary[tuple[str | int, ...], Expr] = weakref.WeakValueDictionary()
 
 
-def _intern(kind: str, label: Any, args: tuple[Expr, ...] = ()) -> Expr:
+def _intern(kind: str, label: float | str, args: tuple[Expr, ...] = ()) -> Expr:
     return _INTERNED.setdefault((kind, repr(label), *map(id, args)), Expr(kind, label, args))
 
 
 def number(value: float) -> Expr:
-    return _intern("number", float(value) + 0.0)
+    return _intern("number", float(value) + 0.0)  # Adding zero turns -0.0 into 0.0.
 
 
-def leaf(kind: str, label: Any = None) -> Expr:
+def leaf(kind: str, label: int | str = "") -> Expr:
     return _intern(kind, label)
+
+
+def symbol(name: str) -> Expr:
+    return leaf("symbol", name)
 
 
 ZERO, ONE, TIME = number(0), number(1), leaf("time")
@@ -115,7 +131,7 @@ def apply(kind: str, *operands: Expr | float) -> Expr:
     args = tuple(x if isinstance(x, Expr) else number(x) for x in operands)
     if all(arg.kind == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(OPERATIONS[kind].on_numbers(*(np.float64(arg.label) for arg in args)))
+            return number(OPERATIONS[kind].on_numbers(*(np.float64(arg.value) for arg in args)))
     if kind == "multiply" and ZERO in args:
         return ZERO
     if kind in ("add", "multiply"):
@@ -133,14 +149,14 @@ def apply(kind: str, *operands: Expr | float) -> Expr:
         return args[2] if args[0] is ZERO else args[1]
     elif kind in ("less", "equal") and args[0] is args[1]:
         return number(kind == "equal")
-    return _intern(kind, None, args)
+    return _intern(kind, "", args)
 
 
 def where(test: Expr, yes: Expr | float, no: Expr | float) -> Expr:
     return apply("where", test, yes, no)
 
 
-def walk(roots: Iterable[Expr], skip: Mapping[Expr, Any] | None = None) -> list[Expr]:
+def walk(roots: Iterable[Expr], skip: Container[Expr] = ()) -> list[Expr]:
     """Every part of `roots` once, each after its own parts. Those in `skip` are not entered."""
     done: dict[Expr, None] = {}
     stack = [(root, False) for root in reversed(list(roots))]
@@ -148,23 +164,22 @@ def walk(roots: Iterable[Expr], skip: Mapping[Expr, Any] | None = None) -> list[
         node, entered = stack.pop()
         if entered:
             done[node] = None
-        elif node not in done and not (skip and node in skip):
+        elif node not in done and node not in skip:
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node.args))
     return list(done)
 
 
-def labels(roots: Iterable[Expr], kind: str) -> list[Any]:
-    """The labels of the leaves of one kind, in order of appearance."""
-    return [node.label for node in walk(roots) if node.kind == kind]
+def slots_of(roots: Iterable[Expr]) -> list[str]:
+    """The names of the slots that some formulas read, in order of appearance."""
+    return [node.name for node in walk(roots) if node.kind == "slot"]
 
 
 class Rewriter:
     """Rebuilds expressions from the leaves up, passing each rebuilt part through `change`."""
 
-    def __init__(self, change: Callable[[Expr], Expr]):
-        self._change = change
-        self._done: dict[Expr, Expr] = {}
+    def __init__(self, change: Callable[[Expr], Expr], done: Mapping[Expr, Expr] | None = None):
+        self._change, self._done = change, dict(done or {})
 
     def __call__(self, root: Expr) -> Expr:
         for node in walk([root], self._done):
@@ -175,6 +190,4 @@ class Rewriter:
 
 def substitution(replacements: Mapping[Expr, Expr]) -> Rewriter:
     """Replaces some parts, all at once."""
-    rewriter = Rewriter(lambda node: node)
-    rewriter._done.update(replacements)
-    return rewriter
+    return Rewriter(lambda node: node, replacements)

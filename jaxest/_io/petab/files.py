@@ -2,13 +2,13 @@
 
 import contextlib
 import csv
-import dataclasses
 import io
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._errors import InputError, listing, unknown_name
 
@@ -28,7 +28,7 @@ def located(place: str) -> Iterator[None]:
         raise InputError(f"{place}: The formulas are nested too deeply.") from None
 
 
-class Row(NamedTuple):
+class TsvRow(NamedTuple):
     place: str
     cells: Mapping[str, str]
 
@@ -63,13 +63,12 @@ def number_or_name(cell: str) -> float | str:
     return math.nan if cell in _BLANK else float(cell) if _NUMBER.fullmatch(cell) else cell
 
 
-@dataclasses.dataclass(frozen=True)
-class ProblemFiles:
+class ProblemFiles(NamedTuple):
     model: Path
-    parameters: list[Row]
-    conditions: list[Row]
-    observables: list[Row]
-    measurements: list[Row]
+    parameters: list[TsvRow]
+    conditions: list[TsvRow]
+    observables: list[TsvRow]
+    measurements: list[TsvRow]
 
 
 def read_files(path: Path) -> ProblemFiles:
@@ -100,7 +99,7 @@ def local_file(name: str | Path, folder: Path = Path()) -> Path:
     return path
 
 
-def _read_yaml(path: Path) -> Mapping[str, Any]:
+def _read_yaml(path: Path) -> Mapping[str, object]:
     import yaml
 
     try:
@@ -116,7 +115,7 @@ def _read_yaml(path: Path) -> Mapping[str, Any]:
     return config
 
 
-def _only_problem(config: Mapping[str, Any]) -> Mapping[str, Any]:
+def _only_problem(config: Mapping[str, object]) -> Mapping[str, object]:
     _refuse_other_keys(config, ("format_version", "parameter_file", "problems"))
     problems = config.get("problems")
     if not isinstance(problems, list) or not problems or not isinstance(problems[0], dict):
@@ -129,13 +128,13 @@ def _only_problem(config: Mapping[str, Any]) -> Mapping[str, Any]:
     return problems[0]
 
 
-def _refuse_other_keys(entries: Mapping[str, Any], known: Sequence[str]) -> None:
+def _refuse_other_keys(entries: Mapping[str, object], known: Sequence[str]) -> None:
     for key, value in entries.items():
         if key not in known and value:
             raise InputError(f"The entry {key!r} is not supported. Format 1 has {listing(known)}.")
 
 
-def _paths(folder: Path, entries: Mapping[str, Any], key: str) -> list[Path]:
+def _paths(folder: Path, entries: Mapping[str, object], key: str) -> list[Path]:
     names = entries.get(key)
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list) or not names or not all(isinstance(n, str) for n in names):
@@ -150,7 +149,7 @@ def _read_text(path: Path) -> str:
         raise InputError("The file is not UTF-8 text. Save it in that encoding.") from None
 
 
-def _rows(paths: Sequence[Path], *required: str) -> list[Row]:
+def _rows(paths: Sequence[Path], *required: str) -> list[TsvRow]:
     rows = []
     for path in paths:
         with located(path.name):
@@ -158,7 +157,7 @@ def _rows(paths: Sequence[Path], *required: str) -> list[Row]:
     return rows
 
 
-def _table(path: Path, required: Sequence[str]) -> list[Row]:
+def _table(path: Path, required: Sequence[str]) -> list[TsvRow]:
     reader = csv.reader(io.StringIO(_read_text(path)), delimiter="\t", strict=True)
     try:
         lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -179,7 +178,7 @@ def _table(path: Path, required: Sequence[str]) -> list[Row]:
     for line, cells in lines[1:]:
         if any(cells[len(header) :]):
             raise InputError(f"Line {line} has {len(cells)} cells for {len(header)} columns.")
-        padded = cells + [""] * (len(header) - len(cells))
-        named = {column: cell for column, cell in zip(header, padded) if column or cell}
-        rows.append(Row(f"{path.name}, line {line}", named))
+        padded = itertools.zip_longest(header, cells, fillvalue="")
+        named = {column: cell for column, cell in padded if column or cell}
+        rows.append(TsvRow(f"{path.name}, line {line}", named))
     return rows

@@ -4,7 +4,7 @@ import math
 import re
 
 from ..._errors import InputError
-from .expressions import Expr, leaf, number
+from .expressions import Expr, number, symbol
 from .functions import call
 
 _TOKEN = re.compile(
@@ -25,7 +25,7 @@ _LITERALS = {"true": 1.0, "false": 0.0, "inf": math.inf}
 
 def parse_formula(text: str) -> Expr:
     """The expression that `text` spells, with a symbol for each name."""
-    parser = _Parser(text)
+    parser = _FormulaParser(text)
     try:
         formula = parser.binary()
     except RecursionError:
@@ -34,7 +34,7 @@ def parse_formula(text: str) -> Expr:
     return formula
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str):
         self.text = text
         found = [(match.lastgroup or "", match) for match in _TOKEN.finditer(text)]
@@ -83,7 +83,7 @@ class _Parser:
             name = self.take()
             if self.next == "(":
                 return call(name, self.arguments())
-            return number(_LITERALS[name]) if name in _LITERALS else leaf("symbol", name)
+            return number(_LITERALS[name]) if name in _LITERALS else symbol(name)
         self.expect("(", "a number, a name or '('")
         inner = self.binary()
         self.expect(")", "an operator or ')'")

@@ -10,6 +10,7 @@ from ..._errors import InputError, unknown_name
 from .expressions import ONE, ZERO, Expr, apply, number, where
 
 Function = Callable[..., Expr]
+_signature = functools.cache(inspect.signature)
 
 
 def call(name: str, args: Sequence[Expr]) -> Expr:
@@ -17,15 +18,10 @@ def call(name: str, args: Sequence[Expr]) -> Expr:
     if name not in _FUNCTIONS:
         raise unknown_name("function", name, _FUNCTIONS)
     try:
-        _signature(name).bind(*args)
+        _signature(_FUNCTIONS[name]).bind(*args)
     except TypeError:
         raise InputError(f"The function {name!r} cannot take {len(args)} arguments.") from None
     return _FUNCTIONS[name](*args)
-
-
-@functools.cache
-def _signature(name: str) -> inspect.Signature:
-    return inspect.signature(_FUNCTIONS[name])
 
 
 def _unary(kind: str) -> Function:
@@ -60,7 +56,8 @@ def _log(x: Expr, base: Expr | None = None) -> Expr:
 
 
 def _root(degree: Expr, x: Expr) -> Expr:
-    odd = degree.kind == "number" and degree.label % 2 == 1
+    """An odd root of a negative number is real, though the power 1 / degree of it is not."""
+    odd = degree.kind == "number" and degree.value % 2 == 1
     size = apply("power", apply("abs", x) if odd else x, ONE / degree)
     return _sign(x) * size if odd else size
 

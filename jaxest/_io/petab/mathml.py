@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import libsbml
 
 from ..._errors import InputError
-from .expressions import TIME, Expr, leaf, number
+from .expressions import TIME, Expr, leaf, number, symbol
 from .functions import call
 
 _CONSTANTS = {
@@ -30,11 +29,11 @@ _OPERATORS = {
 class MathReader:
     """Reads the formulas of one model, writing out calls to its function definitions."""
 
-    def __init__(self, model: Any):
+    def __init__(self, model: libsbml.Model):
         self._definitions = {item.getId(): item for item in model.getListOfFunctionDefinitions()}
         self._calling: list[str] = []
 
-    def read(self, node: Any, local: Mapping[str, Expr] | None = None) -> Expr:
+    def read(self, node: libsbml.ASTNode | None, local: Mapping[str, Expr] | None = None) -> Expr:
         """`local` holds the names that hide the model's own."""
         if node is None:
             raise InputError("It has no formula.")
@@ -44,7 +43,7 @@ class MathReader:
         if node.isNumber():
             return number(_value(node))
         if kind == libsbml.AST_NAME:
-            return (local or {}).get(node.getName()) or leaf("symbol", node.getName())
+            return (local or {}).get(node.getName()) or symbol(node.getName())
         if kind == libsbml.AST_FUNCTION_DELAY:
             raise InputError("The function `delay` (a delay equation) is not supported.")
         args = [self.read(child, local) for child in _operands(node)]
@@ -70,20 +69,19 @@ class MathReader:
                 f"The function {name!r} takes {len(names)} arguments; got {len(args)}."
             )
         self._calling.append(name)
-        try:
-            return self.read(definition.getBody(), dict(zip(names, args)))
-        finally:
-            self._calling.pop()
+        body = self.read(definition.getBody(), dict(zip(names, args)))
+        self._calling.pop()
+        return body
 
 
-def _value(node: Any) -> float:
+def _value(node: libsbml.ASTNode) -> float:
     if node.getType() == libsbml.AST_REAL_E:  # Through text, so that it is rounded only once.
         mantissa, _, power = f"{node.getMantissa():.17e}".partition("e")
         return float(f"{mantissa}e{int(power or 0) + node.getExponent()}")
     return node.getValue()
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """The children. libsbml nests a long sum or product to the left, too deeply for recursion."""
     kind, later = node.getType(), []
     while True:
@@ -99,4 +97,4 @@ def _rate_of(args: list[Expr]) -> Expr:
         return number(0)
     if len(args) != 1 or args[0].kind != "symbol":
         raise InputError("`rateOf` takes the name of one species, parameter or compartment.")
-    return leaf("rate", args[0].label)
+    return leaf("rate", args[0].name)

@@ -1,8 +1,8 @@
 """The `ODE` that an SBML model and PEtab's observables become."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._model.base import ODE, Event
 from ..._simulate.steady_state import steady_state
-from .programs import Program
+from .tape import NO_STATES, Tape, Vector
 from .vector_field import MatrixForm
 
 EQUILIBRATES = "preequilibration.used"
@@ -26,7 +26,7 @@ class SlotNames(NamedTuple):
     equilibration: tuple[str, ...]
 
 
-class Limits(NamedTuple):
+class SolverLimits(NamedTuple):
     """The problem's options for the solver, which pre-equilibration keeps to as well."""
 
     rtol: float
@@ -37,8 +37,8 @@ class Limits(NamedTuple):
 class Change(NamedTuple):
     """An `Event`, as formulas."""
 
-    condition: Program
-    action: Program
+    condition: Tape
+    action: Tape
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,13 +48,13 @@ class Formulas:
     states: tuple[str, ...]
     outputs: tuple[str, ...]
     slots: SlotNames
-    initial_state: Program
-    restart: Program
+    initial_state: Tape
+    restart: Tape
     """The initial state, from the state that a pre-equilibration ended in."""
-    vector_field: Program | MatrixForm
-    jump_times: Program
+    vector_field: Tape | MatrixForm
+    jump_times: Tape
     changes: tuple[Change, ...]
-    observe: Program
+    observe: Tape
 
     def __repr__(self) -> str:
         return f"Formulas({len(self.states)} states, {len(self.outputs)} outputs)"
@@ -64,15 +64,15 @@ class SbmlModel(ODE):
     """A model read from PEtab. Its parameters are named by their ids."""
 
     formulas: Formulas = eqx.field(static=True)
-    dynamic: Any
+    dynamic: Vector
     """What the states depend on. The entries that conditions set come last."""
-    observed: Any
+    observed: Vector
     """What only the outputs depend on."""
-    equilibration: Any
+    equilibration: Vector
     """Those last entries of `dynamic` during pre-equilibration. If only some experiments have one,
     a flag follows."""
     equilibrates: bool = eqx.field(static=True)
-    limits: Limits = eqx.field(static=True)
+    limits: SolverLimits = eqx.field(static=True)
 
     @property
     def states(self) -> Sequence[str]:
@@ -83,7 +83,7 @@ class SbmlModel(ODE):
 
     def initial_state(self) -> Array:
         def declared() -> Array:
-            return self.formulas.initial_state(0.0, None, self.dynamic)
+            return self.formulas.initial_state(0.0, NO_STATES, self.dynamic)
 
         if not self.equilibrates:
             return declared()
@@ -94,18 +94,18 @@ class SbmlModel(ODE):
     def vector_field(self, t: Array, y: Array, /) -> Array:
         return self.formulas.vector_field(t, y, self.dynamic)
 
-    def jump_times(self) -> Any:
-        return self.formulas.jump_times.scalars(0.0, None, self.dynamic)
+    def jump_times(self) -> list[Array]:
+        return self.formulas.jump_times.scalars(0.0, NO_STATES, self.dynamic)
 
     def events(self) -> list[Event]:
-        def bound(program: Program) -> Any:
-            return lambda t, y: program(t, y, self.dynamic).squeeze()
+        def bound(tape: Tape) -> Callable[[Array, Array], Array]:
+            return lambda t, y: tape(t, y, self.dynamic).squeeze()
 
         return [
             Event(bound(condition), bound(action)) for condition, action in self.formulas.changes
         ]
 
-    def observe(self, t: Array, y: Array, /) -> dict[str, Any]:
+    def observe(self, t: Array, y: Array, /) -> dict[str, Array]:
         slots = jnp.concatenate([self.dynamic, self.observed])
         return dict(zip(self.formulas.outputs, self.formulas.observe.scalars(t, y, slots)))
 
@@ -113,6 +113,7 @@ class SbmlModel(ODE):
         count = len(set(self.formulas.slots.equilibration) - {EQUILIBRATES})
         shared = self.dynamic[: self.dynamic.size - count]
         values = jnp.concatenate([shared, self.equilibration[:count]])
+        # The fields that the states do not depend on are blanked, so that they get no derivatives.
         unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
         before = SbmlModel(self.formulas, values, *unused, equilibrates=False, limits=self.limits)
         rest = steady_state(before, start=before.initial_state(), t=np.inf, **self.limits._asdict())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._problem.priors import Prior
-from .files import Row, number_or_name
+from .files import TsvRow, number_or_name
 
 USES = ("objective", "initialization")
 # The shape of each type, and the scale that it describes: None for the parameter's own.
@@ -25,7 +25,7 @@ _TYPES = {
 }
 
 
-class Flat(NamedTuple):
+class UniformPrior(NamedTuple):
     """A uniform prior. Its ends are on the linear scale."""
 
     lower: float
@@ -37,7 +37,7 @@ class Flat(NamedTuple):
 class StartQuantile:
     """The quantile function of an initialization prior, clipped to the bounds as PEtab says."""
 
-    prior: Prior | Flat
+    prior: Prior | UniformPrior
     lower: float
     upper: float
 
@@ -45,7 +45,7 @@ class StartQuantile:
         from scipy.special import ndtri
 
         prior = self.prior
-        if isinstance(prior, Flat):
+        if isinstance(prior, UniformPrior):
             first, last = np.log(prior[:2]) if prior.on_log else prior[:2]
             draws = first + shares * (last - first)
         else:
@@ -54,7 +54,9 @@ class StartQuantile:
         return np.clip(np.exp(draws) if prior.on_log else draws, self.lower, self.upper)
 
 
-def read_prior(row: Row, use: str, scale: str, lower: float, upper: float) -> Prior | Flat | None:
+def read_prior(
+    row: TsvRow, use: str, scale: str, lower: float, upper: float
+) -> Prior | UniformPrior | None:
     """The "objective" or "initialization" prior, if the row gives one."""
     if use == "objective" and "objectivePriorType" not in row.cells:
         return None
@@ -64,7 +66,7 @@ def read_prior(row: Row, use: str, scale: str, lower: float, upper: float) -> Pr
     base = described or scale
     on_log = base != "lin"
     if shape == "uniform" and not text:
-        return None if described is None else Flat(lower, upper, on_log)
+        return None if described is None else UniformPrior(lower, upper, on_log)
     numbers = [x for x in map(number_or_name, text.split(";")) if isinstance(x, float) and x == x]
     if len(numbers) != 2 or text.count(";") != 1:
         raise InputError(f"{use}PriorParameters must be two numbers, such as '0;1'; got {text!r}.")
@@ -74,10 +76,10 @@ def read_prior(row: Row, use: str, scale: str, lower: float, upper: float) -> Pr
     first, last = (_unscaled(x, base) for x in numbers)
     if not max(first, lower) < min(last, upper):
         raise InputError(f"The {use} prior, {kind} on {text!r}, lies outside the bounds.")
-    return Flat(first, last, on_log)
+    return UniformPrior(first, last, on_log)
 
 
-def unread_prior_columns(rows: Sequence[Row]) -> list[str]:
+def unread_prior_columns(rows: Sequence[TsvRow]) -> list[str]:
     """Filled columns that look like priors, but are not named as the format names them."""
     filled = {column for row in rows for column in row.cells if row.text(column)}
     read = {f"{use}Prior{part}" for use in USES for part in ("Type", "Parameters")}
@@ -88,5 +90,5 @@ def unread_prior_columns(rows: Sequence[Row]) -> list[str]:
 
 
 def _unscaled(value: float, scale: str) -> float:
-    limited = min(max(value, -300), 300)
+    limited = min(max(value, -300), 300)  # Beyond that, a power of ten soon overflows.
     return {"lin": value, "log": math.exp(limited), "log10": 10**limited}[scale]

@@ -1,8 +1,8 @@
 """A PEtab problem in the internal form that every problem takes."""
 
 import math
+from collections import ChainMap, defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from ..._problem.measurements import Measurements
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem
 from ..._problem.unknowns import Fixed, Link, Unknown
-from .files import Row
-from .model import Limits, SbmlModel
+from .files import TsvRow
+from .model import SbmlModel, SolverLimits
 from .outputs import noise_output
-from .priors import Flat, StartQuantile, unread_prior_columns
-from .tables import Measurement, Parameter
-from .translate import Filling, Translation
+from .priors import StartQuantile, UniformPrior, unread_prior_columns
+from .tables import PetabMeasurement, PetabParameter
+from .translate import Translation
+from .varying import SlotValues
 
 _DISTRIBUTIONS = {"normal": Gaussian, "laplace": DoubleExponential}
 
@@ -28,12 +29,12 @@ _DISTRIBUTIONS = {"normal": Gaussian, "laplace": DoubleExponential}
 class PetabProblem(Problem):
     """A problem that keeps the parameter table that it was read from."""
 
-    def __init__(self, translation: Translation, rows: Sequence[Row], settings: Settings):
+    def __init__(self, translation: Translation, rows: Sequence[TsvRow], settings: Settings):
         self._parameter_rows = rows
-        self._adopt(_parts(translation, rows, settings))
+        self._adopt(_objective(translation, rows, settings))
 
 
-def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) -> Objective:
+def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Settings) -> Objective:
     table, formulas = translation.tables.parameters, translation.formulas
     unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated]
     constants = {name: Fixed(name, p.nominal) for name, p in table.items() if not p.estimated}
@@ -41,23 +42,21 @@ def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) ->
     sources = constants | {unknown.name: Link(index) for index, unknown in enumerate(unknowns)}
     slot = {name: index for index, name in enumerate(n for field in formulas.slots for n in field)}
 
-    def linked(filling: Filling) -> dict[int, Any]:
-        return {slot[k]: sources[v] if isinstance(v, str) else v for k, v in filling.items()}
+    def linked(slot_values: SlotValues) -> dict[int, float | Fixed | Link]:
+        return {slot[k]: sources[v] if isinstance(v, str) else v for k, v in slot_values.items()}
 
     # The model itself stands for the first experiment, as far as that fills its slots.
-    first = {
-        k: v for filling in reversed(translation.experiments.values()) for k, v in filling.items()
-    }
+    first = ChainMap(*translation.experiments.values())
     values = {k: nominal[v] if isinstance(v, str) else v for k, v in first.items()}
     dynamic, observed, equilibration = (
         np.array([values[name] for name in field], dtype=float) for field in formulas.slots
     )
     equilibrates = any(before for before, _ in translation.experiments)
     experiments = [
-        Experiment(_label(*pair), 0.0, linked(filling))
-        for pair, filling in translation.experiments.items()
+        Experiment(_label(*pair), 0.0, linked(slot_values))
+        for pair, slot_values in translation.experiments.items()
     ]
-    overrides = [linked(filling) for filling in translation.overrides]
+    overrides = [linked(slot_values) for slot_values in translation.overrides]
     return Objective(
         SbmlModel(formulas, dynamic, observed, equilibration, equilibrates, _limits(settings)),
         _data(translation.tables.measurements),
@@ -71,19 +70,16 @@ def _parts(translation: Translation, rows: Sequence[Row], settings: Settings) ->
     )
 
 
-def _limits(settings: Settings) -> Limits:
+def _limits(settings: Settings) -> SolverLimits:
     atol = None if settings.atol is None else settings.atol.tolist()
-    return Limits(
-        float(settings.rtol),
-        tuple(atol) if isinstance(atol, list) else atol,
-        int(settings.max_steps),
-    )
+    atol = tuple(atol) if isinstance(atol, list) else atol
+    return SolverLimits(float(settings.rtol), atol, int(settings.max_steps))
 
 
-def _unknown(name: str, parameter: Parameter) -> Unknown:
+def _unknown(name: str, parameter: PetabParameter) -> Unknown:
     prior = parameter.objective_prior
     lower, upper = parameter.lower, parameter.upper
-    if isinstance(prior, Flat):
+    if isinstance(prior, UniformPrior):
         lower, upper, prior = max(lower, prior.lower), min(upper, prior.upper), None
     is_log, value = parameter.scale != "lin", parameter.nominal
     if math.isnan(value):
@@ -95,7 +91,7 @@ def _unknown(name: str, parameter: Parameter) -> Unknown:
     return Unknown(name, value, lower, upper, is_log, prior, quantile)
 
 
-def _notes(table: Mapping[str, Parameter], rows: Sequence[Row]) -> list[str]:
+def _notes(table: Mapping[str, PetabParameter], rows: Sequence[TsvRow]) -> list[str]:
     notes = []
     if blank := [name for name, parameter in table.items() if math.isnan(parameter.nominal)]:
         notes.append(f"Without a nominalValue, the middle of the bounds serves: {listing(blank)}.")
@@ -116,7 +112,9 @@ def _label(equilibration: str, condition: str) -> str:
     return f"{equilibration}:{condition}" if equilibration else condition
 
 
-def _measurements(translation: Translation, overrides: Any) -> Measurements:
+def _measurements(
+    translation: Translation, overrides: Sequence[Mapping[int, float | Fixed | Link]] | None
+) -> Measurements:
     rows, known = translation.tables.measurements, translation.known_noise
     output = {name: index for index, name in enumerate(translation.formulas.outputs)}
     experiment = {pair: index for index, pair in enumerate(translation.experiments)}
@@ -130,7 +128,7 @@ def _measurements(translation: Translation, overrides: Any) -> Measurements:
         for row, level in zip(rows, known)
     ]
     return Measurements(
-        experiment=np.array([experiment[row.equilibration, row.condition] for row in rows]),
+        experiment=np.array([experiment[row.experiment] for row in rows]),
         time=np.array([row.time for row in rows]),
         output=np.array([output[row.observable] for row in rows]),
         value=np.array([row.value for row in rows]),
@@ -145,15 +143,10 @@ def _measurements(translation: Translation, overrides: Any) -> Measurements:
     )
 
 
-def _data(rows: Sequence[Measurement]) -> Data:
+def _data(rows: Sequence[PetabMeasurement]) -> Data:
     """One row for each row of the measurement table."""
-    observed = np.array([row.observable for row in rows])
-    values = np.array([row.value for row in rows])
-    return Data(
-        [row.time for row in rows],
-        {
-            name: np.where(observed == name, values, np.nan)
-            for name in dict.fromkeys(observed.tolist())
-        },
-        experiment=[_label(row.equilibration, row.condition) for row in rows],
-    )
+    columns = defaultdict(lambda: np.full(len(rows), np.nan))
+    for index, row in enumerate(rows):
+        columns[row.observable][index] = row.value
+    labels = [_label(*row.experiment) for row in rows]
+    return Data([row.time for row in rows], dict(columns), experiment=labels)

@@ -3,30 +3,31 @@
 import math
 import warnings
 from pathlib import Path
-from typing import Any
 
 import libsbml
 
 from ..._errors import InputError
-from .expressions import ONE, Expr, leaf, number
+from .expressions import ONE, Expr, number, symbol
 from .files import located
 from .mathml import MathReader
 from .network import Network, Reaction, Species, TriggeredEvent
 
 _WITHOUT_MATHEMATICS = {"layout", "render", "groups", "l3v2extendedmath"}
 _NOTES_AND_ANNOTATIONS = (range(10401, 10405), range(10801, 10806), range(99401, 99408))
+"""The codes of libsbml's errors about notes and annotations, which no equation depends on."""
+_Assignment = libsbml.Rule | libsbml.InitialAssignment | libsbml.EventAssignment
 
 
-def read_sbml(path: Path) -> Network:
+def read_network(path: Path) -> Network:
     with located(path.name):
         document = libsbml.readSBMLFromFile(str(path))
         _check_document(document)
         model = document.getModel()
         _refuse_unsupported(model)
-        return _Reader(model).network()
+        return _SbmlReader(model).network()
 
 
-def _check_document(document: Any) -> None:
+def _check_document(document: libsbml.SBMLDocument) -> None:
     packages = {document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())}
     packages |= {
         document.getUnknownPackagePrefix(i) for i in range(document.getNumUnknownPackages())
@@ -45,15 +46,16 @@ def _check_document(document: Any) -> None:
         raise InputError("SBML Level 1 is not supported. Convert the model to Level 2 or 3.")
 
 
-def _changes_mathematics(document: Any, package: str) -> bool:
+def _changes_mathematics(document: libsbml.SBMLDocument, package: str) -> bool:
     """Some tools declare packages in every file, whether it uses them or not."""
     if package != "comp":
         return package not in _WITHOUT_MATHEMATICS and document.getPackageRequired(package)
-    plugin = document.getModel() and document.getModel().getPlugin("comp")
+    model = document.getModel()
+    plugin = model and model.getPlugin("comp")
     return not plugin or plugin.getNumSubmodels() > 0
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: libsbml.Model) -> None:
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise InputError(
             "An algebraic rule (algebraicRule) is not supported. Solve it for one variable and "
@@ -69,8 +71,8 @@ def _refuse_unsupported(model: Any) -> None:
             raise InputError(f"Reaction {reaction.getId()!r}: a fast reaction is not supported.")
 
 
-class _Reader:
-    def __init__(self, model: Any):
+class _SbmlReader:
+    def __init__(self, model: libsbml.Model):
         self.model, self.math = model, MathReader(model)
         self.values: dict[str, Expr | None] = {}
 
@@ -105,29 +107,30 @@ class _Reader:
         network.check()
         return network
 
-    def _declare(self, item: Any, value: Expr | None) -> None:
+    def _declare(self, item: libsbml.SBase, value: Expr | None) -> None:
         if item.getId() in self.values:
             raise InputError(f"The id {item.getId()!r} is used twice.")
         self.values[item.getId()] = value
 
-    def _formulas(self, kind: str, items: list[Any]) -> dict[str, Expr]:
+    def _formulas(self, kind: str, items: list[_Assignment]) -> dict[str, Expr]:
         formulas = {}
         for item in items:
-            target = item.getSymbol() if hasattr(item, "getSymbol") else item.getVariable()
+            is_initial = isinstance(item, libsbml.InitialAssignment)
+            target = item.getSymbol() if is_initial else item.getVariable()
             with located(f"The {kind} for {target!r}"):
                 if target in formulas:
                     raise InputError("There is more than one.")
                 formulas[target] = self.math.read(item.getMath())
         return formulas
 
-    def _species(self, item: Any) -> Species:
+    def _species(self, item: libsbml.Species) -> Species:
         compartment = self.model.getCompartment(item.getCompartment())
         if compartment is None:
             raise InputError(f"Species {item.getId()!r} is in no compartment of the model.")
         is_amount = item.getHasOnlySubstanceUnits() or (
             compartment.getSpatialDimensionsAsDouble() == 0 and not compartment.isSetSize()
         )
-        size, value = leaf("symbol", compartment.getId()), None
+        size, value = symbol(compartment.getId()), None
         if item.isSetInitialAmount():
             value = number(item.getInitialAmount()) / (ONE if is_amount else size)
         elif item.isSetInitialConcentration():
@@ -138,10 +141,10 @@ class _Reader:
             compartment=compartment.getId(),
             is_amount=is_amount,
             reacts=not (item.getBoundaryCondition() or item.getConstant()),
-            conversion=leaf("symbol", factor) if factor else ONE,
+            conversion=symbol(factor) if factor else ONE,
         )
 
-    def _reaction(self, item: Any, targets: set[str]) -> Reaction:
+    def _reaction(self, item: libsbml.Reaction, targets: set[str]) -> Reaction:
         law = item.getKineticLaw()
         if law is None:
             raise InputError("It has no kinetic law.")
@@ -157,20 +160,20 @@ class _Reader:
             tuple((reference.getSpecies(), change) for reference, change in changes),
         )
 
-    def _stoichiometry(self, reference: Any, targets: set[str]) -> Expr:
+    def _stoichiometry(self, reference: libsbml.SpeciesReference, targets: set[str]) -> Expr:
         if reference.isSetStoichiometryMath():
             return self.math.read(reference.getStoichiometryMath().getMath())
         value = reference.getStoichiometry() / reference.getDenominator()
         if math.isnan(value) and reference.getId() not in targets:
-            message = (
-                f"A reaction gives no stoichiometry for {reference.getSpecies()!r}; 1 is used."
+            name = reference.getSpecies()
+            warnings.warn(
+                f"A reaction gives no stoichiometry for {name!r}; 1 is used.", stacklevel=2
             )
-            warnings.warn(message, stacklevel=2)
             value = 1
         if not reference.isSetId():
             return number(value)
         self._declare(reference, None if math.isnan(value) else number(value))
-        return leaf("symbol", reference.getId())
+        return symbol(reference.getId())
 
     def _events(self) -> tuple[TriggeredEvent, ...]:
         """In the order in which simultaneous ones are carried out."""
@@ -181,15 +184,15 @@ class _Reader:
                 ranked.append((self._priority(item), self._event(name, item)))
         return tuple(event for _, event in sorted(ranked, key=lambda pair: -pair[0]))
 
-    def _priority(self, item: Any) -> float:
+    def _priority(self, item: libsbml.Event) -> float:
         if not item.isSetPriority():
             return -math.inf
         priority = self.math.read(item.getPriority().getMath())
         if priority.kind != "number":
             raise InputError("An event priority that is not a plain number is not supported.")
-        return priority.label
+        return priority.value
 
-    def _event(self, name: str, item: Any) -> TriggeredEvent:
+    def _event(self, name: str, item: libsbml.Event) -> TriggeredEvent:
         if item.isSetDelay() and self.math.read(item.getDelay().getMath()) is not number(0):
             raise InputError(
                 "An event with a delay is not supported. If its trigger is a time, add the delay "

@@ -18,7 +18,7 @@ _MOST_ROUNDS = 4
 """How long a chain of events may be in which each sets off the next at the same instant."""
 
 
-class Crossing(NamedTuple):
+class LatchCrossing(NamedTuple):
     """When `condition` rises through zero, the states become `action`."""
 
     condition: Expr
@@ -48,7 +48,7 @@ class Switches:
         self.slopes = [latch(slope) for slope in slopes]
         self.slopes += [ZERO] * len(self.latches)
 
-    def crossings(self) -> list[Crossing]:
+    def crossings(self) -> list[LatchCrossing]:
         found = []
         for index, node in enumerate(self.latches, self._first):
             held = state(index)
@@ -60,7 +60,9 @@ class Switches:
             for condition, value in moves:
                 # A simultaneous event may have moved the state and set this latch already.
                 is_stale = apply("less", condition, size * -1e-9)
-                found.append(Crossing(condition, self._after(index, where(is_stale, held, value))))
+                found.append(
+                    LatchCrossing(condition, self._after(index, where(is_stale, held, value)))
+                )
         return found
 
     def start(self, y: Sequence[Expr]) -> list[Expr]:

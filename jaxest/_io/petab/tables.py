@@ -2,15 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeVar
 
 from ..._errors import InputError, unknown_name
 from ..._problem.priors import Prior
 from .expressions import Expr
-from .files import ProblemFiles, Row, located, number_or_name
+from .files import ProblemFiles, TsvRow, located, number_or_name
 from .formulas import parse_formula
-from .priors import USES, Flat, read_prior
+from .priors import USES, UniformPrior, read_prior
 
 Entry = TypeVar("Entry")
 Value = float | str
@@ -19,14 +19,14 @@ Value = float | str
 SCALES = ("lin", "log", "log10")
 
 
-class Parameter(NamedTuple):
+class PetabParameter(NamedTuple):
     estimated: bool
     nominal: float
-    scale: str
-    lower: float
-    upper: float
-    objective_prior: Prior | Flat | None
-    initialization_prior: Prior | Flat | None
+    scale: str = "lin"
+    lower: float = -math.inf
+    upper: float = math.inf
+    objective_prior: Prior | UniformPrior | None = None
+    initialization_prior: Prior | UniformPrior | None = None
 
 
 class Observable(NamedTuple):
@@ -40,26 +40,25 @@ class Observable(NamedTuple):
     """Every name in its formulas, also one that is multiplied by zero."""
 
 
-class Measurement(NamedTuple):
+class PetabMeasurement(NamedTuple):
     place: str
     observable: str
-    equilibration: str
-    """The id of the pre-equilibration condition, or nothing."""
-    condition: str
+    experiment: tuple[str, str]
+    """The ids of its pre-equilibration condition, which may be empty, and of its condition."""
     time: float
     value: float
     overrides: Mapping[str, Value]
 
 
-class Tables(NamedTuple):
-    parameters: Mapping[str, Parameter]
+class PetabTables(NamedTuple):
+    parameters: Mapping[str, PetabParameter]
     conditions: Mapping[str, Mapping[str, Value]]
     """What each condition sets. Blank cells are left out."""
     observables: Mapping[str, Observable]
-    measurements: list[Measurement]
+    measurements: list[PetabMeasurement]
 
 
-def read_tables(files: ProblemFiles) -> Tables:
+def read_tables(files: ProblemFiles) -> PetabTables:
     parameters = _by_id(files.parameters, "parameterId", _parameter)
     conditions = _by_id(files.conditions, "conditionId", _condition)
     observables = _by_id(files.observables, "observableId", _observable)
@@ -69,13 +68,13 @@ def read_tables(files: ProblemFiles) -> Tables:
     for row in files.measurements:
         with located(row.place):
             measurements.append(_measurement(row, observables, conditions))
-    return Tables(parameters, conditions, observables, measurements)
+    return PetabTables(parameters, conditions, observables, measurements)
 
 
-def _by_id(rows: list[Row], column: str, read: Callable[[Row], Entry]) -> dict[str, Entry]:
+def _by_id(rows: list[TsvRow], column: str, read: Callable[[TsvRow], Entry]) -> dict[str, Entry]:
     """Tables of one kind may repeat a row, but not contradict one another."""
     entries: dict[str, Entry] = {}
-    seen: dict[str, Row] = {}
+    seen: dict[str, TsvRow] = {}
     for row in rows:
         with located(row.place):
             name = row.required(column)
@@ -86,7 +85,7 @@ def _by_id(rows: list[Row], column: str, read: Callable[[Row], Entry]) -> dict[s
     return entries
 
 
-def _parameter(row: Row) -> Parameter:
+def _parameter(row: TsvRow) -> PetabParameter:
     flag = row.required("estimate")
     estimated = {"true": 1, "false": 0}.get(flag.lower(), number_or_name(flag))
     if estimated not in (0, 1):
@@ -95,28 +94,28 @@ def _parameter(row: Row) -> Parameter:
         raise InputError(f"The parameterType {row.text('parameterType')!r} is not supported.")
     nominal = row.number("nominalValue", math.nan if estimated else None)
     if not estimated:
-        return Parameter(False, nominal, "lin", -math.inf, math.inf, None, None)
+        return PetabParameter(False, nominal)
     scale = row.choice("parameterScale", SCALES)
     lower, upper = row.number("lowerBound"), row.number("upperBound")
     if lower > upper:
         raise InputError(f"lowerBound ({lower:g}) lies above upperBound ({upper:g}).")
     if lower == upper:
-        return Parameter(False, lower, "lin", -math.inf, math.inf, None, None)
+        return PetabParameter(False, lower)
     if scale != "lin" and (lower < 0 or upper <= 0):
         raise InputError(
             f"A parameter on the {scale} scale needs positive bounds; got {lower:g} and {upper:g}. "
             "Bounds are given on the linear scale."
         )
     priors = (read_prior(row, use, scale, lower, upper) for use in USES)
-    return Parameter(True, nominal, scale, lower, upper, *priors)
+    return PetabParameter(True, nominal, scale, lower, upper, *priors)
 
 
-def _condition(row: Row) -> dict[str, Value]:
+def _condition(row: TsvRow) -> dict[str, Value]:
     columns = [name for name in row.cells if name not in ("conditionId", "conditionName")]
     return {name: number_or_name(row.text(name)) for name in columns if row.text(name)}
 
 
-def _observable(row: Row) -> Observable:
+def _observable(row: TsvRow) -> Observable:
     name = row.required("observableId")
     formula, noise = (parse_formula(row.required(f"{k}Formula")) for k in ("observable", "noise"))
     words = re.findall(r"\w+", f"{row.text('observableFormula')} {row.text('noiseFormula')}")
@@ -131,9 +130,9 @@ def _observable(row: Row) -> Observable:
 
 
 def _placeholders(kind: str, observable: str, words: list[str]) -> list[str]:
-    pattern = re.compile(rf"{kind}Parameter\d+_{re.escape(observable)}")
+    pattern = re.compile(rf"{kind}PetabParameter\d+_{re.escape(observable)}")
     found = set(filter(pattern.fullmatch, words))
-    expected = [f"{kind}Parameter{n}_{observable}" for n in range(1, len(found) + 1)]
+    expected = [f"{kind}PetabParameter{n}_{observable}" for n in range(1, len(found) + 1)]
     for name in expected:
         if name not in found:
             raise InputError(f"Placeholders count from 1 without gaps, but {name!r} is missing.")
@@ -141,10 +140,8 @@ def _placeholders(kind: str, observable: str, words: list[str]) -> list[str]:
 
 
 def _measurement(
-    row: Row,
-    observables: Mapping[str, Observable],
-    conditions: Mapping[str, object],
-) -> Measurement:
+    row: TsvRow, observables: Mapping[str, Observable], conditions: Collection[str]
+) -> PetabMeasurement:
     name, condition = row.required("observableId"), row.required("simulationConditionId")
     equilibration = row.text("preequilibrationConditionId")
     if name not in observables:
@@ -165,10 +162,10 @@ def _measurement(
     overrides = {}
     for column, placeholders in observables[name].placeholders.items():
         overrides |= _overrides(row, column, placeholders)
-    return Measurement(row.place, name, equilibration, condition, time, value, overrides)
+    return PetabMeasurement(row.place, name, (equilibration, condition), time, value, overrides)
 
 
-def _overrides(row: Row, column: str, placeholders: list[str]) -> dict[str, Value]:
+def _overrides(row: TsvRow, column: str, placeholders: list[str]) -> dict[str, Value]:
     values = [number_or_name(cell) for cell in row.text(column).split(";") if row.text(column)]
     if len(values) != len(placeholders) or any(value != value for value in values):
         raise InputError(

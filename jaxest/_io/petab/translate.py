@@ -4,39 +4,36 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..._errors import InputError, unknown_name
-from .columns import Column
 from .equations import Equations, state
-from .expressions import ZERO, Expr, labels, leaf
+from .expressions import ZERO, Expr, leaf, slots_of, symbol
 from .files import located
 from .model import EQUILIBRATES, Change, Formulas, SlotNames
 from .network import Network
 from .outputs import Outputs
-from .programs import Program
 from .switches import Switches
-from .tables import Tables, Value
+from .tables import PetabTables, Value
+from .tape import Tape
+from .varying import SlotValues, VaryingSymbol, fill_slots
 from .vector_field import vector_field_of
-
-Filling = dict[str, Value]
-"""What some slots hold, by their names."""
 
 
 class Translation(NamedTuple):
-    tables: Tables
+    tables: PetabTables
     formulas: Formulas
-    experiments: dict[tuple[str, str], Filling]
+    experiments: dict[tuple[str, str], SlotValues]
     """By pre-equilibration condition and simulation condition."""
-    overrides: list[Filling]
+    overrides: list[SlotValues]
     """For each measurement, the slots that change within its experiment."""
     known_noise: list[float | None]
 
 
-def translate(network: Network, tables: Tables) -> Translation:
+def translate(network: Network, tables: PetabTables) -> Translation:
     _check_names(network, tables)
-    pairs = list(dict.fromkeys((m.equilibration, m.condition) for m in tables.measurements))
+    pairs = list(dict.fromkeys(m.experiment for m in tables.measurements))
     conditions = _without_needless_blanks(network, tables.conditions)
     used = [conditions[label] for pair in pairs for label in pair if label]
     columns = [
-        Column(name, (condition.get(name) for condition in used), tables.parameters)
+        VaryingSymbol(name, (condition.get(name) for condition in used), tables.parameters)
         for name in dict.fromkeys(name for condition in used for name in condition)
     ]
     inputs = {name: leaf("slot", name) for name in tables.parameters}
@@ -48,30 +45,30 @@ def translate(network: Network, tables: Tables) -> Translation:
 
     experiments = {}
     for before, during in pairs:
-        earlier = _filling(columns, conditions[before or during])
-        filling = {name: name for name in tables.parameters}
-        filling |= _filling(columns, conditions[during]) | {EQUILIBRATES: float(bool(before))}
-        filling |= {_during_equilibration(name): value for name, value in earlier.items()}
-        experiments[before, during] = {name: v for name, v in filling.items() if name in slots}
-    overrides = _place_overrides(tables, outputs.fillings, experiments, slots)
+        earlier = fill_slots(columns, conditions[before or during])
+        values: SlotValues = {name: name for name in tables.parameters}
+        values |= fill_slots(columns, conditions[during]) | {EQUILIBRATES: float(bool(before))}
+        values |= {_during_equilibration(name): value for name, value in earlier.items()}
+        experiments[before, during] = {name: v for name, v in values.items() if name in slots}
+    overrides = _place_overrides(tables, outputs.slot_values, experiments, slots)
     return Translation(tables, formulas, experiments, overrides, outputs.known_noise)
 
 
 def _without_needless_blanks(
     network: Network, conditions: Mapping[str, Mapping[str, Value]]
-) -> dict[str, Filling]:
+) -> dict[str, SlotValues]:
     """A blank for a constant parameter stands for its number, which then acts as any other does."""
     varying = {*network.initial_assignments, *network.rate_rules, *network.event_targets}
     names = {name for condition in conditions.values() for name in condition}
     declared = {name: network.values[name] for name in (names & network.parameters) - varying}
-    numbers = {name: v.label for name, v in declared.items() if v and v.kind == "number"}
+    numbers = {name: v.value for name, v in declared.items() if v and v.kind == "number"}
     return {label: numbers | dict(own) for label, own in conditions.items()}
 
 
 def _formulas(
     equations: Equations,
     outputs: Mapping[str, Expr],
-    columns: Sequence[Column],
+    columns: Sequence[VaryingSymbol],
     equilibrated: Sequence[bool],
 ) -> Formulas:
     switches = Switches(equations)
@@ -91,22 +88,22 @@ def _formulas(
         states=tuple(states),
         outputs=tuple(outputs),
         slots=names,
-        initial_state=Program.of(initial, dynamic),
-        restart=Program.of(restart, dynamic),
+        initial_state=Tape.of(initial, dynamic),
+        restart=Tape.of(restart, dynamic),
         vector_field=vector_field_of(slopes, dynamic),
-        jump_times=Program.of(switches.jump_times, dynamic),
+        jump_times=Tape.of(switches.jump_times, dynamic),
         changes=tuple(
-            Change(Program.of([condition], dynamic), Program.of(action, dynamic))
+            Change(Tape.of([condition], dynamic), Tape.of(action, dynamic))
             for condition, action in crossings
         ),
-        observe=Program.of(list(outputs.values()), every),
+        observe=Tape.of(list(outputs.values()), every),
     )
 
 
-def _restart(equations: Equations, columns: Sequence[Column]) -> list[Expr]:
+def _restart(equations: Equations, columns: Sequence[VaryingSymbol]) -> list[Expr]:
     """The states after pre-equilibration: kept, but for those that the next condition sets."""
     changes = {
-        column.name: (column.is_given, equations.at_start(leaf("symbol", column.name)))
+        column.name: (column.is_given, equations.at_start(symbol(column.name)))
         for column in columns
         if column.name in equations.names
     }
@@ -117,15 +114,15 @@ def _slot_names(
     dynamics: Sequence[Expr],
     outputs: Sequence[Expr],
     equations: Equations,
-    columns: Sequence[Column],
+    columns: Sequence[VaryingSymbol],
     equilibrated: Sequence[bool],
 ) -> SlotNames:
-    dynamic = set(labels(dynamics, "slot"))
+    dynamic = set(slots_of(dynamics))
     conditional = [name for column in columns for name in column.slots if name in dynamic]
     shared = [name for name in equations.inputs if name in dynamic and name not in conditional]
     earlier = [_during_equilibration(name) for name in conditional if any(equilibrated)]
     flag = [EQUILIBRATES] if any(equilibrated) and not all(equilibrated) else []
-    observed = [name for name in labels(outputs, "slot") if name not in dynamic]
+    observed = [name for name in slots_of(outputs) if name not in dynamic]
     return SlotNames((*shared, *conditional), tuple(observed), (*earlier, *flag))
 
 
@@ -133,27 +130,23 @@ def _during_equilibration(slot: str) -> str:
     return f"{slot}.preequilibration"
 
 
-def _filling(columns: Sequence[Column], condition: Mapping[str, Value]) -> Filling:
-    return {k: v for column in columns for k, v in column.fill(condition.get(column.name)).items()}
-
-
 def _place_overrides(
-    tables: Tables,
-    fillings: Sequence[Filling],
-    experiments: dict[tuple[str, str], Filling],
+    tables: PetabTables,
+    slot_values: Sequence[SlotValues],
+    experiments: dict[tuple[str, str], SlotValues],
     slots: set[str],
-) -> list[Filling]:
+) -> list[SlotValues]:
     """Give each experiment its first override of each placeholder. Return those that differ."""
     changing = set()
-    for measurement, filling in zip(tables.measurements, fillings):
-        shared = experiments[measurement.equilibration, measurement.condition]
-        for name, value in filling.items():
+    for measurement, own in zip(tables.measurements, slot_values):
+        shared = experiments[measurement.experiment]
+        for name, value in own.items():
             if name in slots and shared.setdefault(name, value) != value:
                 changing.add(name)
-    return [{k: v for k, v in filling.items() if k in changing} for filling in fillings]
+    return [{k: v for k, v in own.items() if k in changing} for own in slot_values]
 
 
-def _check_names(network: Network, tables: Tables) -> None:
+def _check_names(network: Network, tables: PetabTables) -> None:
     """Refuse an entry that would have no effect, or that another would overrule."""
     words = {word for observable in tables.observables.values() for word in observable.words}
     cells = [cell for condition in tables.conditions.values() for cell in condition.items()]
@@ -176,9 +169,8 @@ def _check_names(network: Network, tables: Tables) -> None:
             if name in placeholders:
                 raise InputError("Placeholders are set in the measurement table.")
             if name not in mentioned:
-                raise unknown_name(
-                    "global parameter of the model", name, sorted(network.parameters)
-                )
+                known = sorted(network.parameters)
+                raise unknown_name("global parameter of the model", name, known)
             _refuse_rule_target(network, name)
 
 

@@ -2,28 +2,28 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .expressions import ONE, OPERATIONS, Expr, apply, walk
-from .programs import Program
+from .expressions import ONE, OPERATIONS, Expr, apply, number, walk
+from .tape import Tape, Vector
 
 _MOST_SCALAR_STEPS = 600
 """Scalar code runs faster, but its compilation time grows with every operation."""
 
 
-def vector_field_of(slopes: Sequence[Expr], slots: Mapping[str, int]) -> "Program | MatrixForm":
-    program = Program.of(slopes, slots)
-    return program if len(program.steps) <= _MOST_SCALAR_STEPS else MatrixForm.of(slopes, slots)
+def vector_field_of(slopes: Sequence[Expr], slots: Mapping[str, int]) -> "Tape | MatrixForm":
+    tape = Tape.of(slopes, slots)
+    return tape if len(tape.steps) <= _MOST_SCALAR_STEPS else MatrixForm.of(slopes, slots)
 
 
 class _Products(NamedTuple):
     """Products of entries of one array, of other formulas, and of ones to fill short rows."""
 
-    others: Program
+    others: Tape
     picks: tuple[tuple[int, ...], ...]
     """For each position in the products, where its factors lie in the array, then the others."""
 
@@ -40,9 +40,9 @@ class _Products(NamedTuple):
         others = list(dict.fromkeys(x for row in rows for x in row if x not in entries))
         index = {**entries, **{other: i for i, other in enumerate(others, size)}}
         picks = tuple(tuple(index[factor] for factor in column) for column in zip(*rows))
-        return cls(Program.of(others, slots), picks)
+        return cls(Tape.of(others, slots), picks)
 
-    def factors(self, array: Array, t: Any, y: Any, slots: Any) -> list[Array]:
+    def factors(self, array: Vector, t: Array, y: Array, slots: Vector) -> list[Array]:
         if self.others.results:
             array = jnp.concatenate([array, self.others(t, y, slots)])
         return [_take(array, picks) for picks in self.picks]
@@ -67,8 +67,8 @@ class MatrixForm(NamedTuple):
         column = {term: position for position, term in enumerate(terms)}
         factors = [_factors(term) for term in terms]
         nodes = walk(slopes)
-        states = {node: node.label for node in nodes if node.kind == "state"}
-        given = {node: slots[node.label] for node in nodes if node.kind == "slot"}
+        states = {node: int(node.label) for node in nodes if node.kind == "state"}
+        given = {node: slots[node.name] for node in nodes if node.kind == "slot"}
         constant = [[x for x in row if not x.varies] for row in factors]
         varying = [[x for x in row if x.varies] for row in factors]
         return cls(
@@ -78,17 +78,17 @@ class MatrixForm(NamedTuple):
             (len(slopes), len(terms)),
         )
 
-    def __call__(self, t: Any, y: Array, slots: Array) -> Array:
-        factors = self.constants.factors(slots, t, y, slots) + self.variables.factors(
-            y, t, y, slots
-        )
+    def __call__(self, t: Array, y: Array, slots: Vector) -> Array:
+        factors = self.constants.factors(slots, t, y, slots)
+        factors += self.variables.factors(y, t, y, slots)
         matrix = np.zeros(self.shape)
         for row, column, coefficient in self.matrix:
             matrix[row, column] = coefficient
-        return matrix @ OPERATIONS["multiply"].on_arrays(*factors or [jnp.ones(self.shape[1])])
+        products = OPERATIONS["multiply"].on_arrays(*factors or [jnp.ones(self.shape[1])])
+        return jnp.matmul(matrix, products)
 
 
-class _Term:
+class _Monomial:
     """Factors with whole exponents. Their order is kept, but does not count in comparisons."""
 
     def __init__(self, powers: Mapping[Expr, int]):
@@ -99,23 +99,24 @@ class _Term:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Term) and self._key == other._key
+        return isinstance(other, _Monomial) and self._key == other._key
 
 
-_Sum = dict[_Term, float]
+_Sum = dict[_Monomial, float]
 
 
 def _expand(roots: Sequence[Expr]) -> list[_Sum]:
+    """Each formula as a sum of monomials, with their coefficients."""
     sums: dict[Expr, _Sum] = {}
     for node in walk(roots):
         if node.kind == "number":
-            sums[node] = {_Term({}): node.label} if node.label else {}
+            sums[node] = {_Monomial({}): node.value} if node.value else {}
         elif node.kind == "add" and node.varies:
             sums[node] = _added([sums[arg] for arg in node.args])
         elif powers := _powers(node):
             sums[node] = _multiplied(powers, sums)
         else:
-            sums[node] = {_Term({node: 1}): 1.0}
+            sums[node] = {_Monomial({node: 1}): 1.0}
     return [sums[root] for root in roots]
 
 
@@ -125,7 +126,7 @@ def _powers(node: Expr) -> list[tuple[Expr, int]]:
         return [(arg, 1) for arg in node.args]
     if node.kind == "divide":
         return [(node.args[0], 1), (node.args[1], -1)]
-    if node.kind == "power" and node.args[1].kind == "number" and node.args[1].label == 2:
+    if node.kind == "power" and node.args[1] is number(2):
         return [(node.args[0], 2)]
     return []
 
@@ -146,23 +147,25 @@ def _multiplied(powers: list[tuple[Expr, int]], sums: Mapping[Expr, _Sum]) -> _S
     for base, power in powers:
         if base is not spread:
             whole = len(sums[base]) != 1
-            [(term, coefficient)] = [(_Term({base: 1}), 1.0)] if whole else sums[base].items()
+            [(term, coefficient)] = [(_Monomial({base: 1}), 1.0)] if whole else sums[base].items()
             scale *= coefficient**power
             common.update({factor: power * own for factor, own in term.powers.items()})
     result = {}
-    for term, coefficient in (sums[spread] if spread else {_Term({}): 1.0}).items():
+    for term, coefficient in (sums[spread] if spread else {_Monomial({}): 1.0}).items():
         combined = common.copy()
         combined.update(term.powers)
-        result[_Term(combined)] = scale * coefficient
+        result[_Monomial(combined)] = scale * coefficient
     return result
 
 
-def _factors(term: _Term) -> list[Expr]:
+def _factors(term: _Monomial) -> list[Expr]:
     factors = []
     for base, power in term.powers.items():
         factors += [base] * power if power in (1, 2) else [apply("power", base, power)]
     return factors
 
 
-def _take(array: Array, indices: tuple[int, ...]) -> Array:
-    return array.at[np.array(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _take(array: Vector, indices: tuple[int, ...]) -> Array:
+    """A gather, without the operations that JAX would add to check and wrap the indices."""
+    entries = jnp.asarray(array).at[np.array(indices)]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -6,11 +6,13 @@ import io
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
 
+from ..._arrays import Numbers
 from ..._atomic import as_path, replacing
 from ..._errors import InputError, unknown_name
+from ..._fit.result import Fit
 from ..._integrate.rodas import Rodas5P
+from ..._integrate.settings import Solver
 from ..._model.layout import spread
 from ..._problem.problem import Problem
 from ..._simulate.options import Derivatives, make_settings
@@ -19,27 +21,60 @@ from ..._simulate.options import Derivatives, make_settings
 def read_petab(
     yaml_path: str | os.PathLike[str],
     *,
-    solver: Any = None,
+    solver: Solver | None = None,
     rtol: float | None = None,
-    atol: Any = None,
+    atol: Numbers | None = None,
     max_steps: int | None = None,
     derivatives: Derivatives | None = None,
 ) -> Problem:
-    """Read a problem in PEtab format 1, with an SBML model.
+    r"""Read a problem in PEtab format 1, with an SBML model.
 
     Parameters are named by their parameterIds and given on the linear scale, and `problem.nll()` is
     the negative log-likelihood at the nominal values. What is not supported raises `InputError`.
 
     Args:
         yaml_path: The problem's YAML file. It and the files that it names must be local.
-        solver: By default `Rodas5P()`, since such models are stiff somewhere within their bounds.
-        rtol, atol, max_steps, derivatives: As for `simulate`.
+        solver: A diffrax solver. The default is the stiff `Rodas5P()`, since such models are stiff
+            somewhere within their bounds. Pre-equilibration always uses `Rodas5P()`.
+        rtol: The relative tolerance, as for `simulate`. It holds in pre-equilibration too.
+        atol: The absolute tolerance, as for `simulate`. It holds in pre-equilibration too.
+        max_steps: The most steps that a solve or a pre-equilibration may take.
+        derivatives: How solves are differentiated, as for `simulate`. The derivatives of a
+            pre-equilibration are always under error control.
+
+    Returns:
+        A `Problem`, with an experiment for each condition that was measured.
+
+    Example:
+        >>> import jaxest as jx
+        >>> from pathlib import Path
+        >>> tables = {
+        ...     "p.tsv": "parameterId parameterScale lowerBound upperBound estimate\nk lin 0 10 1",
+        ...     "c.tsv": "conditionId\ncontrol",
+        ...     "o.tsv": "observableId observableFormula noiseFormula\ny k*time 1",
+        ...     "m.tsv": "observableId simulationConditionId time measurement\ny control 2 6",
+        ... }
+        >>> for name, text in tables.items():
+        ...     _ = Path(name).write_text(text.replace(" ", "\t"))
+        >>> _ = Path("model.xml").write_text(
+        ...     '<?xml version="1.0" encoding="UTF-8"?><sbml level="2" version="4" '
+        ...     'xmlns="http://www.sbml.org/sbml/level2/version4"><model/></sbml>'
+        ... )
+        >>> _ = Path("problem.yaml").write_text(
+        ...     "{format_version: 1, parameter_file: p.tsv, problems: [{sbml_files: [model.xml], "
+        ...     "condition_files: [c.tsv], observable_files: [o.tsv], measurement_files: [m.tsv]}]}"
+        ... )
+        >>> problem = jx.read_petab("problem.yaml")
+        >>> problem.bounds
+        {'k': (0.0, 10.0)}
+        >>> round(float(problem.nll({"k": 3})), 4)
+        0.9189
     """
     if not all(map(importlib.util.find_spec, ("libsbml", "yaml"))):
         raise ImportError("Reading PEtab needs an extra: pip install 'jaxest[petab]'")
     from .files import local_file, read_files
     from .problem import PetabProblem
-    from .sbml import read_sbml
+    from .sbml import read_network
     from .tables import read_tables
     from .translate import translate
 
@@ -50,12 +85,14 @@ def read_petab(
         solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
     )
     files = read_files(local_file(os.fspath(yaml_path)))
-    translation = translate(read_sbml(files.model), read_tables(files))
+    translation = translate(read_network(files.model), read_tables(files))
     return PetabProblem(translation, files.parameters, settings)
 
 
-def write_petab_parameters(problem: Problem, estimates: Any, path: str | os.PathLike[str]) -> None:
-    """Write a problem's parameter table with estimates as its nominal values.
+def write_petab_parameters(
+    problem: Problem, estimates: Fit | Mapping[str, float], path: str | os.PathLike[str]
+) -> None:
+    r"""Write a problem's parameter table with estimates as its nominal values.
 
     Every other cell is kept as it was read.
 
@@ -63,6 +100,33 @@ def write_petab_parameters(problem: Problem, estimates: Any, path: str | os.Path
         problem: What `read_petab` returned.
         estimates: A `Fit` of that problem, or a dict of values by parameterId.
         path: The TSV file to write.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> import jaxest as jx
+        >>> from pathlib import Path
+        >>> tables = {
+        ...     "p.tsv": "parameterId parameterScale lowerBound upperBound estimate\nk lin 0 10 1",
+        ...     "c.tsv": "conditionId\ncontrol",
+        ...     "o.tsv": "observableId observableFormula noiseFormula\ny k*time 1",
+        ...     "m.tsv": "observableId simulationConditionId time measurement\ny control 2 6",
+        ... }
+        >>> for name, text in tables.items():
+        ...     _ = Path(name).write_text(text.replace(" ", "\t"))
+        >>> _ = Path("model.xml").write_text(
+        ...     '<?xml version="1.0" encoding="UTF-8"?><sbml level="2" version="4" '
+        ...     'xmlns="http://www.sbml.org/sbml/level2/version4"><model/></sbml>'
+        ... )
+        >>> _ = Path("problem.yaml").write_text(
+        ...     "{format_version: 1, parameter_file: p.tsv, problems: [{sbml_files: [model.xml], "
+        ...     "condition_files: [c.tsv], observable_files: [o.tsv], measurement_files: [m.tsv]}]}"
+        ... )
+        >>> problem = jx.read_petab("problem.yaml")
+        >>> jx.write_petab_parameters(problem, {"k": 3.0}, "p.tsv")
+        >>> jx.read_petab("problem.yaml").values
+        {'k': 3.0}
     """
     from .problem import PetabProblem
 
@@ -82,7 +146,7 @@ def write_petab_parameters(problem: Problem, estimates: Any, path: str | os.Path
         file.write(text.getvalue().encode())
 
 
-def _finite_values(estimates: Any) -> dict[str, float]:
+def _finite_values(estimates: Fit | Mapping[str, float]) -> dict[str, float]:
     given = getattr(estimates, "estimates", estimates)
     if not isinstance(given, Mapping):
         raise InputError(f"estimates must be a Fit or a dict; got {type(estimates).__name__}.")

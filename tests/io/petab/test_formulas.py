@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxest as jx
 from jaxest._io.petab.expressions import TIME, leaf, number, substitution
 from jaxest._io.petab.formulas import parse_formula
-from jaxest._io.petab.programs import Program
+from jaxest._io.petab.tape import Tape
 from jaxest._io.petab.vector_field import MatrixForm
 
 INPUTS = {"x": leaf("state", 0), "y": leaf("state", 1), "a": leaf("slot", "a"), "t": TIME}
@@ -19,7 +19,7 @@ INPUTS = {"x": leaf("state", 0), "y": leaf("state", 1), "a": leaf("slot", "a"), 
 
 def value(text, **symbols):
     numbers = {leaf("symbol", name): number(x) for name, x in symbols.items()}
-    return substitution(numbers)(parse_formula(text)).label
+    return substitution(numbers)(parse_formula(text)).value
 
 
 def with_inputs(text):
@@ -101,7 +101,7 @@ def test_mathml_functions(sbml, model_of):
 
 
 def test_powers_have_finite_derivatives_at_zero_and_below():
-    program = Program.of([with_inputs("x^a")], {"a": 0})
+    program = Tape.of([with_inputs("x^a")], {"a": 0})
     slopes = jax.jit(jax.jacfwd(lambda y, a: program(0.0, y, a)[0], (0, 1)))
     for x, a, by_x, by_a in [
         (0, 0.5, 0, 0),

@@ -1,50 +1,57 @@
 """Formulas frozen into plain tuples, which can be pickled and compared, and run under JAX."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jax import Array, lax
 
-from .expressions import OPERATIONS, Expr, walk
+from .expressions import OPERATIONS, TIME, Expr, walk
+
+Operand = tuple[int, ...] | int | str | None
+"""The earlier steps that an operation reads, the index of a state or a slot, or a number."""
+
+Vector = Array | np.ndarray
+NO_STATES = np.zeros(0)
+"""What stands for the states in a formula that reads none."""
 
 
-class Program(NamedTuple):
-    """Straight-line arithmetic on the time, the states and the slots."""
+class Tape(NamedTuple):
+    """Straight-line arithmetic on the time, the states and the slots: a Wengert list."""
 
-    steps: tuple[tuple[str, Any], ...]
-    """An operation with the earlier steps that it reads, or a leaf with its index or value."""
+    steps: tuple[tuple[str, Operand], ...]
     results: tuple[int, ...]
 
     @classmethod
-    def of(cls, formulas: Sequence[Expr], slots: Mapping[str, int]) -> "Program":
+    def of(cls, formulas: Sequence[Expr], slots: Mapping[str, int]) -> "Tape":
         order = {node: position for position, node in enumerate(walk(formulas))}
 
-        def operand(node: Expr) -> Any:
+        def operand(node: Expr) -> Operand:
             if node.args:
                 return tuple(order[arg] for arg in node.args)
             if node.kind == "number":  # As text, since NaN does not equal itself.
-                return node.label.hex()
-            return slots[node.label] if node.kind == "slot" else node.label
+                return node.value.hex()
+            if node.kind == "slot":
+                return slots[node.name]
+            return None if node is TIME else int(node.label)
 
         steps = tuple((node.kind, operand(node)) for node in order)
         return cls(steps, tuple(order[formula] for formula in formulas))
 
-    def scalars(self, t: Any, y: Any, slots: Any) -> list[Any]:
-        values: list[Any] = []
+    def scalars(self, t: Array | float, y: Vector, slots: Vector) -> list[Array]:
+        values = []
         for kind, operand in self.steps:
-            if kind in OPERATIONS:
+            if isinstance(operand, tuple):
                 values.append(OPERATIONS[kind].on_arrays(*(values[i] for i in operand)))
-            elif kind == "number":
+            elif isinstance(operand, str):
                 values.append(np.float64(float.fromhex(operand)))
-            elif kind == "time":
+            elif operand is None:
                 values.append(jnp.asarray(t, float))
             else:
                 source = y if kind == "state" else slots
                 values.append(lax.index_in_dim(source, operand, keepdims=False))
         return [values[i] for i in self.results]
 
-    def __call__(self, t: Any, y: Any, slots: Any) -> Array:
+    def __call__(self, t: Array | float, y: Vector, slots: Vector) -> Array:
         return jnp.array(self.scalars(t, y, slots), float)
