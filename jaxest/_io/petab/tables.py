@@ -130,9 +130,9 @@ def _observable(row: TsvRow) -> Observable:
 
 
 def _placeholders(kind: str, observable: str, words: list[str]) -> list[str]:
-    pattern = re.compile(rf"{kind}PetabParameter\d+_{re.escape(observable)}")
+    pattern = re.compile(rf"{kind}Parameter\d+_{re.escape(observable)}")
     found = set(filter(pattern.fullmatch, words))
-    expected = [f"{kind}PetabParameter{n}_{observable}" for n in range(1, len(found) + 1)]
+    expected = [f"{kind}Parameter{n}_{observable}" for n in range(1, len(found) + 1)]
     for name in expected:
         if name not in found:
             raise InputError(f"Placeholders count from 1 without gaps, but {name!r} is missing.")

@@ -59,8 +59,10 @@ def _without_needless_blanks(
 ) -> dict[str, SlotValues]:
     """A blank for a constant parameter stands for its number, which then acts as any other does."""
     varying = {*network.initial_assignments, *network.rate_rules, *network.event_targets}
-    names = {name for condition in conditions.values() for name in condition}
-    declared = {name: network.values[name] for name in (names & network.parameters) - varying}
+    constants = network.parameters - varying
+    # In the table's order, which becomes that of the slots. A set's would differ between processes.
+    names = [name for condition in conditions.values() for name in condition]
+    declared = {name: network.values[name] for name in names if name in constants}
     numbers = {name: v.value for name, v in declared.items() if v and v.kind == "number"}
     return {label: numbers | dict(own) for label, own in conditions.items()}
 

@@ -161,7 +161,7 @@ def test_initialization_priors_shape_the_starts(decay, write_problem, kind, dist
     row = parameter("k", 0.5, parameterScale="log10", lowerBound=0.01, **prior)
     problem = jx.read_petab(write_problem(decay, parameters=[row]))
     expected = np.clip(distribution.ppf(latin_hypercube(20, 1, 0)), 0.01, 10)
-    np.testing.assert_allclose(np.exp(starting_points(problem, 20, 0)), expected)
+    np.testing.assert_allclose(np.exp(starting_points(objective_of(problem), 20, 0)), expected)
 
 
 def test_a_misnamed_prior_column_is_reported(decay, write_problem):
@@ -196,7 +196,8 @@ def test_fit_and_write_the_estimates_back(decay, write_problem):
 
 def test_reading_again_or_unpickling_gives_an_equal_model(overridden):
     problem = jx.read_petab(overridden)
-    for other in (jx.read_petab(overridden), pickle.loads(shipping.pack(problem))):
+    unpickled = [pickle.loads(pack(problem)) for pack in (pickle.dumps, shipping.pack)]
+    for other in (jx.read_petab(overridden), *unpickled):
         assert len({layout_and_arrays(problem.model)[0], layout_and_arrays(other.model)[0]}) == 1
         assert digests(objective_of(other).packed) == digests(objective_of(problem).packed)
 
@@ -209,6 +210,15 @@ def test_another_process_reads_the_same_problem_without_heavy_imports(overridden
     )
     printed = subprocess.check_output([sys.executable, "-c", script, overridden], text=True)
     assert tuple(printed.split()) == digests(objective_of(jx.read_petab(overridden)).packed)
+
+
+def test_slots_keep_the_order_of_the_condition_table(decay, write_problem):
+    """In any other order, compiled programs and checkpoints might not carry over to a new process."""
+    values = dict.fromkeys("hbfdgcea", 1)
+    decay.parameters(**values)
+    decay.reaction("-> A", " + ".join(sorted(values)))
+    model = jx.read_petab(write_problem(decay, conditions=[values])).model
+    assert model.entry_labels()["dynamic"] == tuple(values)
 
 
 def test_several_tables_of_a_kind(decay, write_problem):
