@@ -107,6 +107,7 @@ def test_the_traced_equations_do_not_grow_with_the_reactions(sbml, model_of):
         ode = model_of(model, **{f"k{n}": 1 for n in range(count)})
         return len(jax.make_jaxpr(lambda m, y: m.vector_field(0.0, y))(ode, np.ones(count)).eqns)
 
+    # Small models are traced as scalar code on purpose, since it runs faster, so both are large.
     assert size(400) == size(200) < 20
 
 

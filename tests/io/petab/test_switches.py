@@ -30,11 +30,12 @@ def test_a_switching_time_becomes_a_jump_time(sbml, model_of):
     assert slopes == pytest.approx(2 * np.exp(-1.25))
 
 
-def test_switches_on_a_state_and_on_a_periodic_time(sbml, model_of):
+@pytest.mark.parametrize("phase", ["rem(time, 2)", "time - 2 * floor(time / 2)"])
+def test_switches_on_a_state_and_on_a_periodic_time(sbml, model_of, phase):
     model = with_rates(
         sbml,
         x="piecewise(1, x < p, 3)",
-        on="piecewise(1, time - 2 * floor(time / 2) < p, 0)",
+        on=f"piecewise(1, {phase} < p, 0)",
         rising="piecewise(1, x > 0, 0)",
         twice="(x > p) + (x >= p)",
     )
