@@ -1,7 +1,6 @@
 """The Dask executor: sends the task once, and then chunks of items sized by measured time."""
 
 import dataclasses
-import itertools
 import pickle
 import queue
 import time
@@ -22,7 +21,7 @@ from .background import POLL_SECONDS
 from .job import Deliver, Executor, Job
 from .shipping import pack
 from .tracing import size_in_bytes
-from .worker import ArrayIndex, ChunkResult, SerialisedTask, deserialise, run_chunk
+from .worker import ChunkResult, SerialisedTask, deserialise, run_chunk
 
 _CHUNK_SECONDS = 0.5
 _LEAST_CHUNK_SECONDS = 0.05  # Each chunk costs Dask several milliseconds.
@@ -182,9 +181,9 @@ class _Chunks:
 
 def _serialised(job: Job) -> SerialisedTask:
     def pack_code() -> bytes:
-        indices = map(ArrayIndex, itertools.count())
-        task = jax.tree.map(lambda leaf: next(indices) if eqx.is_array(leaf) else leaf, job.task)
-        return pack((task, job.item_structure.unflatten(map(ArrayIndex, range(len(job.items))))))
+        leaves, structure = jax.tree.flatten(job.task)
+        static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+        return pack((structure, static, job.item_structure))
 
     # The same bytes each time let a worker reuse what it has compiled.
     code = job.traced.program(SerialisedTask, pack_code)

@@ -8,7 +8,6 @@ import time
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._errors import InputError
 from .._version import __version__
@@ -17,20 +16,15 @@ from .job import Job
 from .threads import Threads
 from .tracing import Arrays
 
+# Unpickling the same code twice would make new classes, and so compile twice.
+_unpack = functools.lru_cache(maxsize=128)(pickle.loads)
 _unpacking = threading.Lock()
-
-
-@dataclasses.dataclass(frozen=True)
-class ArrayIndex:
-    """Stands for an array, so that a task's code is sent and compiled apart from its data."""
-
-    index: int
 
 
 @dataclasses.dataclass(frozen=True)
 class SerialisedTask:
     code: bytes
-    """The task and one item, pickled with an `ArrayIndex` in place of each array."""
+    """The task's structure, its leaves with `None` for each array, and the items' structure."""
     shared: Arrays
     version: str
     x64: bool
@@ -56,24 +50,14 @@ def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
             "Install the same version on both."
         )
     with _unpacking:
-        task, item = _unpack(sent.code)
+        structure, leaves, item_structure = _unpack(sent.code)
+    arrays = iter(sent.shared)
+    task = structure.unflatten([next(arrays) if leaf is None else leaf for leaf in leaves])
     on_cpu = jax.default_backend() == "cpu"
     with jax.enable_x64(sent.x64):
-        job = Job(_filled(task, sent.shared), _filled(item, items))
+        job = Job(task, item_structure.unflatten(items))
         results, times = job.empty_results(), []
         executor = Threads(1) if on_cpu else Devices()  # Dask runs a chunk on each of its threads.
         job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
     least_size = 1 if on_cpu else 4 * ACCELERATOR_LANES * jax.local_device_count()
     return ChunkResult(results, times[-1] - times[0], least_size)
-
-
-@functools.lru_cache(maxsize=128)
-def _unpack(code: bytes) -> PyTree:
-    """Unpickling twice would make new classes, and so compile twice."""
-    return pickle.loads(code)
-
-
-def _filled(tree: PyTree, arrays: Arrays) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: arrays[leaf.index] if isinstance(leaf, ArrayIndex) else leaf, tree
-    )
