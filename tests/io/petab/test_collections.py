@@ -1,7 +1,6 @@
 """The PEtab test suite and published problems, against their reference values."""
 
 import csv
-import os
 
 import jax
 import numpy as np
@@ -20,8 +19,6 @@ PROBLEMS = (
     "Sneyd_PNAS2002",
     "Zheng_PNAS2012",
 )
-QUICK = ("Boehm_JProteomeRes2014", "Bruno_JExpBot2016")
-slow = pytest.mark.skipif(not os.environ.get("JAXEST_SLOW"), reason="set JAXEST_SLOW=1")
 
 
 def published(reference_data, name, **options):
@@ -47,9 +44,7 @@ def test_published_likelihood(reference_data, name):
     assert -published(reference_data, name).nll() == pytest.approx(expected[name], abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else slow) for name in PROBLEMS]
-)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_published_gradient(reference_data, name):
     """Along random directions, and away from the optimum, where the gradient would be noise."""
     problem = published(reference_data, name, rtol=1e-10)
@@ -65,10 +60,10 @@ def test_published_gradient(reference_data, name):
     gradient = np.array([slopes[name] * value for name, value in point.items()])
     for direction in directions:
         up, down = (problem.nll(at(centre + h * direction)) for h in (1e-5, -1e-5))
-        assert abs(gradient @ direction - (up - down) / 2e-5) < 1e-3 * np.linalg.norm(gradient)
+        # The two agree to 4e-6 or better, which leaves room for other machines' rounding.
+        assert abs(gradient @ direction - (up - down) / 2e-5) < 3e-5 * np.linalg.norm(gradient)
 
 
-@slow
 def test_boehm_is_fitted_from_random_starts(reference_data):
     fit = jx.fit(published(reference_data, "Boehm_JProteomeRes2014"), starts=100)
     assert fit.nll == pytest.approx(138.222, abs=1e-3)
