@@ -9,7 +9,9 @@ import numpy as np
 from .polynomials import Polynomial
 
 _SMALLEST_PIVOT = 1e-6
+"""The least size of the constant that is divided by, relative to its equation's largest term."""
 _SAFE_DEGREE = 12
+"""No substitution raises a degree past this, since high powers lose digits when written out."""
 
 
 class Substitution(NamedTuple):
@@ -52,9 +54,10 @@ def eliminate(system: Sequence[Polynomial]) -> tuple[list[Polynomial], list[Subs
 
 
 def _next_substitution(system: list[Polynomial]) -> tuple[int, Substitution] | None:
+    """For the first unknown that has one, the equation to solve that leaves the fewest paths."""
     before = [max(p.degree, 1) for p in system]
     for index in range(system[0].exponents.shape[1]):
-        options = []
+        choices = []
         for row, equation in enumerate(system):
             if equation.exponents[:, index].max(initial=0) != 1:
                 continue
@@ -67,7 +70,7 @@ def _next_substitution(system: list[Polynomial]) -> tuple[int, Substitution] | N
             after = [max(substitution.degree_of(p), 1) for p in system if p is not equation]
             safe = max(after, default=0) <= max(*before, _SAFE_DEGREE)
             if safe and math.prod(after) <= math.prod(before):
-                options.append(((math.prod(after), -pivot), row, substitution))
-        if options:
-            return min(options, key=lambda option: option[0])[1:]
+                choices.append(((math.prod(after), -pivot), row, substitution))
+        if choices:
+            return min(choices, key=lambda option: option[0])[1:]
     return None

@@ -6,19 +6,20 @@ expression in the unknowns.
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from .._dynamics import calls
 from .._dynamics.kinds import dynamics_of
 from .._errors import InputError
 from .._model.layout import Layout
-from .expressions import Graph, Node, in_order
+from .expressions import ExpressionGraph, Node, in_order
+from .groups import ObservedSeries, ProblemGroup
 from .rewriting import isolate
-from .setup import Series, Setup
-from .tracing import Applied, Known, Term, Unsupported, as_terms, read
+from .tracing import AppliedTerm, KnownTerm, TracedTerm, UnsupportedTerm, as_terms, read
 
 
 class Equation(NamedTuple):
@@ -29,33 +30,33 @@ class Equation(NamedTuple):
     step: int
 
 
-def build_equations(setup: Setup) -> list[Equation]:
+def build_equations(group: ProblemGroup) -> list[Equation]:
     """The equations in order of time, but those that go through unobserved states last."""
-    recipe, graph = _Recipe(setup), Graph()
+    traced, graph = _TracedMap(group), ExpressionGraph()
     equations, moment = [], 0
-    for index, (series, values) in enumerate(zip(setup.shape.series, setup.by_series())):
+    for index, (series, values) in enumerate(zip(group.shape.series, group.by_series())):
         linked = {slot: graph.unknown(unknown) for slot, unknown in series.links}
         parameters = {
-            term: linked.get(slot) or graph.constant(setup.fixed[:, index, slot])
-            for slot, term in recipe.parameters.items()
+            term: linked.get(slot) or graph.constant(group.fixed[:, index, slot])
+            for slot, term in traced.parameters.items()
         }
-        equations += _walk(series, values, _Place(recipe, graph, parameters, moment))
+        equations += _series_equations(series, values, _MapStep(traced, graph, parameters, moment))
         moment += len(series.span)
     return sorted(equations, key=lambda equation: (equation.residual.depth, equation.step))
 
 
-class _Recipe:
+class _TracedMap:
     """The model's three functions as terms."""
 
-    def __init__(self, setup: Setup):
-        shape, layout = setup.shape, setup.shape.layout
+    def __init__(self, group: ProblemGroup):
+        shape, layout = group.shape, group.shape.layout
         model = layout.build([np.zeros(field.shape) for field in layout.fields])
         self.outputs = calls.output_names(layout)
         self.increments = calls.increment_names(model)
-        self.states = [Term() for _ in calls.state_names(model)]
-        self.parameters = {slot: Term() for slot in shape.slots}
+        self.states = [TracedTerm() for _ in calls.state_names(model)]
+        self.parameters = {slot: TracedTerm() for slot in shape.slots}
         self.moments = sum(len(series.span) for series in shape.series)
-        arrays, steps = _known_numbers(setup)
+        arrays, steps = _known_numbers(group)
         for slot, term in self.parameters.items():
             index = next(i for i, field in enumerate(layout.fields) if slot in field.slots)
             arrays[index] = as_terms(arrays[index])
@@ -69,69 +70,72 @@ class _Recipe:
         _require_analytic(layout, "initial_state", self.initial)
         _require_analytic(layout, "observe", [self.observe[output] for output in measured])
 
-    def state_shown_by(self, output: int) -> int | None:
+    def state_equal_to(self, output: int) -> int | None:
         """The state that an output simply is."""
         plain = self.observe[output] in self.states and self.outputs[output] not in self.increments
         return self.states.index(self.observe[output]) if plain else None
 
 
-class _Place(NamedTuple):
+class _MapStep(NamedTuple):
     """One step of one experiment."""
 
-    recipe: _Recipe
-    graph: Graph
-    parameters: dict[Term, Node]
+    traced: _TracedMap
+    graph: ExpressionGraph
+    parameters: dict[TracedTerm, Node]
     moment: int
+    """Its position among the steps of all experiments."""
 
-    def nodes(self, terms: Sequence[Term], states: Sequence[Node]) -> list[Node]:
-        nodes = self.parameters | dict(zip(self.recipe.states, states))
+    def nodes(self, terms: Sequence[TracedTerm], states: Sequence[Node]) -> list[Node]:
+        nodes = self.parameters | dict(zip(self.traced.states, states))
         for term in in_order(terms):
-            if isinstance(term, Applied):
+            if isinstance(term, AppliedTerm):
                 nodes[term] = term.function(*(nodes[arg] for arg in term.args))
-            elif isinstance(term, Known):
-                by_step = term.values.reshape(min(len(term.values), self.recipe.moments), -1)
+            elif isinstance(term, KnownTerm):
+                by_step = term.values.reshape(min(len(term.values), self.traced.moments), -1)
                 nodes[term] = self.graph.constant(by_step[min(self.moment, len(by_step) - 1)])
         return [nodes[term] for term in terms]
 
     def outputs(self, wanted: Sequence[int], states: Sequence[Node]) -> dict[int, Node]:
-        return dict(zip(wanted, self.nodes([self.recipe.observe[j] for j in wanted], states)))
+        return dict(zip(wanted, self.nodes([self.traced.observe[j] for j in wanted], states)))
 
 
-def _walk(series: Series, values: np.ndarray, place: _Place) -> Iterator[Equation]:
-    recipe, where = place.recipe, f" in {series.label}" if series.label else ""
+def _series_equations(
+    series: ObservedSeries, values: np.ndarray, at: _MapStep
+) -> Iterator[Equation]:
+    traced, where = at.traced, f" in {series.label}" if series.label else ""
     outputs = np.array([output for _, output in series.measured], int)
     scales = {
         output: _typical_size(values[:, outputs == output]) for output in set(outputs.tolist())
     }
-    increments = [output for output in scales if recipe.outputs[output] in recipe.increments]
+    increments = [output for output in scales if traced.outputs[output] in traced.increments]
     at_step: dict[int, list[tuple[int, Node]]] = {step: [] for step in series.span}
     for (step, output), value in zip(series.measured, values.T):
-        at_step[step].append((output, place.graph.constant(value)))
+        at_step[step].append((output, at.graph.constant(value)))
 
-    states = place.nodes(recipe.initial, ())
-    earlier = place.outputs(increments, states)
+    states = at.nodes(traced.initial, ())
+    earlier = at.outputs(increments, states)
     for step, measured in at_step.items():
         states = [state.as_state() for state in states]
-        for output, residual in _observe(place, measured, states, earlier):
-            label = f"{recipe.outputs[output]}({step}){where}"
+        for output, residual in _observe(at, measured, states, earlier):
+            label = f"{traced.outputs[output]}({step}){where}"
             yield Equation(residual, scales[output], label, step - series.span.start)
         if step in series.schedule:
-            earlier = place.outputs(increments, states)
-        states = place.nodes(recipe.step, states)
-        place = place._replace(moment=place.moment + 1)
+            earlier = at.outputs(increments, states)
+        states = at.nodes(traced.step, states)
+        at = at._replace(moment=at.moment + 1)
 
 
 def _observe(
-    place: _Place, measured: list[tuple[int, Node]], states: list[Node], earlier: dict[int, Node]
+    at: _MapStep, measured: list[tuple[int, Node]], states: list[Node], earlier: dict[int, Node]
 ) -> Iterator[tuple[int, Node]]:
-    """The residuals of one step. Each of `states` that a value gives away is replaced."""
-    predicted, shown_by = list(states), place.recipe.state_shown_by
-    for output, value in sorted(measured, key=lambda pair: (shown_by(pair[0]) is None, pair[0])):
-        if (shown := shown_by(output)) is not None:
+    """The residuals of one step. Each of `states` that a value determines is replaced."""
+    predicted, state_of = list(states), at.traced.state_equal_to
+    for output, value in sorted(measured, key=lambda pair: (state_of(pair[0]) is None, pair[0])):
+        if (shown := state_of(output)) is not None:
             state, states[shown] = predicted[shown], value
             yield output, (state if state.is_constant else state.args[0]) - value
             continue
-        prediction = place.outputs([output], states)[output] - earlier.get(output, 0)
+        prediction = at.outputs([output], states)[output] - earlier.get(output, 0)
         yield output, prediction - value
         for index, state in enumerate(states):  # As from `log(x)`, or `c * x`.
             if state is predicted[index] and not state.is_constant:
@@ -146,13 +150,13 @@ def _typical_size(values: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def _known_numbers(setup: Setup) -> tuple[list[np.ndarray], np.ndarray]:
+def _known_numbers(group: ProblemGroup) -> tuple[list[np.ndarray], np.ndarray]:
     """The fields and `n`, with a last axis over steps and lanes that is 1 long where it can be."""
-    fixed = setup.fixed.T
+    fixed = group.fixed.T
     fixed = fixed[..., :1] if np.all(fixed == fixed[..., :1]) else fixed
-    spans = [series.span for series in setup.shape.series]
+    spans = [series.span for series in group.shape.series]
     arrays = []
-    for field in setup.shape.layout.fields:
+    for field in group.shape.layout.fields:
         values = fixed[field.slots.start : field.slots.stop]
         same = np.all(values == values[:, :1, :1])
         values = values[:, :1, :1] if same else values.repeat(list(map(len, spans)), axis=1)
@@ -161,7 +165,7 @@ def _known_numbers(setup: Setup) -> tuple[list[np.ndarray], np.ndarray]:
 
 
 @functools.lru_cache(maxsize=128)
-def _jaxprs(layout: Layout) -> list[Any]:
+def _jaxprs(layout: Layout) -> list[ClosedJaxpr]:
     arrays = [np.zeros(field.shape) for field in layout.fields]
     y = np.zeros(len(calls.state_names(layout.build(arrays))))
     functions = (
@@ -172,9 +176,9 @@ def _jaxprs(layout: Layout) -> list[Any]:
     return [jax.make_jaxpr(function)(arrays, np.zeros((), int), y) for function in functions]
 
 
-def _require_analytic(layout: Layout, method: str, terms: Sequence[Term]) -> None:
+def _require_analytic(layout: Layout, method: str, terms: Sequence[TracedTerm]) -> None:
     for term in in_order(terms):
-        if isinstance(term, Unsupported):
+        if isinstance(term, UnsupportedTerm):
             raise InputError(
                 f"solve_all cannot handle {term.operation}, which {layout.kind.__name__}.{method} "
                 "applies to a state or an estimated parameter. It handles sums, products, "

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import Node, Op, in_lanes, in_order
-from .intervals import EPS, Interval
+from .expressions import Node, Op, evaluate, in_order
+from .intervals import EPS, Interval, Operand, Real
+from .lanes import in_lanes
 
 
-class Program:
+class ExpressionSystem:
     """Expressions in `count` unknowns. Each row of an input belongs to the lane given for it.
 
     `slack` says, for each lane and output, how far from zero still counts as a root.
@@ -36,54 +37,41 @@ class Program:
         slack = np.broadcast_to(in_lanes(self.slack, lanes), (len(lanes), len(self.outputs)))
         return Interval(-slack, slack)
 
-    def values(self, x: Any, lanes: np.ndarray) -> dict[Node, Any]:
-        """The value of every node. `x` is an array or an interval, of rows by unknowns."""
-        values: dict[Node, Any] = {}
-        for node in self.nodes:
-            args = [values[arg] for arg in node.args]
-            match node.op:
-                case Op.CONSTANT:
-                    value = in_lanes(node.datum, lanes)
-                case Op.UNKNOWN:
-                    value = x[:, node.datum]
-                case Op.STATE:
-                    value = args[0]
-                case Op.ADD:
-                    value = args[0] + args[1]
-                case Op.MULTIPLY:
-                    value = args[0] * args[1]
-                case Op.POWER:
-                    value = args[0] ** node.datum
-                case Op.RECIPROCAL:
-                    value = args[0] ** -1
-                case Op.CALL:
-                    value = node.datum(args[0])
-            values[node] = value
+    def values(self, x: Real, lanes: np.ndarray) -> dict[Node, Real]:
+        """The value of every node. `x` is rows by unknowns. A constant's value is an array."""
+        values: dict[Node, Any] = evaluate(
+            self.nodes,
+            lanes,
+            constant=lambda numbers: numbers,
+            unknown=lambda index: x[:, index],
+            call=lambda node, argument: node.datum(argument),
+            state=lambda node, argument: argument,
+        )
         return values
 
-    def residuals(self, x: Any, lanes: np.ndarray) -> Any:
+    def residuals(self, x: Real, lanes: np.ndarray) -> Real:
         """The outputs, as rows by outputs."""
         values = self.values(x, lanes)
         return _gather([values[node] for node in self.outputs], (len(lanes),), x)
 
     def rounding(self, x: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-        """A bound on the error of `residuals`. Large terms that cancel make it exceed that of the data."""
+        """A bound on the error of `residuals`, which is large where large terms cancel."""
         return np.nan_to_num(self.residuals(Interval.of(x), lanes).width, posinf=0)
 
-    def linearise(self, x: Any, lanes: np.ndarray) -> tuple[Any, Any]:
+    def linearise(self, x: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and their Jacobian."""
         values = self.values(x, lanes)
         residuals = _gather([values[node] for node in self.outputs], (len(lanes),), x)
         return residuals, self.jacobian(values, x, len(lanes))
 
-    def jacobian(self, values: dict[Node, Any], x: Any, rows: int) -> Any:
+    def jacobian(self, values: dict[Node, Real], x: Real, rows: int) -> Real:
         """Rows by outputs by unknowns, by forward differentiation."""
         identity = np.eye(self.count)[:, :, None]
-        if isinstance(x, Interval):
-            identity = Interval.of(identity)
-        slopes: dict[Node, Any] = {}
+        slopes = {}
         for node in self.nodes:
             if node.op is Op.UNKNOWN:
-                slopes[node] = identity[node.datum]
+                slope = identity[node.datum]
+                slopes[node] = Interval.of(slope) if isinstance(x, Interval) else slope
             elif not node.is_constant:
                 terms = [
                     slopes[arg] if partial is None else slopes[arg] * partial
@@ -94,7 +82,7 @@ class Program:
         return _gather([slopes.get(node, 0.0) for node in self.outputs], (self.count, rows), x)
 
 
-def _partials(node: Node, values: dict[Node, Any]) -> tuple[Any, ...]:
+def _partials(node: Node, values: dict[Node, Real]) -> tuple[Real | None, ...]:
     """The derivative by each argument; `None` for 1."""
     args = [values[arg] for arg in node.args]
     match node.op:
@@ -110,23 +98,21 @@ def _partials(node: Node, values: dict[Node, Any]) -> tuple[Any, ...]:
             return None, None
 
 
-def _sum(a: Any, b: Any) -> Any:
+def _sum(a: Real, b: Real) -> Real:
     """What is left of terms that cancel is zero, or it would count towards the rank."""
+    if isinstance(a, Interval):
+        return a + b
     total = a + b
-    if isinstance(total, Interval):
-        return total
     return np.where(abs(total) < 16 * EPS * abs(a), 0, total)
 
 
-def _gather(columns: list[Any], shape: tuple[int, ...], like: Any) -> Any:
-    """Stack arrays whose last axis is the rows, and bring that axis to the front."""
+def _gather(columns: Sequence[Operand], shape: tuple[int, ...], like: Real) -> Real:
+    """Stack values whose last axis is the rows, and bring that axis to the front."""
     if isinstance(like, Interval):
         ends = [Interval.of(column) for column in columns]
-        return Interval(
-            _gather([end.lower for end in ends], shape, None),
-            _gather([end.upper for end in ends], shape, None),
-        )
-    stacked = np.empty((len(columns), *shape))
+        lower, upper = [end.lower for end in ends], [end.upper for end in ends]
+        return Interval(_gather(lower, shape, like.lower), _gather(upper, shape, like.upper))
+    stacked = np.empty_like(like, float, "C", shape=(len(columns), *shape))
     for index, column in enumerate(columns):
-        stacked[index] = column
+        stacked[index] = np.asarray(column)
     return np.moveaxis(stacked, -1, 0)

@@ -3,27 +3,21 @@
 This is Algorithm 2 of Berman et al.
 """
 
-import collections
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from .evaluation import Program
-from .expressions import Node, Op, in_lanes
+from .evaluation import ExpressionSystem
+from .expressions import Node, Op, evaluate
 from .intervals import Interval
 from .polynomials import Polynomial
 
 _SAFE_DEGREE = 24
 """Past this degree, written-out polynomials lose many digits near their roots."""
-
-
-class _Fraction(NamedTuple):
-    numerator: Any
-    denominator: collections.Counter[Node]
-    """The power of each factor. A factor is the numerator of the node that names it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,103 +32,116 @@ class _Degree:
     def __mul__(self, other: "_Degree") -> "_Degree":
         return _Degree(self.degree + other.degree)
 
-
-@dataclasses.dataclass
-class _Expander:
-    constant: Callable[[np.ndarray], Any]
-    unknown: Callable[[int], Any]
-    series: Callable[[Node], tuple[Any, Sequence[Any]]]
-    """The centre of a call's expansion, and its coefficients."""
-    fractions: dict[Node, _Fraction] = dataclasses.field(default_factory=dict)
-
-    def equations(self, program: Program, lifted: Sequence[Node]) -> list[Any]:
-        """The program's numerators, after those that define each state in `lifted`."""
-        definitions = []
-        for node in program.nodes:
-            self.fractions[node] = self._expand(node)
-            if node in lifted:
-                own = _whole(self.unknown(program.count + lifted.index(node)))
-                negative = self._multiply(own, self._number(-1))
-                definitions.append(self._add(self.fractions[node], negative).numerator)
-                self.fractions[node] = own
-        return definitions + [self.fractions[node].numerator for node in program.outputs]
-
-    def _expand(self, node: Node) -> _Fraction:
-        args = [self.fractions[arg] for arg in node.args]
-        match node.op:
-            case Op.CONSTANT:
-                return _whole(self.constant(node.datum))
-            case Op.UNKNOWN:
-                return _whole(self.unknown(node.datum))
-            case Op.STATE:
-                return args[0]
-            case Op.ADD:
-                return self._add(*args)
-            case Op.MULTIPLY:
-                return self._multiply(*args)
-            case Op.POWER:
-                return self._power(args[0], node.datum)
-            case Op.RECIPROCAL:
-                numerator = self._times(self._number(1).numerator, args[0].denominator)
-                return _Fraction(numerator, collections.Counter(node.args))
-            case Op.CALL:
-                minus_centre, coefficients = self.series(node)
-                offset = self._add(args[0], _whole(minus_centre))
-                total = _whole(coefficients[-1])
-                for coefficient in coefficients[-2::-1]:
-                    total = self._add(self._multiply(total, offset), _whole(coefficient))
-                return total
-
-    def _number(self, value: float) -> _Fraction:
-        return _whole(self.constant(np.array([float(value)])))
-
-    def _add(self, a: _Fraction, b: _Fraction) -> _Fraction:
-        common = a.denominator | b.denominator
-        left, right = (self._times(f.numerator, common - f.denominator) for f in (a, b))
-        return _Fraction(left + right, common)
-
-    def _multiply(self, a: _Fraction, b: _Fraction) -> _Fraction:
-        return _Fraction(a.numerator * b.numerator, a.denominator + b.denominator)
-
-    def _power(self, base: _Fraction, power: int) -> _Fraction:
-        if power == 1:
-            return base
-        square = self._power(self._multiply(base, base), power // 2)
-        return self._multiply(square, base) if power % 2 else square
-
-    def _times(self, polynomial: Any, factors: collections.Counter[Node]) -> Any:
-        for node, power in factors.items():
-            polynomial *= self._power(_whole(self.fractions[node].numerator), power).numerator
-        return polynomial
+    def __pow__(self, power: int) -> "_Degree":
+        return _Degree(self.degree * power)
 
 
-def degrees(program: Program, lifted: Sequence[Node], degree: int) -> list[int]:
-    """The degree of each polynomial at most, found without writing any of them out."""
-    zero = _Degree(0)
-    expander = _Expander(
-        lambda _: zero, lambda _: _Degree(1), lambda _: (zero, [zero] * (degree + 1))
+_Part = TypeVar("_Part", Polynomial, _Degree)
+
+
+@dataclasses.dataclass(eq=False)
+class _Quotient(Generic[_Part]):
+    """A rational function. Its denominator stays in factors, so that sums can share them."""
+
+    numerator: _Part
+    denominator: "Counter[_Quotient[_Part]]" = dataclasses.field(default_factory=Counter)
+    """The power of each factor. A factor is the numerator of the quotient that is its key."""
+
+    def __add__(self, other: "_Quotient[_Part]") -> "_Quotient[_Part]":
+        common = self.denominator | other.denominator
+        left = _times(self.numerator, common - self.denominator)
+        right = _times(other.numerator, common - other.denominator)
+        return _Quotient(left + right, common)
+
+    def __mul__(self, other: "_Quotient[_Part]") -> "_Quotient[_Part]":
+        return _Quotient(self.numerator * other.numerator, self.denominator + other.denominator)
+
+    def __pow__(self, power: int) -> "_Quotient[_Part]":
+        if power == -1:
+            return _Quotient(_times(self.numerator**0, self.denominator), Counter([self]))
+        powers = {factor: count * power for factor, count in self.denominator.items()}
+        return _Quotient(self.numerator**power, Counter(powers))
+
+
+def _times(product: _Part, factors: Counter[_Quotient[_Part]]) -> _Part:
+    for factor, power in factors.items():
+        product = product * factor.numerator**power
+    return product
+
+
+def _numerators(
+    system: ExpressionSystem,
+    auxiliary: Sequence[Node],
+    lanes: np.ndarray,
+    constant: Callable[[np.ndarray], _Part],
+    unknown: Callable[[int], _Part],
+    series: Callable[[Node], tuple[np.ndarray, Sequence[np.ndarray]]],
+) -> list[_Part]:
+    """The numerators of the equations that define the `auxiliary` states, then the system's own.
+
+    `series` gives the centre of a call's expansion, and its coefficients from order 0.
+    """
+    definitions = []
+
+    def number(values: np.ndarray) -> _Quotient[_Part]:
+        return _Quotient(constant(values))
+
+    def variable(index: int) -> _Quotient[_Part]:
+        return _Quotient(unknown(index))
+
+    def call(node: Node, argument: _Quotient[_Part]) -> _Quotient[_Part]:
+        centre, coefficients = series(node)
+        offset, total = argument + number(-centre), number(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:  # Horner's rule.
+            total = total * offset + number(coefficient)
+        return total
+
+    def state(node: Node, value: _Quotient[_Part]) -> _Quotient[_Part]:
+        if node not in auxiliary:
+            return value
+        own = variable(system.count + auxiliary.index(node))
+        definitions.append(value + own * number(-np.ones(1)))
+        return own
+
+    values = evaluate(
+        system.nodes, lanes, constant=number, unknown=variable, call=call, state=state
     )
-    return [equation.degree for equation in expander.equations(program, lifted)]
+    return [each.numerator for each in definitions + [values[node] for node in system.outputs]]
 
 
-def states_to_lift(program: Program, degree: int) -> list[Node]:
+def degrees(system: ExpressionSystem, auxiliary: Sequence[Node], degree: int) -> list[int]:
+    """The degree of each polynomial at most, found without writing any of them out."""
+    zero = np.zeros(1, int)
+    numerators = _numerators(
+        system,
+        auxiliary,
+        lanes=zero,
+        constant=lambda values: _Degree(0),
+        unknown=lambda index: _Degree(1),
+        series=lambda call: (zero, [zero] * (degree + 1)),
+    )
+    return [numerator.degree for numerator in numerators]
+
+
+def auxiliary_states(system: ExpressionSystem, degree: int) -> list[Node]:
     """The unobserved states that are better made unknowns than written out in the others."""
 
-    def cost(lifted: list[Node]) -> int:
-        return math.prod(d * max(1, d - _SAFE_DEGREE) for d in degrees(program, lifted, degree))
+    def cost(auxiliary: list[Node]) -> int:
+        """The number of paths, with a penalty for unsafe degrees."""
+        return math.prod(d * max(1, d - _SAFE_DEGREE) for d in degrees(system, auxiliary, degree))
 
-    states = [node for node in program.nodes if node.op is Op.STATE]
-    lifted, least = states, cost(states) if states else 0
-    for state in states[:100]:
-        fewer = [other for other in lifted if other is not state]
+    states = [node for node in system.nodes if node.op is Op.STATE]
+    auxiliary, least = states, cost(states) if states else 0
+    for state in states[:100]:  # Each trial is a pass over the graph, so long chains are cut off.
+        fewer = [other for other in auxiliary if other is not state]
         if (trial := cost(fewer)) <= least:
-            lifted, least = fewer, trial
-    return [] if not lifted or cost([]) <= least else lifted
+            auxiliary, least = fewer, trial
+    return [] if not auxiliary or cost([]) <= least else auxiliary
 
 
 def expand(
-    program: Program,
-    lifted: Sequence[Node],
+    system: ExpressionSystem,
+    auxiliary: Sequence[Node],
     degree: int,
     centres: Mapping[Node, np.ndarray],
     origin: np.ndarray,
@@ -149,21 +156,19 @@ def expand(
     def number(values: np.ndarray) -> Polynomial:
         return Polynomial.constant(np.broadcast_to(values, len(lanes)), count)
 
-    def series(call: Node) -> tuple[Polynomial, list[Polynomial]]:
+    def unknown(index: int) -> Polynomial:
+        return Polynomial.linear(index, origin[:, index], count)
+
+    def series(call: Node) -> tuple[np.ndarray, list[np.ndarray]]:
         centre = centres[call]
         value = call.datum(centre)
-        return number(-centre), [
-            number(c) for c in (value, *call.datum.series(centre, value, degree))
-        ]
+        return centre, [value, *call.datum.series(centre, value, degree)]
 
-    expander = _Expander(
-        lambda values: number(in_lanes(values, lanes)),
-        lambda index: Polynomial.linear(index, origin[:, index], count),
-        series,
-    )
-    divisors = [node.args[0] for node in program.nodes if node.op is Op.RECIPROCAL]
+    numerators = _numerators(system, auxiliary, lanes, number, unknown, series)
+    # An unknown that is divided by cannot be zero, so it is no use as a common factor.
+    divisors = [node.args[0] for node in system.nodes if node.op is Op.RECIPROCAL]
     never_zero = [d.datum for d in divisors if d.op is Op.UNKNOWN and not origin[:, d.datum].any()]
-    return [p.without_factors(never_zero) for p in expander.equations(program, lifted)]
+    return [numerator.without_factors(never_zero) for numerator in numerators]
 
 
 def least_degree(
@@ -178,14 +183,10 @@ def least_degree(
     for call, argument in ranges.items():
         value = call.datum(argument)
         least = value.absolute().lower
-        reach = np.where(least > 0, np.minimum(least, value.width), value.width)
-        allowed = tolerance * reach + 1e-15 * least
+        size = np.where(least > 0, np.minimum(least, value.width), value.width)
+        allowed = tolerance * size + 1e-15 * least  # No series need beat rounding.
         following = call.datum.series(argument, value, most + 1)[1:]
         for index, coefficient in enumerate(following):
             remainder = coefficient.magnitude * argument.radius ** (index + 2)
             enough[index] &= (remainder <= allowed) & np.isfinite(remainder)
     return np.where(enough.any(axis=0), enough.argmax(axis=0) + 1, most + 1)
-
-
-def _whole(polynomial: Any) -> _Fraction:
-    return _Fraction(polynomial, collections.Counter())

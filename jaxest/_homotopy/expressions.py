@@ -1,13 +1,13 @@
 """Scalar expressions in the unknowns. Constants hold a number for each lane, and fold at once."""
 
 import enum
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from .functions import Exp, Function, Log, Power
-from .lanes import agreed
+from .functions import AnalyticFunction, Exp, Log, Power
+from .lanes import common_choice, in_lanes
 
 
 class Op(enum.Enum):
@@ -23,11 +23,15 @@ class Op(enum.Enum):
 
 
 class Node:
-    """One operation. `datum` is a constant's array, an unknown's index, a power or a function."""
+    """One operation. `datum` is a constant's array, an unknown's index, a power or a function.
+
+    `order` is its position in the graph, `unknowns` are those that it depends on, and `depth` is
+    the number of unobserved steps of the map that it goes through.
+    """
 
     __slots__ = ("args", "datum", "depth", "graph", "op", "order", "transcendental", "unknowns")
 
-    def __init__(self, graph: "Graph", op: Op, args: tuple["Node", ...], datum: Any):
+    def __init__(self, graph: "ExpressionGraph", op: Op, args: tuple["Node", ...], datum: Any):
         self.graph, self.op, self.args, self.datum = graph, op, args, datum
         self.order = len(graph.nodes)
         self.unknowns: frozenset[int] = frozenset(
@@ -40,7 +44,11 @@ class Node:
     def is_constant(self) -> bool:
         return self.op is Op.CONSTANT
 
-    def __add__(self, other: Any) -> "Node":
+    @property
+    def is_exponential(self) -> bool:
+        return self.op is Op.CALL and self.datum == Exp()
+
+    def __add__(self, other: "Node | float") -> "Node":
         a, b = self._constant_first(other)
         if b.is_constant:
             return self.graph.constant(a.datum + b.datum)
@@ -48,13 +56,13 @@ class Node:
             return b
         return self.graph.node(Op.ADD, (a, b))
 
-    def __mul__(self, other: Any) -> "Node":
+    def __mul__(self, other: "Node | float") -> "Node":
         a, b = self._constant_first(other)
         if b.is_constant:  # A branch that is not taken has weight zero, and may hold NaN.
             vanishes = (a.datum == 0) | (b.datum == 0)
             return self.graph.constant(np.where(vanishes, 0, a.datum * b.datum))
         if a.is_constant:
-            if agreed(a.datum == 0):
+            if common_choice(a.datum == 0):
                 return a
             if np.all(a.datum == 1):
                 return b
@@ -68,26 +76,27 @@ class Node:
     def __neg__(self) -> "Node":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Node":
+    def __sub__(self, other: "Node | float") -> "Node":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Node":
+    def __rsub__(self, other: "Node | float") -> "Node":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Node":
+    def __truediv__(self, other: "Node | float") -> "Node":
         return self * self.graph.of(other).reciprocal()
 
-    def __pow__(self, exponent: Any) -> "Node":
+    def __pow__(self, exponent: "Node | float") -> "Node":
         exponent = self.graph.of(exponent)
         if not exponent.is_constant:
-            if self.is_constant and agreed(self.datum == 0):
+            if self.is_constant and common_choice(self.datum == 0):
                 return self
             if self._has_positive_factor():
                 return self.args[0] ** exponent * self.args[1] ** exponent
             return (exponent * self.call(Log())).call(Exp())
         if self.is_constant:
             return self.graph.constant(self.datum**exponent.datum)
-        power = float(agreed(np.nan_to_num(exponent.datum, nan=np.inf)))
+        # NaN differs from itself, so lanes that hold it could never make a common choice.
+        power = float(common_choice(np.nan_to_num(exponent.datum, nan=np.inf)))
         if not power.is_integer():
             return self.call(Power(power))
         if power < 0:
@@ -104,14 +113,14 @@ class Node:
             return self.args[0].reciprocal() * self.args[1].reciprocal()
         if self.op is Op.POWER:
             return self.args[0].reciprocal() ** self.datum
-        if self.op is Op.CALL and self.datum == Exp():
+        if self.is_exponential:
             return (-self.args[0]).call(Exp())
         return self.graph.node(Op.RECIPROCAL, (self,))
 
-    def call(self, function: Function) -> "Node":
+    def call(self, function: AnalyticFunction) -> "Node":
         if self.is_constant:
             return self.graph.constant(function(self.datum))
-        if function == Log() and self.op is Op.CALL and self.datum == Exp():
+        if function == Log() and self.is_exponential:
             return self.args[0]
         if function == Log() and self._has_positive_factor():
             return self.args[0].call(function) + self.args[1].call(function)
@@ -123,14 +132,14 @@ class Node:
     def _has_positive_factor(self) -> bool:
         """Taking the data out of a function lets the equations of all steps share its node."""
         scaled = self.op is Op.MULTIPLY and self.args[0].is_constant
-        return scaled and bool(agreed(self.args[0].datum > 0))
+        return scaled and bool(common_choice(self.args[0].datum > 0))
 
-    def _constant_first(self, other: Any) -> tuple["Node", "Node"]:
+    def _constant_first(self, other: "Node | float") -> tuple["Node", "Node"]:
         other = self.graph.of(other)
         return (other, self) if other.is_constant else (self, other)
 
 
-class Graph:
+class ExpressionGraph:
     """Makes nodes, and makes equal ones only once."""
 
     def __init__(self) -> None:
@@ -142,46 +151,89 @@ class Graph:
             self.nodes[key] = Node(self, op, args, datum)
         return self.nodes[key]
 
-    def constant(self, values: Any) -> Node:
+    def constant(self, values: float | np.ndarray) -> Node:
         """One number for all lanes, or one for each."""
         return self.node(Op.CONSTANT, (), np.asarray(values, dtype=float).reshape(-1))
 
     def unknown(self, index: int) -> Node:
         return self.node(Op.UNKNOWN, (), index)
 
-    def of(self, value: Any) -> Node:
+    def of(self, value: Node | float) -> Node:
         return value if isinstance(value, Node) else self.constant(value)
 
     def copy(
         self, outputs: Sequence[Node], lanes: np.ndarray, unknowns: Mapping[int, Node]
     ) -> list[Node]:
         """Expressions of another graph, for some of its lanes, with their unknowns replaced."""
-        copies: dict[Node, Node] = {}
-        for node in in_order(outputs):
-            args = [copies[arg] for arg in node.args]
-            match node.op:
-                case Op.CONSTANT:
-                    copy = self.constant(in_lanes(node.datum, lanes))
-                case Op.UNKNOWN:
-                    copy = unknowns[node.datum]
-                case Op.STATE:
-                    copy = args[0].as_state()
-                case Op.ADD:
-                    copy = args[0] + args[1]
-                case Op.MULTIPLY:
-                    copy = args[0] * args[1]
-                case Op.POWER:
-                    copy = args[0] ** node.datum
-                case Op.RECIPROCAL:
-                    copy = args[0].reciprocal()
-                case Op.CALL:
-                    copy = args[0].call(node.datum)
-            copies[node] = copy
+        copies = evaluate(
+            in_order(outputs),
+            lanes,
+            constant=self.constant,
+            unknown=unknowns.__getitem__,
+            call=lambda node, argument: argument.call(node.datum),
+            state=lambda node, argument: argument.as_state(),
+        )
         return [copies[node] for node in outputs]
 
 
-def in_order(outputs: Iterable[Any]) -> list[Any]:
-    """Everything that `outputs` depend on, arguments before their uses."""
+class _Arithmetic(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+    def __mul__(self, other: Self, /) -> Self: ...
+    def __pow__(self, power: int, /) -> Self: ...
+
+
+_Value = TypeVar("_Value", bound=_Arithmetic)
+
+
+def evaluate(
+    nodes: Sequence[Node],
+    lanes: np.ndarray,
+    *,
+    constant: Callable[[np.ndarray], _Value],
+    unknown: Callable[[int], _Value],
+    call: Callable[[Node, _Value], _Value],
+    state: Callable[[Node, _Value], _Value],
+) -> dict[Node, _Value]:
+    """The value of each of the ordered `nodes`: a number, an interval, a quotient or a new node.
+
+    The values do their own arithmetic, and the four functions give the other operations.
+    """
+    values: dict[Node, _Value] = {}
+    for node in nodes:
+        args = [values[arg] for arg in node.args]
+        match node.op:
+            case Op.CONSTANT:
+                value = constant(in_lanes(node.datum, lanes))
+            case Op.UNKNOWN:
+                value = unknown(node.datum)
+            case Op.STATE:
+                value = state(node, args[0])
+            case Op.ADD:
+                value = args[0] + args[1]
+            case Op.MULTIPLY:
+                value = args[0] * args[1]
+            case Op.POWER:
+                value = args[0] ** node.datum
+            case Op.RECIPROCAL:
+                value = args[0] ** -1
+            case Op.CALL:
+                value = call(node, args[0])
+        values[node] = value
+    return values
+
+
+class _Vertex(Protocol):
+    order: int
+
+    @property
+    def args(self) -> tuple[Self, ...]: ...
+
+
+_AnyVertex = TypeVar("_AnyVertex", bound=_Vertex)
+
+
+def in_order(outputs: Iterable[_AnyVertex]) -> list[_AnyVertex]:
+    """All the nodes or terms that `outputs` depend on, arguments before their uses."""
     seen = set(outputs)
     pending = list(seen)
     while pending:
@@ -189,7 +241,3 @@ def in_order(outputs: Iterable[Any]) -> list[Any]:
         seen |= fresh
         pending += fresh
     return sorted(seen, key=lambda node: node.order)
-
-
-def in_lanes(values: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-    return values if len(values) == 1 else values[lanes]

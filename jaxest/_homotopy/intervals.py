@@ -1,15 +1,20 @@
 """Interval arithmetic on NumPy arrays, rounded outwards."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 EPS = float(np.finfo(float).eps)
 _TINY = 1e-300
+"""Added to every rounding error, to cover underflow."""
 _HUGE = float(np.finfo(float).max)
 _LIBRARY_ULPS = 4
 """The error allowed to NumPy's `exp`, `log`, `sin` and the like."""
+
+Index: TypeAlias = np.ndarray | tuple[np.ndarray | slice | int | None, ...]
+Elementwise: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class Interval:
@@ -18,11 +23,11 @@ class Interval:
     __slots__ = ("lower", "upper")
     __array_ufunc__ = None  # Makes `array * interval` come here.
 
-    def __init__(self, lower: Any, upper: Any):
-        self.lower, self.upper = lower, upper
+    def __init__(self, lower: np.ndarray | float, upper: np.ndarray | float):
+        self.lower, self.upper = np.asarray(lower), np.asarray(upper)
 
     @staticmethod
-    def outward(lower: Any, upper: Any, ulps: int = 1) -> "Interval":
+    def outward(lower: np.ndarray | float, upper: np.ndarray | float, ulps: int = 1) -> "Interval":
         """Widen by the rounding error. An undefined end becomes infinite."""
         lower, upper = np.minimum(lower, _HUGE), np.maximum(upper, -_HUGE)
         return Interval(
@@ -31,7 +36,7 @@ class Interval:
         )
 
     @staticmethod
-    def of(value: Any) -> "Interval":
+    def of(value: "Operand") -> "Interval":
         return value if isinstance(value, Interval) else Interval(value, value)
 
     @property
@@ -55,7 +60,7 @@ class Interval:
     def holds_zero(self) -> np.ndarray:
         return (self.lower <= 0) & (self.upper >= 0)
 
-    def __getitem__(self, index: Any) -> "Interval":
+    def __getitem__(self, index: Index) -> "Interval":
         return Interval(self.lower[index], self.upper[index])
 
     def __and__(self, other: "Interval") -> "Interval":
@@ -64,21 +69,22 @@ class Interval:
     def __neg__(self) -> "Interval":
         return Interval(-self.upper, -self.lower)
 
-    def __add__(self, other: Any) -> "Interval":
+    def __add__(self, other: "Operand") -> "Interval":
         other = Interval.of(other)
         return Interval.outward(self.lower + other.lower, self.upper + other.upper)
 
-    def __sub__(self, other: Any) -> "Interval":
+    def __sub__(self, other: "Operand") -> "Interval":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Interval":
+    def __rsub__(self, other: "Operand") -> "Interval":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Interval":
+    def __mul__(self, other: "Operand") -> "Interval":
         ends = (other.lower, other.upper) if isinstance(other, Interval) else (other,)
         products = [mine * end for mine in (self.lower, self.upper) for end in ends]
         # Zero times infinity is NaN here; the other products bound the result.
-        return Interval.outward(*(functools.reduce(f, products) for f in (np.fmin, np.fmax)))
+        lower, upper = functools.reduce(np.fmin, products), functools.reduce(np.fmax, products)
+        return Interval.outward(lower, upper)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -99,19 +105,21 @@ class Interval:
         lower = np.where(pole, -np.inf, 1 / self.upper)
         return Interval.outward(lower, np.where(pole, np.inf, 1 / self.lower))
 
-    def monotone(self, function: Any) -> "Interval":
+    def monotone(self, function: Elementwise) -> "Interval":
         """The image under a function that only rises or only falls."""
         a, b = function(self.lower), function(self.upper)
         return Interval.outward(np.minimum(a, b), np.maximum(a, b), _LIBRARY_ULPS)
 
-    def wave(self, function: Any, crest: float) -> "Interval":
-        """The image under `sin` or `cos`, which is 1 at `crest`."""
+    def sinusoid(self, function: Elementwise, peak: float) -> "Interval":
+        """The image under `sin` or `cos`, which is 1 at `peak`."""
         ends = self.monotone(function)
-        turns = Interval.outward(*((end - crest) / (2 * np.pi) for end in (self.lower, self.upper)))
-        slack = 8 * EPS * (1 + turns.magnitude)
+        turns = Interval.outward(
+            (self.lower - peak) / (2 * np.pi), (self.upper - peak) / (2 * np.pi)
+        )
+        slack = 8 * EPS * (1 + turns.magnitude)  # For the rounding of pi and of the subtraction.
         first, last = turns.lower - slack, turns.upper + slack
-        has_crest, has_trough = (np.ceil(first - at) <= last - at for at in (0, 0.5))
-        return Interval(np.where(has_trough, -1, ends.lower), np.where(has_crest, 1, ends.upper))
+        has_peak, has_trough = (np.ceil(first - at) <= last - at for at in (0, 0.5))
+        return Interval(np.where(has_trough, -1, ends.lower), np.where(has_peak, 1, ends.upper))
 
     def where(self, condition: np.ndarray, other: "Interval") -> "Interval":
         """This interval where `condition` holds, and `other` elsewhere."""
@@ -137,5 +145,9 @@ class Interval:
         return across.where(pole, (self * divisor.reciprocal()) & limits)
 
 
-EVERYTHING = Interval(np.float64(-np.inf), np.float64(np.inf))
-POSITIVE = Interval(np.float64(0), np.float64(np.inf))
+Operand: TypeAlias = Interval | np.ndarray | float
+Real = TypeVar("Real", np.ndarray, Interval)
+"""Numbers at points, or their ranges over boxes."""
+
+EVERYTHING = Interval(-np.inf, np.inf)
+POSITIVE = Interval(0.0, np.inf)

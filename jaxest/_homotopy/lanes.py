@@ -1,50 +1,50 @@
 """Work on many systems of one shape at once. Each has a *lane*: a position along one array axis.
 
 Some choices, such as dropping a term that is zero, depend on the numbers. Code makes them through
-`agreed`; where the lanes disagree, `in_groups` parts them and begins again.
+`common_choice`; where the lanes disagree, `in_groups` separates them and begins again.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
-T = TypeVar("T")
+from .._arrays import Tree
 
 
-class _Disagreement(Exception):
+class _LanesDiffer(Exception):
     def __init__(self, choices: np.ndarray):
         self.choices = choices
 
 
-def agreed(choices: np.ndarray) -> Any:
+def common_choice(choices: np.ndarray) -> np.ndarray:
     """The choice that all lanes make. Lanes lie along the first axis."""
     if len(choices) > 1 and np.any(choices != choices[:1]):
-        raise _Disagreement(choices)
+        raise _LanesDiffer(choices)
     return choices[0]
 
 
-def in_groups(work: Callable[[np.ndarray], T], count: int) -> list[tuple[np.ndarray, T]]:
+def in_groups(work: Callable[[np.ndarray], Tree], count: int) -> list[tuple[np.ndarray, Tree]]:
     """Call `work` with the positions of lanes, in groups that agree on every choice."""
     pending, finished = [np.arange(count)], []
     while pending:
         lanes = pending.pop()
         try:
             finished.append((lanes, work(lanes)))
-        except _Disagreement as disagreement:
+        except _LanesDiffer as disagreement:
             _, group = np.unique(disagreement.choices, axis=0, return_inverse=True)
             pending += [lanes[group.ravel() == index] for index in range(group.max() + 1)]
     return finished
 
 
-def take(table: Any, rows: Any) -> Any:
-    """Some rows of a named tuple of arrays."""
-    return type(table)(*(column[rows] for column in table))
+def in_lanes(values: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+    """The values of some lanes. A single value stands for all of them."""
+    return values if len(values) == 1 else values[lanes]
 
 
-def join(tables: list[Any]) -> Any:
+def join(tables: Sequence[Tree]) -> Tree:
     """Named tuples of arrays, one after another."""
-    return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables)))
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
 
 def rows_by_lane(lane: np.ndarray, count: int) -> list[np.ndarray]:

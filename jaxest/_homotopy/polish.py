@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .boxes import newton_image, pseudo_inverse
-from .evaluation import Program
+from .._arrays import rows_of
+from .._linalg.stacks import equilibrated_inverse, multiply_each, right_singular_vectors
+from .boxes import newton_image
+from .evaluation import ExpressionSystem
 from .intervals import EPS, Interval
-from .lanes import take
 
 _MOST_STEPS = 80
+"""Enough for a multiple root, where a step gains at most one bit."""
+_MOST_EXCESS = 1000
+"""A point is a root if its residuals are within this many times their likely rounding error."""
 
 
 class Roots(NamedTuple):
@@ -19,10 +23,12 @@ class Roots(NamedTuple):
     """How far each unknown may be from the root, to first order."""
 
 
-def polish(program: Program, scales: np.ndarray, starts: Roots, floor: np.ndarray) -> Roots:
+def polish(
+    system: ExpressionSystem, scales: np.ndarray, starts: Roots, least_size: np.ndarray
+) -> Roots:
     """The starts that lead to a root, moved there.
 
-    `scales` holds the size of each equation's data, and `floor` a size for each unknown that
+    `scales` holds the size of each equation's data, and `least_size` a size for each unknown that
     stands in for its own near zero. Both have a row for each lane.
     """
     x, best, error = starts.x.copy(), starts.x.copy(), np.zeros_like(starts.x)
@@ -31,32 +37,31 @@ def polish(program: Program, scales: np.ndarray, starts: Roots, floor: np.ndarra
         if not len(active):
             break
         lanes, point = starts.lane[active], x[active]
-        residuals, jacobian = program.linearise(point, lanes)
-        inverse = pseudo_inverse(jacobian)
-        rounding = EPS * (
-            scales[lanes] + np.nan_to_num(_times(abs(jacobian), abs(point)), posinf=0)
-        )
-        cancellation = program.rounding(point, lanes)  # A sure bound, so it needs less margin.
+        residuals, jacobian = system.linearise(point, lanes)
+        inverse = equilibrated_inverse(jacobian)
+        term_sizes = np.nan_to_num(multiply_each(abs(jacobian), abs(point)), posinf=0)
+        rounding = EPS * (scales[lanes] + term_sizes)
+        cancellation = system.rounding(point, lanes)  # A sure bound, so it needs less margin.
         excess = np.max(abs(residuals) / (rounding + cancellation / 250), axis=1)
         better = excess < least[active]
         improved = active[better]
         best[improved], least[improved] = point[better], excess[better]
-        error[improved] = (
-            16 * _times(abs(inverse), rounding + cancellation / 16 + abs(residuals))[better]
-        )
-        x[active] -= _times(inverse, residuals)
-        stuck = ~better & (least[active] < 1000)
+        uncertainty = rounding + cancellation / 16 + abs(residuals)
+        error[improved] = 16 * multiply_each(abs(inverse), uncertainty)[better]
+        x[active] -= multiply_each(inverse, residuals)
+        stuck = ~better & (least[active] < _MOST_EXCESS)
         active = active[(excess > 1) & np.isfinite(excess) & ~stuck]
-    error = np.minimum(error, 1e-3 * (abs(best) + 1e3 * floor[starts.lane]))
-    roots = take(Roots(starts.lane, best, error), least < 1000)
-    return take(roots, off_poles(program, roots, floor))
+    # At a multiple root the first-order error is huge, and would merge distinct roots.
+    error = np.minimum(error, 1e-3 * (abs(best) + 1e3 * least_size[starts.lane]))
+    roots = rows_of(Roots(starts.lane, best, error), least < _MOST_EXCESS)
+    return rows_of(roots, off_poles(system, roots, least_size))
 
 
-def off_poles(program: Program, roots: Roots, floor: np.ndarray) -> np.ndarray:
+def off_poles(system: ExpressionSystem, roots: Roots, least_size: np.ndarray) -> np.ndarray:
     """Clearing denominators adds roots at which the equations themselves divide by zero."""
-    reach = 1e-9 * abs(roots.x) + 1e-6 * floor[roots.lane]
-    nearby = program.residuals(Interval(roots.x - reach, roots.x + reach), roots.lane)
-    return np.isfinite(nearby.width).all(axis=1)
+    radius = 1e-9 * abs(roots.x) + 1e-6 * least_size[roots.lane]
+    nearby = system.residuals(Interval(roots.x - radius, roots.x + radius), roots.lane)
+    return np.all(np.isfinite(nearby.width), axis=1)
 
 
 def distinct(roots: Roots) -> Roots:
@@ -66,45 +71,44 @@ def distinct(roots: Roots) -> Roots:
     while len(left):
         first = np.r_[True, np.diff(roots.lane[left]) != 0]
         leader = left[first][np.cumsum(first) - 1]
-        reach = roots.error[left] + roots.error[leader] + 1e-12 * abs(roots.x[leader])
+        radius = roots.error[left] + roots.error[leader] + 1e-12 * abs(roots.x[leader])
         kept.append(left[first])
-        left = left[np.any(abs(roots.x[left] - roots.x[leader]) > reach, axis=1)]
-    return take(roots, np.sort(np.concatenate(kept)))
+        left = left[np.any(abs(roots.x[left] - roots.x[leader]) > radius, axis=1)]
+    return rows_of(roots, np.sort(np.concatenate(kept)))
 
 
-def verify(program: Program, roots: Roots) -> np.ndarray:
+def verify(system: ExpressionSystem, roots: Roots) -> np.ndarray:
     """Krawczyk's test: whether a tiny box around each point provably holds exactly one root."""
-    proved, reach = np.zeros(len(roots.x), bool), 4 * roots.error + 16 * EPS * abs(roots.x) + 1e-200
-    for widening in (1, 30, 1000):
+    proved = np.zeros(len(roots.x), bool)
+    radius = 4 * roots.error + 16 * EPS * abs(roots.x) + 1e-200
+    for widening in (1, 30, 1000):  # The box must be wider than the true error, which is unknown.
         rows = np.flatnonzero(~proved)
         if not len(rows):
             break
         x, lanes = roots.x[rows], roots.lane[rows]
-        box = Interval(x - widening * reach[rows], x + widening * reach[rows])
-        jacobian = program.jacobian(program.values(box, lanes), box, len(rows))
-        residuals, matrix = newton_image(program, box, lanes, jacobian)
-        spread = _times((matrix - np.eye(program.count)[None]).magnitude, box.radius)
-        spread *= 1 + 2 * program.count * EPS
+        box = Interval(x - widening * radius[rows], x + widening * radius[rows])
+        jacobian = system.jacobian(system.values(box, lanes), box, len(rows))
+        residuals, matrix = newton_image(system, box, lanes, jacobian)
+        spread = multiply_each((matrix - np.eye(system.count)[None]).magnitude, box.radius)
+        spread *= 1 + 2 * system.count * EPS
         image = -residuals + box.middle + Interval(-spread, spread)
         proved[rows] = np.all((image.lower > box.lower) & (image.upper < box.upper), axis=1)
     return proved
 
 
-def on_a_curve(program: Program, scales: np.ndarray, roots: Roots, floor: np.ndarray) -> np.ndarray:
+def on_a_curve(
+    system: ExpressionSystem, scales: np.ndarray, roots: Roots, least_size: np.ndarray
+) -> np.ndarray:
     """Whether a short move along the flattest direction of each root leads to another."""
-    units = abs(roots.x) + 1e5 * floor[roots.lane]
-    jacobian = (
-        program.linearise(roots.x, roots.lane)[1] * units[:, None] / scales[roots.lane, :, None]
-    )
-    flattest = np.linalg.svd(np.nan_to_num(jacobian, posinf=0, neginf=0))[2][:, -1]
+    units = abs(roots.x) + 1e5 * least_size[roots.lane]
+    _, jacobian = system.linearise(roots.x, roots.lane)
+    jacobian = jacobian * units[:, None] / scales[roots.lane, :, None]
+    flattest = right_singular_vectors(np.nan_to_num(jacobian, posinf=0, neginf=0))[1][:, -1]
     found = np.ones(len(roots.x), bool)
     for distance in (0.01, 0.03):  # Twice, so that a close neighbour is not taken for a curve.
         for row, start in enumerate(roots.x + distance * flattest * units):
-            end = polish(program, scales, take(roots, [row])._replace(x=start[None]), floor).x
+            nearby = Roots(roots.lane[[row]], start[None], roots.error[[row]])
+            end = polish(system, scales, nearby, least_size).x
             moved = np.linalg.norm((end - roots.x[row]) / units[row])
             found[row] &= len(end) == 1 and 0.7 * distance < moved < 1.5 * distance
     return found
-
-
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("rij,rj->ri", matrices, vectors)

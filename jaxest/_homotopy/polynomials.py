@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._linalg.stacks import solve_each
 from .intervals import EPS
 
 _MOST_PRODUCTS = 2_000_000
-_CACHED_ROWS = 512
+"""The most terms that a product may have before like terms are collected."""
+_ROWS_AT_ONCE = 512
+"""Points are evaluated in chunks, whose terms fit in the processor's cache."""
 
 
-class TooLarge(Exception):
+class TooManyTerms(Exception):
     """A polynomial has too many terms to write out."""
 
 
@@ -53,12 +56,20 @@ class Polynomial:
     def __mul__(self, other: "Polynomial") -> "Polynomial":
         terms = len(self.exponents) * len(other.exponents)
         if terms > _MOST_PRODUCTS:
-            raise TooLarge
+            raise TooManyTerms
         count, lanes = self.exponents.shape[1], self.coefficients.shape[1]
         return _collected(
             (self.exponents[:, None] + other.exponents[None]).reshape(terms, count),
             (self.coefficients[:, None] * other.coefficients[None]).reshape(terms, lanes),
         )
+
+    def __pow__(self, power: int) -> "Polynomial":
+        if power == 0:
+            return Polynomial.constant(np.ones(self.coefficients.shape[1]), self.exponents.shape[1])
+        if power == 1:
+            return self
+        even = (self * self) ** (power // 2)
+        return even * self if power % 2 else even
 
     def coefficient_of(self, index: int, power: int) -> "Polynomial":
         """The polynomial in the other unknowns that multiplies a power of one."""
@@ -78,8 +89,8 @@ class Polynomial:
         """The value at each row of `x`, and the sum of the sizes of its terms."""
         values, sizes = np.zeros(len(x), x.dtype), np.zeros(len(x))
         present = np.flatnonzero(self.exponents.any(axis=0))
-        for first in range(0, len(x), _CACHED_ROWS):
-            rows = slice(first, first + _CACHED_ROWS)
+        for first in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
             terms = self.coefficients[:, lanes[rows]].astype(x.dtype)
             for index in present:
                 powers = self.exponents[:, index]
@@ -103,10 +114,11 @@ def balance(system: Sequence[Polynomial]) -> tuple[list[Polynomial], np.ndarray]
         units = _fit_units([p.exponents for p in system], logs, weights)
         scaled = [log + p.exponents @ units for p, log in zip(system, logs)]
         gaps = [log.max(axis=0, initial=-np.inf) - log for log in scaled]
+        # A term that is 8 bits below the largest of its equation has half the weight.
         weights = [
             w.clip(max=1e-12) + (w > 1e-12) / (1 + (g / 8) ** 4) for w, g in zip(weights, gaps)
         ]
-    balanced = []
+    balanced = []  # The limits on the exponents below keep every factor finite.
     for polynomial, log in zip(system, logs):
         shifts = polynomial.exponents @ units
         shifts -= (log + shifts).max(axis=0, initial=-2000)
@@ -119,6 +131,7 @@ def _fit_units(
     exponents: list[np.ndarray], logs: list[np.ndarray], weights: list[np.ndarray]
 ) -> np.ndarray:
     count, lanes = exponents[0].shape[1], logs[0].shape[1]
+    # Normal equations. The small ridge gives a unit of 1 to what the terms leave undetermined.
     normal, right = np.tile(1e-9 * np.eye(count), (lanes, 1, 1)), np.zeros((lanes, count))
     for powers, log, weight in zip(exponents, logs, weights):
         if len(powers):  # Each equation has a free factor too, which centring removes.
@@ -128,7 +141,7 @@ def _fit_units(
             normal += (weight.T @ squares).reshape(normal.shape)
             normal -= total[:, None, None] * mean[:, :, None] * mean[:, None, :]
             right -= (weight * log).T @ powers - mean * (weight * log).sum(axis=0)[:, None]
-    return np.linalg.solve(normal, right[..., None])[..., 0].T.clip(-300, 300)
+    return solve_each(normal, right).T.clip(-300, 300)
 
 
 def _collected(exponents: np.ndarray, coefficients: np.ndarray) -> Polynomial:

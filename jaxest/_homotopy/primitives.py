@@ -6,12 +6,14 @@ Arrays here have one axis more than in the trace, the last. Known numbers vary a
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from .expressions import Node
 from .functions import Arctan, Cos, CubeRoot, Exp, Log, Sin, Tanh
+
+_Axes: TypeAlias = tuple[int, ...]
 
 
 def _exp(x: Node) -> Node:
@@ -23,6 +25,7 @@ def _log(x: Node) -> Node:
 
 
 def _arcsin(x: Node) -> Node:
+    """The half-angle formula, which has no pole at 1 or -1."""
     return 2 * (x / (1 + (1 - x**2) ** 0.5)).call(Arctan())
 
 
@@ -97,6 +100,10 @@ LINEAR: dict[str, Callable[[int], bool]] = {
     "scatter-sub": lambda position: position != 1,
 }
 
+# These call a jaxpr of their own.
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+
+# What the user wrote, for messages about primitives that are named otherwise.
 FAMILIAR_NAMES = {
     "max": "maximum",
     "min": "minimum",
@@ -106,22 +113,30 @@ FAMILIAR_NAMES = {
 }
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: _Axes, broadcast_dimensions: _Axes, **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape))
     spread = x.reshape([*(sizes.get(axis, 1) for axis in range(len(shape))), x.shape[-1]])
     return np.broadcast_to(spread, (*shape, x.shape[-1]))
 
 
-def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+def _reshape(
+    x: np.ndarray, *, new_sizes: _Axes, dimensions: _Axes | None, **_: object
+) -> np.ndarray:
     ordered = x if dimensions is None else x.transpose(*dimensions, -1)
     return ordered.reshape(*new_sizes, x.shape[-1])
 
 
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray, *, start_indices: _Axes, limit_indices: _Axes, strides: _Axes | None
+) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+def _dot(
+    a: np.ndarray, b: np.ndarray, *, dimension_numbers: tuple[tuple[_Axes, _Axes], ...], **_: object
+) -> np.ndarray:
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     a_free = [axis for axis in range(a.ndim - 1) if axis not in (*a_summed, *a_batch)]
     b_free = [axis for axis in range(b.ndim - 1) if axis not in (*b_summed, *b_batch)]
@@ -134,7 +149,7 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
 
 
 # These treat arrays of numbers and arrays of terms alike.
-ARRAY: dict[str, Callable[..., Any]] = {
+ARRAY: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "copy": lambda x, **_: x,

@@ -6,19 +6,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._result import Result
+from .._stored import stored_as
 
 if TYPE_CHECKING:
     import pandas as pd
 
 EXACT = 1e-8
 """The largest misfit that counts as rounding."""
-MOST_SPARE = 32
+MOST_REJECTED = 32
 """How many points that do not fit are kept."""
 
 
+@stored_as("Block")
 @dataclasses.dataclass(frozen=True)
-class Block:
-    """A square system that was solved on its own.
+class BlockSummary:
+    """A square system that was solved on its own, and what became of its homotopy paths.
 
     Attributes:
         parameters: Its unknowns.
@@ -52,27 +54,47 @@ class Block:
 
     @property
     def paths(self) -> int:
+        """The number of homotopy paths."""
         return self.regular + self.singular + self.diverged + self.failed
 
     @property
     def complete(self) -> bool:
+        """Whether every path, and every part of the bounds, is accounted for."""
         return self.isolated and not self.failed and not self.left_boxes
 
 
 class Solutions(Result):
-    """Every parameter set within the bounds that fits the data.
+    """Every parameter set within the bounds that fits the data, as `solve_all` returns it.
+
+    `plot()` takes no arguments, and shows where each root lies between its parameters' bounds.
 
     Attributes:
-        solutions: A dict of parameter values for each. If the data are noisy, the best is first.
-        verified: For each, whether an interval test proved it a simple root of the exact equations.
-        misfits: For each, the root mean square miss of the data that were not used to find it, as
-            a share of their size. NaN if all data were used.
+        solutions: A dict of parameter values for each solution. If the data are noisy, the best
+            is first.
+        verified: For each solution, whether an interval test proved that it is a simple root of
+            the exact equations.
+        misfits: For each solution, the root mean square error on the data that were not used to
+            find it, relative to the mean size of each output. It is NaN if all data were used.
         rejected: Roots within the bounds that the other data contradict; at most the best 32.
         starts: Points for `jx.fit(problem, starts=...)`. There is always one, even with no root.
         bounds: The bounds of each parameter.
         blocks: The systems that were solved, and what became of their paths.
         polished: Whether roots were polished on the exact equations and checked against the data.
         contradicted: Measured values that differ from the model whatever the parameters.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Growth(jx.Map):
+        ...     states = ("x",)
+        ...     a: float = 1.0
+        ...     y0: tuple = (1.0,)
+        ...
+        ...     def step(self, n, y):
+        ...         return self.a * y
+        >>> data = jx.Data([0, 1, 2], {"x": [1.0, 3.0, 9.0]})
+        >>> result = jx.solve_all(jx.Problem(Growth(), data, estimate=["a"]))
+        >>> round(result.solutions[0]["a"], 6), result.verified, result.exact
+        (3.0, (True,), True)
     """
 
     solutions: list[dict[str, float]]
@@ -81,7 +103,7 @@ class Solutions(Result):
     rejected: list[dict[str, float]]
     starts: list[dict[str, float]]
     bounds: dict[str, tuple[float, float]]
-    blocks: tuple[Block, ...]
+    blocks: tuple[BlockSummary, ...]
     polished: bool
     contradicted: tuple[str, ...]
 
@@ -98,7 +120,11 @@ class Solutions(Result):
         return bool(self.solutions) and solved and not missed
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each solution: its parameters, `misfit` and `verified`."""
+        """Tabulate the solutions.
+
+        Returns:
+            A row for each solution, with its parameters, `misfit` and `verified`.
+        """
         import pandas as pd
 
         values = pd.DataFrame(self.solutions, columns=pd.Index(list(self.bounds)), dtype=float)

@@ -1,12 +1,15 @@
 """Exact rearrangements that make equations simpler before anything is approximated."""
 
+import functools
+import operator
+
 import numpy as np
 
-from .evaluation import Program
+from .evaluation import ExpressionSystem
 from .expressions import Node, Op, in_order
-from .functions import Exp, Log
+from .functions import Log
 from .intervals import EPS
-from .lanes import agreed
+from .lanes import common_choice
 
 
 def isolate(node: Node, target: Node, wanted: Node) -> Node | None:
@@ -24,20 +27,22 @@ def isolate(node: Node, target: Node, wanted: Node) -> Node | None:
     return target
 
 
-def straighten(exact: Program, lanes: int) -> Program:
+def invert_outer_functions(exact: ExpressionSystem, lanes: int) -> ExpressionSystem:
     """Equations with the same real roots, and with their outermost functions undone.
 
     So `b * exp(g) = y` becomes `log(b) + g = log(y)`, whose series converges on far wider bounds.
     They get slack for the rounding of the data, which can move a root just past a bound.
     """
-    forms = [[form(residual) for residual in exact.outputs] for form in (_peel, _free_exponent)]
-    outputs = min(forms, key=lambda form: Program(form, exact.count).inside_calls.sum())
+    forms = [
+        [form(residual) for residual in exact.outputs] for form in (_undo_outer, _isolate_exponent)
+    ]
+    outputs = min(forms, key=lambda form: ExpressionSystem(form, exact.count).inside_calls.sum())
     sizes = np.zeros((lanes, len(outputs)))
-    for column, pair in enumerate(zip(outputs, exact.outputs)):
-        after, before = (Program([node], exact.count).calls for node in pair)
+    for column, (new, old) in enumerate(zip(outputs, exact.outputs)):
+        after, before = (ExpressionSystem([node], exact.count).calls for node in (new, old))
         # What a function is undone to, such as a logarithm, has no units.
-        sizes[:, column] = _added_constants(pair[0]) + (after != before)
-    return Program(outputs, exact.count, 64 * EPS * sizes)
+        sizes[:, column] = _added_constants(new) + (after != before)
+    return ExpressionSystem(outputs, exact.count, 64 * EPS * sizes)
 
 
 def _added_constants(node: Node) -> np.ndarray | float:
@@ -52,7 +57,7 @@ def _added_constants(node: Node) -> np.ndarray | float:
     return total
 
 
-def _free_exponent(residual: Node) -> Node:
+def _isolate_exponent(residual: Node) -> Node:
     """`exp(g) + h = y` as `g = log(y - h)`, which is better if `h` has fewer unknowns."""
     node, target = residual, residual.graph.constant(0)
     while node.op in (Op.ADD, Op.MULTIPLY):
@@ -61,12 +66,13 @@ def _free_exponent(residual: Node) -> Node:
             break
         other, scaled = node.args[1 - places[0]], node.op is Op.MULTIPLY
         node, target = node.args[places[0]], target / other if scaled else target - other
-    if node.op is Op.CALL and node.datum == Exp() and not target.is_constant:
+    if node.is_exponential and not target.is_constant:
         return node.args[0] - target.call(Log())
-    return _peel(residual)
+    return _undo_outer(residual)
 
 
-def _peel(residual: Node) -> Node:
+def _undo_outer(residual: Node) -> Node:
+    """Move operations to the data's side, for as long as only one argument holds unknowns."""
     node, target = residual, residual.graph.constant(0)
     while node.transcendental:
         places = [index for index, arg in enumerate(node.args) if not arg.is_constant]
@@ -90,18 +96,19 @@ def _undo(node: Node, place: int, target: Node) -> Node | None:
         return target.reciprocal() if _never_zero(target) else None
     if node.op is Op.CALL and target.is_constant:
         argument = node.datum.inverse(target.datum)
-        if argument is not None and agreed(np.isfinite(argument)):
+        if argument is not None and common_choice(np.isfinite(argument)):
             return node.graph.constant(argument)
     return None
 
 
 def _take_logarithms(node: Node, target: Node) -> Node:
+    """`h * exp(g) = y` as `log(h) + g = log(y)`. Any other equation stays as it is."""
     exponents, rest, pending, quotient = [], [], [node], target
     while pending:
         factor = pending.pop()
         if factor.op is Op.MULTIPLY:
             pending += factor.args
-        elif factor.op is Op.CALL and factor.datum == Exp():
+        elif factor.is_exponential:
             exponents.append(factor.args[0])
         elif factor.is_constant:
             quotient = quotient / factor
@@ -110,13 +117,11 @@ def _take_logarithms(node: Node, target: Node) -> Node:
     if not exponents or any(f.transcendental for f in rest) or not _never_zero(quotient):
         return node - target
     sign = node.graph.constant(np.sign(quotient.datum))
-    product = sign
-    for factor in rest:
-        product = product * factor
-    if product.is_constant and agreed(product.datum < 0):
+    product = functools.reduce(operator.mul, rest, sign)
+    if product.is_constant and common_choice(product.datum < 0):
         return node - target
     return sum(exponents, product.call(Log())) - (sign * quotient).call(Log())
 
 
 def _never_zero(node: Node) -> bool:
-    return node.is_constant and bool(agreed(node.datum != 0))
+    return node.is_constant and bool(common_choice(node.datum != 0))

@@ -6,7 +6,7 @@ the paths from meeting.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,42 +14,50 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._arrays import select
 from .._batch import Task
+from .._linalg.complex import entry, largest, one_norm, scaled, solve_augmented
+from .intervals import EPS
 
 UNROLLED = 4
 """The number of monomials that one pass of the innermost loop takes."""
 LAST_TIME = 1e-12
 """Where a path is left that cannot reach t = 0, since it diverges or ends in a singular root."""
 INFINITE = 1e13
-_EPS = float(np.finfo(float).eps)
+"""A path is left once an unknown passes this size. Unknowns are scaled to be near 1."""
 _MOST_EVALUATIONS = 4000
+"""A path that needs more counts as failed."""
 
 
-class Point(NamedTuple):
+_Array = TypeVar("_Array", Array, np.ndarray)
+
+
+class PathPoint(NamedTuple, Generic[_Array]):
     """An accepted point of a path: JAX arrays while it is tracked, and NumPy's afterwards."""
 
-    x: Any
-    t: Any
-    velocity: Any
+    x: _Array
+    t: _Array
+    velocity: _Array
     """dx/dt."""
-    noise: Any
+    noise: _Array
     """The relative error in `x` that rounding alone can cause."""
 
 
-class _State(NamedTuple):
+class _TrackerState(NamedTuple):
     target: Array
-    last: Point
-    before: Point
+    last: PathPoint[Array]
+    before: PathPoint[Array]
     trial: Array
     trial_time: Array
     corrections: Array
     last_correction: Array
-    strain: Array
+    slowest_rate: Array
+    """In this step, the largest of the first Newton correction and the ratios of later ones."""
     evaluations: Array
     done: Array
 
 
-class Tracker(Task):
+class PathTracker(Task):
     """Hermite prediction and Newton correction. An iteration evaluates the system once.
 
     An item is the index of a target, and a root of the start system. A system's coefficients are
@@ -67,43 +75,48 @@ class Tracker(Task):
     """How much a Newton correction should shrink the next. Smaller is safer and slower."""
     most_degree: int = eqx.field(static=True)
 
-    def start(self, item: tuple[Array, Array], /) -> _State:
-        target, x = _at(self.targets, item[0]), item[1]
+    def start(self, item: tuple[Array, Array], /) -> _TrackerState:
+        target, x = entry(self.targets, item[0]), item[1]
         one, zero, none = jnp.ones(()), jnp.zeros(()), jnp.zeros((), jnp.int32)
-        point = Point(x, one, jnp.zeros_like(x), zero)
-        return _State(target, point, point, x, one, none, zero, zero, none, none > 0)
+        point = PathPoint(x, one, jnp.zeros_like(x), zero)
+        return _TrackerState(target, point, point, x, one, none, zero, zero, none, none > 0)
 
-    def advance(self, state: _State, /) -> _State:
+    def advance(self, state: _TrackerState, /) -> _TrackerState:
         t = state.trial_time
-        x = jnp.where(_size(state.trial) < 1e-30, 1e-30, state.trial)  # We divide by x, in effect.
+        # Zero is avoided, since the Jacobian's columns are scaled by x.
+        x = jnp.where(one_norm(state.trial) < 1e-30, 1e-30, state.trial)
         residual, system = self._linearise(state, x, t)
-        newton, velocity, noise = (column * x for column in _solve(system))
-        weights = 1 / (_size(x) + 0.1)
-        correction, speed, noise = (_largest(_size(v) * weights) for v in (newton, velocity, noise))
+        newton, velocity, noise = (row * x for row in solve_augmented(system))
+        weights = 1 / (one_norm(x) + 0.1)  # Errors are relative, but absolute near zero.
+        correction = largest(one_norm(newton) * weights)
+        speed = largest(one_norm(velocity) * weights)
+        noise = largest(one_norm(noise) * weights)
         x = x - newton
 
         first, final = state.corrections == 0, t == 0
         ratio = jnp.where(first, 1, correction / state.last_correction)
         # What this correction leaves is smaller than it by at least the last ratio.
         left = correction * jnp.minimum(ratio, 1)
-        settled = (residual < 8 * _EPS) | (left < jnp.where(final, 1e-13, 1e-9))
-        strain = jnp.maximum(jnp.where(first, correction, ratio), state.strain)
-        strain = jnp.where(settled, state.strain, strain)
-        healthy = (strain < 4 * self.contraction) & jnp.isfinite(correction)
-        accept = healthy & (settled | (~first & ~final))
-        reject = ~accept & (~healthy | (state.corrections >= 6))
+        # Only the end needs all its digits. On the way, it is enough to stay on the path.
+        converged = (residual < 8 * EPS) | (left < jnp.where(final, 1e-13, 1e-9))
+        slowest_rate = jnp.maximum(jnp.where(first, correction, ratio), state.slowest_rate)
+        slowest_rate = jnp.where(converged, state.slowest_rate, slowest_rate)
+        converging = (slowest_rate < 4 * self.contraction) & jnp.isfinite(correction)
+        accept = converging & (converged | (~first & ~final))
+        reject = ~accept & (~converging | (state.corrections >= 6))
         moved = accept | reject
 
-        last = _choose(accept, Point(x, t, velocity, noise), state.last)
-        before = _choose(accept, state.last, state.before)
+        last = select(accept, PathPoint(x, t, velocity, noise), state.last)
+        before = select(accept, state.last, state.before)
         step = state.last.t - t
-        growth = jnp.clip(0.9 * jnp.sqrt(jnp.sqrt(self.contraction / strain)), 0.5, 3)
-        opening = jnp.sqrt(self.contraction) / (speed + 0.1)
-        step = jnp.where(accept, jnp.where(step > 0, step * growth, opening), 0.4 * step)
+        # The cubic predictor's error goes as the fourth power of the step.
+        growth = jnp.clip(0.9 * jnp.sqrt(jnp.sqrt(self.contraction / slowest_rate)), 0.5, 3)
+        first_step = jnp.sqrt(self.contraction) / (speed + 0.1)
+        step = jnp.where(accept, jnp.where(step > 0, step * growth, first_step), 0.4 * step)
         next_time = jnp.where(step >= last.t, 0, jnp.maximum(last.t - step, LAST_TIME))
 
         stalled = (reject & (step <= 1e-10 * last.t)) | (state.evaluations >= _MOST_EVALUATIONS)
-        arrived = (last.t <= LAST_TIME) | (_largest(_size(last.x)) > INFINITE)
+        arrived = (last.t <= LAST_TIME) | (largest(one_norm(last.x)) > INFINITE)
         return state._replace(
             last=last,
             before=before,
@@ -111,30 +124,31 @@ class Tracker(Task):
             trial_time=jnp.where(moved, next_time, t),
             corrections=jnp.where(moved, 0, state.corrections + 1),
             last_correction=correction,
-            strain=jnp.where(moved, 0, strain),
+            slowest_rate=jnp.where(moved, 0, slowest_rate),
             evaluations=state.evaluations + 1,
             done=stalled | arrived,
         )
 
-    def finished(self, state: _State, /) -> Array:
+    def finished(self, state: _TrackerState, /) -> Array:
         return state.done
 
-    def result(self, state: _State, /) -> Point:
+    def result(self, state: _TrackerState, /) -> PathPoint[Array]:
         return state.last
 
-    def _linearise(self, state: _State, x: Array, t: Array) -> tuple[Array, Array]:
+    def _linearise(self, state: _TrackerState, x: Array, t: Array) -> tuple[Array, Array]:
         """The relative residual, and the columns [x_j dH/dx_j, H, -dH/dt, rounding error]."""
         count = len(x)
         start, target, start_sizes, target_sizes = self._sum_monomials(state, x)
         start = start * self.gamma
-        mixed = _scaled(start, t) + _scaled(target, 1 - t)
+        mixed = scaled(start, t) + scaled(target, 1 - t)
         size = t * start_sizes + (1 - t) * target_sizes
-        rounding = _scaled(np.exp(2.4j * np.arange(count)), _EPS * (size + 1))
+        # Unrelated phases keep the equations' rounding errors from cancelling in the solve.
+        rounding = scaled(np.exp(2.4j * np.arange(count)), EPS * (size + 1))
         sides = jnp.stack([target[:, -1] - start[:, -1], rounding], axis=1)
-        system = _scaled(jnp.concatenate([mixed, sides], axis=1), 1 / size[:, None])
-        return _largest(_size(system[:, count])), system
+        system = scaled(jnp.concatenate([mixed, sides], axis=1), 1 / size[:, None])
+        return largest(one_norm(system[:, count])), system
 
-    def _sum_monomials(self, state: _State, x: Array) -> list[Array]:
+    def _sum_monomials(self, state: _TrackerState, x: Array) -> list[Array]:
         def multiply(power: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, current = carry
             return lax.dynamic_update_index_in_dim(table, current, power, 0), current * x
@@ -149,66 +163,25 @@ class Tracker(Task):
             start, target, start_sizes, target_sizes = carry
             for offset in range(UNROLLED):
                 term = index * UNROLLED + offset
-                factors = [_at(powers, _at(self.exponents, term, j), j) for j in range(len(x))]
+                factors = [entry(powers, entry(self.exponents, term, j), j) for j in range(len(x))]
                 monomial = functools.reduce(lax.mul, factors)
-                parts = _scaled(monomial, _at(weights, term))[None]
-                a, b = _at(self.start_coefficients, term), _at(state.target, term)
-                start += _scaled(parts, a[:, None])
-                target += _scaled(parts, b[:, None])
-                start_sizes += _size(monomial) * abs(a)
-                target_sizes += _size(monomial) * abs(b)
+                parts = scaled(monomial, entry(weights, term))[None]
+                a, b = entry(self.start_coefficients, term), entry(state.target, term)
+                start += scaled(parts, a[:, None])
+                target += scaled(parts, b[:, None])
+                start_sizes += one_norm(monomial) * abs(a)
+                target_sizes += one_norm(monomial) * abs(b)
             return [start, target, start_sizes, target_sizes]
 
         first = [jnp.zeros((len(x), len(x) + 1), complex)] * 2 + [jnp.zeros(len(x))] * 2
         return lax.fori_loop(np.int32(0), self.passes, add, first)
 
 
-def _solve(rows: Array) -> Array:
-    """Gauss-Jordan elimination with pivoting. A call to LAPACK would break up the native loop."""
-    count = len(rows)
-    index = np.arange(count, dtype=np.int32)
-
-    def clear_column(column: Array, rows: Array) -> Array:
-        sizes = jnp.where(index >= column, _size(_at(rows.T, column)), -1)
-        best = _largest(jnp.where(sizes == _largest(sizes), index, 0))
-        head = _at(rows, best, column)
-        pivot = _at(rows, best) * _scaled(head.conj(), 1 / (head.real**2 + head.imag**2))
-        rows = jnp.where((index == best)[:, None], _at(rows, column)[None], rows)
-        cleared = rows - _at(rows.T, column)[:, None] * pivot[None]
-        return jnp.where((index == column)[:, None], pivot[None], cleared)
-
-    return lax.fori_loop(np.int32(0), np.int32(count), clear_column, rows)[:, count:].T
-
-
-def _extrapolate(last: Point, before: Point, t: Array) -> Array:
+def _extrapolate(last: PathPoint[Array], before: PathPoint[Array], t: Array) -> Array:
     """The cubic through two points and their velocities; the tangent if there is one point."""
     gap = last.t - before.t
     s = jnp.where(gap < 0, (t - last.t) / gap, 0)
     chord = last.x - before.x
-    near, far = _scaled(last.velocity, gap) - chord, _scaled(before.velocity, gap) - chord
-    bend = _scaled(near, s * s * (2 + s)) + _scaled(far, s * s * (1 + s))
-    return last.x + _scaled(last.velocity, t - last.t) + bend
-
-
-def _at(array: Array | np.ndarray, *indices: Array | int) -> Array:
-    """`array[indices]`, without the handling of negative indices."""
-    rest = array.shape[len(indices) :]
-    starts = [jnp.asarray(index, jnp.int32) for index in (*indices, *(0 for _ in rest))]
-    sizes = (1,) * len(indices) + rest
-    return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
-
-
-def _scaled(z: Any, factor: Array) -> Array:
-    return lax.complex(z.real * factor, z.imag * factor)
-
-
-def _choose(condition: Array, chosen: Point, other: Point) -> Point:
-    return Point(*(lax.select(condition, a, b) for a, b in zip(chosen, other)))
-
-
-def _size(z: Array) -> Array:
-    return abs(z.real) + abs(z.imag)
-
-
-def _largest(entries: Array) -> Array:
-    return functools.reduce(lax.max, list(entries))
+    near, far = scaled(last.velocity, gap) - chord, scaled(before.velocity, gap) - chord
+    cubic = scaled(near, s * s * (2 + s)) + scaled(far, s * s * (1 + s))
+    return last.x + scaled(last.velocity, t - last.t) + cubic

@@ -109,6 +109,7 @@ def test_errors_without_polish_match_the_papers_tables(spread, published):
         results = jx.solve_all(problems, degree=degree)
         medians = errors_of(results, truths).median()
         assert all(result.complete for result in results)
+        # The paper's draws are not ours, so only the order of magnitude can be compared.
         assert expected / 10 < medians["b"] < expected * 10
         assert medians["mu_l"] < 1e-14
         adult.append(medians["mu_a"])

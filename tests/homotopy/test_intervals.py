@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxest._homotopy.boxes import cover
-from jaxest._homotopy.evaluation import Program
-from jaxest._homotopy.expressions import Graph
+from jaxest._homotopy.boxes import branch_and_prune
+from jaxest._homotopy.evaluation import ExpressionSystem
+from jaxest._homotopy.expressions import ExpressionGraph
 from jaxest._homotopy.functions import Arctan, Cos, CubeRoot, Exp, Log, Power, Sin, Tanh
 from jaxest._homotopy.intervals import Interval
 from jaxest._homotopy.polish import Roots, verify
@@ -74,19 +74,21 @@ def test_ranges_enclose_values_coefficients_and_arguments(function):
 @given(st.integers(0, 2**32 - 1))
 def test_splitting_never_drops_a_planted_root(seed):
     random = np.random.default_rng(seed)
-    root, graph = random.uniform(0.2, 3, (1, 2)), Graph()
+    root, graph = random.uniform(0.2, 3, (1, 2)), ExpressionGraph()
     x, y = graph.unknown(0), graph.unknown(1)
     first, second = (FUNCTIONS[index][0] for index in random.integers(len(FUNCTIONS), size=2))
     sides = [(x * y + 0.1).call(first) + y**2, (x / y).call(second) * x - y**3]
-    values = Program(sides, 2).residuals(root, np.zeros(1, int))[0]
-    program = Program([side - value for side, value in zip(sides, values)], 2)
-    boxes = cover(program, Interval(np.full((1, 2), 0.1), np.full((1, 2), 4.0)), 1e-6, 4, 20)
+    values = ExpressionSystem(sides, 2).residuals(root, np.zeros(1, int))[0]
+    system = ExpressionSystem([side - value for side, value in zip(sides, values)], 2)
+    boxes = branch_and_prune(
+        system, Interval(np.full((1, 2), 0.1), np.full((1, 2), 4.0)), 1e-6, 4, 20
+    )
     assert np.any(np.all((boxes.lower - 1e-12 <= root) & (root <= boxes.upper + 1e-12), axis=1))
 
 
 def test_the_interval_test_proves_simple_roots_only():
-    x = Graph().unknown(0)
-    program = Program([(x**2 - 2) * (x - 3) ** 2], 1)
+    x = ExpressionGraph().unknown(0)
+    system = ExpressionSystem([(x**2 - 2) * (x - 3) ** 2], 1)
     points = np.array([[math.sqrt(2)], [math.sqrt(2) + 1e-6], [3.0]])
     roots = Roots(np.zeros(3, int), points, np.full((3, 1), 1e-15))
-    assert verify(program, roots).tolist() == [True, False, False]
+    assert verify(system, roots).tolist() == [True, False, False]

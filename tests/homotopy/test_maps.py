@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jaxest as jx
+from jaxest._batch import Batch
 
 
 class Scalar(jx.Map):
@@ -506,6 +507,32 @@ def test_other_operations_are_refused_by_name(rule, name):
 def test_bad_options(options):
     with pytest.raises(jx.InputError, match=next(iter(options))):
         jx.solve_all(problem_of(Epidemic(), 3, ["beta"]), **options)
+
+
+@pytest.mark.parametrize("options", [{"polish": False}, {"degree": 2}])
+def test_max_misfit_without_polish_is_not_ignored_in_silence(options):
+    with pytest.warns(UserWarning, match="max_misfit has no effect.*polish=True"):
+        jx.solve_all(problem_of(Epidemic(), 3, ["beta"]), max_misfit=1e-8, **options)
+
+
+def test_every_path_runs_on_the_executor_that_was_given(monkeypatch):
+    executor, used, run = jx.Threads(1), [], Batch.run
+
+    def record(batch, task, items):
+        used.append(batch.executor)
+        return run(batch, task, items)
+
+    monkeypatch.setattr(Batch, "run", record)
+    monkeypatch.setattr("jaxest._homotopy.continuation._start_systems", {})
+
+    def rule(m, n, x):
+        return m.a**2 * x
+
+    problems = [problem_of(Scalar(rule, a), 1, {"a": (0, 9)}) for a in (2.0, 3.0, 4.0, 5.0)]
+    for problem, result in zip(problems, jx.solve_all(problems, executor=executor)):
+        assert_solutions(result, problem.values)
+    assert len(used) >= 3  # The random system, a typical problem, and all the problems.
+    assert all(each is executor for each in used)
 
 
 def test_bad_problems():

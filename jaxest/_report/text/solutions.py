@@ -3,7 +3,7 @@
 import math
 
 from ..._errors import listing
-from ..._homotopy.result import EXACT, MOST_SPARE, Solutions
+from ..._homotopy.result import EXACT, MOST_REJECTED, Solutions
 from .document import Alert, Heading, Report, Table, report_of
 from .wording import counted
 
@@ -48,7 +48,7 @@ def _remarks(result: Solutions) -> Report:
             "`jx.fit(problem, starts=result.starts)`."
         )
     if result.rejected:
-        least = "at least " if len(result.rejected) >= MOST_SPARE else ""
+        least = "at least " if len(result.rejected) >= MOST_REJECTED else ""
         roots = counted(len(result.rejected), "root")
         yield f"The unused data rule out {least}{roots} in the bounds."
     rootless = [block for block in result.blocks if block.searched and not len(block.admissible)]

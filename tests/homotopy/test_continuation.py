@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxest._homotopy import homotopy
-from jaxest._homotopy.homotopy import Ending, TooManyPaths
+from jaxest._batch import Batch
+from jaxest._homotopy import continuation
+from jaxest._homotopy.continuation import PathStatus, TooManyPaths
 from jaxest._homotopy.polynomials import Polynomial
 
 seeds = st.integers(0, 2**32 - 1)
@@ -26,11 +27,11 @@ def with_roots(roots):
 def solve(*system, most_paths=1000):
     system = [p if isinstance(p, Polynomial) else polynomial(p) for p in system]
     with np.errstate(all="ignore"):
-        return homotopy.find_roots(system, most_paths)
+        return continuation.find_roots(system, most_paths, Batch(progress=False))
 
 
-def endings(paths):
-    return {kind: count for kind in Ending if (count := np.sum(paths.ending == kind))}
+def statuses(paths):
+    return {kind: count for kind in PathStatus if (count := np.sum(paths.status == kind))}
 
 
 def assert_same_points(found, expected, tolerance):
@@ -54,7 +55,7 @@ def test_finds_a_planted_grid_of_roots(seed, first_degree, second_degree):
         products.append(product)
     low, high = sorted(products, key=lambda p: p.degree)
     paths = solve(low, high + low * polynomial({(0, 0): random.normal()}))
-    assert endings(paths) == {Ending.REGULAR: first_degree * second_degree}
+    assert statuses(paths) == {PathStatus.REGULAR: first_degree * second_degree}
     assert_same_points(paths.x, np.array(list(itertools.product(*levels))) @ turn, 1e-9)
 
 
@@ -71,30 +72,29 @@ def test_finds_a_root_planted_in_a_sparse_system_in_any_units(seed, count, decad
         terms[(0,) * count] = -sum(c * np.prod(root**row) for row, c in terms.items())
         system.append({row: c / np.prod(units**row) for row, c in terms.items()})
     paths = solve(*system)
-    assert Ending.FAILED not in endings(paths)
+    assert PathStatus.FAILED not in statuses(paths)
     assert np.nanmin(abs(paths.x / units - root).max(axis=1)) < 1e-8
 
 
 def test_lanes_with_the_same_shape_each_get_all_their_roots():
     coefficients = np.random.default_rng(0).normal(size=(8, 200))
     paths = solve(Polynomial(np.arange(8)[:, None], coefficients))
-    assert endings(paths) == {Ending.REGULAR: 7 * 200}
+    assert statuses(paths) == {PathStatus.REGULAR: 7 * 200}
     for lane, column in enumerate(coefficients.T):
         assert_same_points(paths.x[paths.lane == lane], np.roots(column[::-1])[:, None], 1e-8)
 
 
-def test_the_random_start_system_is_solved_once_for_a_shape():
+def test_the_random_start_system_is_solved_once_for_a_shape(monkeypatch):
     solve(with_roots([1, 2, 3, 4, 5]))
-    misses = homotopy._random_system.cache_info().misses
+    monkeypatch.setattr(continuation, "_random_system", lambda *_: pytest.fail("solved again"))
     solve(with_roots([-1, 7, 0.3, 2, 9]))
-    assert homotopy._random_system.cache_info().misses == misses
 
 
 @pytest.mark.parametrize("multiplicity", [2, 3, 5])
 def test_paths_to_a_multiple_root_are_singular_and_accurate(multiplicity):
     paths = solve(with_roots([1] * multiplicity + [-2]))
-    assert endings(paths) == {Ending.REGULAR: 1, Ending.SINGULAR: multiplicity}
-    np.testing.assert_allclose(paths.x[paths.ending == Ending.SINGULAR], 1, atol=1e-6)
+    assert statuses(paths) == {PathStatus.REGULAR: 1, PathStatus.SINGULAR: multiplicity}
+    np.testing.assert_allclose(paths.x[paths.status == PathStatus.SINGULAR], 1, atol=1e-6)
 
 
 def test_roots_of_very_different_sizes():
@@ -105,10 +105,10 @@ def test_roots_of_very_different_sizes():
 def test_circles_lose_two_roots_to_infinity():
     circle = {(2, 0): 1, (0, 2): 1, (0, 0): -1}
     paths = solve(circle, {(2, 0): 1, (0, 2): 1, (1, 0): -2})
-    assert endings(paths) == {Ending.REGULAR: 2, Ending.DIVERGED: 2}
+    assert statuses(paths) == {PathStatus.REGULAR: 2, PathStatus.DIVERGED: 2}
     crossings = [(0.5, 0.75**0.5), (0.5, -(0.75**0.5))]
-    assert_same_points(paths.x[paths.ending == Ending.REGULAR], crossings, 1e-12)
-    assert endings(solve(circle, circle | {(0, 0): -2})) == {Ending.DIVERGED: 4}
+    assert_same_points(paths.x[paths.status == PathStatus.REGULAR], crossings, 1e-12)
+    assert statuses(solve(circle, circle | {(0, 0): -2})) == {PathStatus.DIVERGED: 4}
 
 
 def test_cyclic_three_roots_are_the_permuted_cube_roots_of_one():
@@ -122,7 +122,7 @@ def test_cyclic_three_roots_are_the_permuted_cube_roots_of_one():
 
 
 def test_paths_that_stop_short_are_counted_as_failed(monkeypatch):
-    track = homotopy._track
+    track = continuation._track
 
     def stop_one_short(*arguments):
         ends = track(*arguments)
@@ -130,12 +130,12 @@ def test_paths_that_stop_short_are_counted_as_failed(monkeypatch):
         return ends
 
     solve(with_roots([1, 2, 3]))
-    monkeypatch.setattr(homotopy, "_track", stop_one_short)
-    assert endings(solve(with_roots([1, 2, 4]))) == {Ending.REGULAR: 2, Ending.FAILED: 1}
+    monkeypatch.setattr(continuation, "_track", stop_one_short)
+    assert statuses(solve(with_roots([1, 2, 4]))) == {PathStatus.REGULAR: 2, PathStatus.FAILED: 1}
 
 
 def test_a_path_that_jumps_is_noticed_and_tracked_again(monkeypatch):
-    track, calls = homotopy._track, []
+    track, calls = continuation._track, []
 
     def jump_once(*arguments):
         calls.append(ends := track(*arguments))
@@ -144,7 +144,7 @@ def test_a_path_that_jumps_is_noticed_and_tracked_again(monkeypatch):
         return ends
 
     solve(with_roots([1, 2, 3]))
-    monkeypatch.setattr(homotopy, "_track", jump_once)
+    monkeypatch.setattr(continuation, "_track", jump_once)
     assert_same_points(solve(with_roots([1, 2, 4])).x, [[1], [2], [4]], 1e-12)
 
 
