@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._errors import InputError, listing
 from .headers import is_date_header, stated_unit
-from .numbers import Notation, is_number
-from .table import Column, Table, fold, notify, to_label
+from .numbers import NumberNotation, is_number
+from .table import CellColumn, CellTable, normalised, notify, to_label
 from .times import elapsed_times, is_clock, is_date, unit_length
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeOptions:
     """What the user has said about the time column."""
 
     unit: str | None
@@ -21,7 +21,11 @@ class Clock:
     date_order: str | None
 
     def read(
-        self, table: Table, others: list[Column], notation: Notation, experiments: list[str]
+        self,
+        table: CellTable,
+        others: list[CellColumn],
+        notation: NumberNotation,
+        experiments: list[str],
     ) -> tuple[np.ndarray, str]:
         """Each row's time, and what to call it."""
         column = table.time
@@ -32,15 +36,13 @@ class Clock:
         self._check_fits_numbers(column)
         for index, cell in enumerate(column.cells):
             if not is_number(cell):
-                raise column.error(
-                    index, f"is not a number, as a time must be. {_skip(column, index)}"
-                )
+                raise column.row_error(index, "is not a number, as a time must be")
         times, censored = notation.read(column)
         for index in np.flatnonzero(~(times > -np.inf) | (censored != 0))[:1]:
-            raise column.error(index, f"is not an exact time. {_skip(column, index)}")
+            raise column.row_error(index, "is not an exact time")
         return times, column.name
 
-    def _check_fits_numbers(self, column: Column) -> None:
+    def _check_fits_numbers(self, column: CellColumn) -> None:
         if self.origin is not None:
             raise column.error(0, "is a plain number; time_origin is for dates. Use Problem's t0.")
         if self.unit is None:
@@ -54,25 +56,21 @@ class Clock:
             )
 
 
-def read_labels(column: Column, what: str) -> list[str]:
+def read_labels(column: CellColumn, what: str) -> list[str]:
+    """Each row's label. `what` is "experiment" or "output"."""
     if "" in column.cells:
-        index = column.cells.index("")
-        raise column.error(index, f"must name the row's {what}. {_skip(column, index)}")
+        raise column.row_error(column.cells.index(""), f"must name the row's {what}")
     label_of = {cell: to_label(cell) for cell in column.cells}
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(label_of.values()):
-        spellings.setdefault(fold(label).rstrip("."), []).append(label)
+        spellings.setdefault(normalised(label).rstrip("."), []).append(label)
     for alike in spellings.values():
         if len(alike) > 1:
             notify(f"{column.source}: {listing(alike)} in {column.name!r} are different {what}s.")
     return [label_of[cell] for cell in column.cells]
 
 
-def _skip(column: Column, index: int) -> str:
-    return f"Correct it, or leave the row out with skip_rows=[{column.row_numbers[index]}]."
-
-
-def _with_dates(time: Column, others: list[Column]) -> Column:
+def _with_dates(time: CellColumn, others: list[CellColumn]) -> CellColumn:
     """Times of day, joined to the dates that loggers write in a column of their own."""
     dates = [column for column in others if is_date(column.cells[0])]
     if not dates or not is_clock(time.cells[0]) or "day" in str(time.cells[0]):

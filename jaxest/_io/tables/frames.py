@@ -1,44 +1,50 @@
 """A table from a pandas DataFrame, whose index may be the time."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import InputError
 from .headers import choose_time, is_time_header
-from .layout import Layout, column_names
+from .locate import TableLocator, column_names
 from .numbers import is_missing
-from .table import Cell, Column, Row, Table, matches, to_cell, to_label
+from .table import Cell, CellColumn, CellRow, CellTable, matches, to_cell, to_label
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SOURCE = "The DataFrame"
 
 
-def frame_table(frame: Any, layout: Layout) -> Table:
+def frame_table(frame: "pd.DataFrame | pd.Series", locator: TableLocator) -> CellTable:
     """Messages count the rows from 0, as `iloc` does."""
-    frame = frame.to_frame() if frame.ndim == 1 else frame
+    import pandas as pd
+
+    frame = pd.DataFrame(frame)
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of headers. Flatten them to one.")
-    headers = list(frame.columns if layout.headers is None else layout.headers)
+    headers = list(frame.columns if locator.headers is None else locator.headers)
     if len(headers) != frame.shape[1]:
         raise InputError(f"headers has {len(headers)} names for {frame.shape[1]} columns.")
-    names = column_names(_SOURCE, Row(0, [to_cell(name) for name in headers]))
+    names = column_names(_SOURCE, CellRow(0, [to_cell(name) for name in headers]))
     cells = {name: _cells(frame.iloc[:, index]) for index, name in enumerate(names)}
-    cells = _index_columns(frame.index, names, layout.time) | cells
+    cells = _index_columns(frame.index, names, locator.time) | cells
     rows = [
         number
         for number, row in enumerate(zip(*cells.values()))
-        if number not in layout.skip_rows and not all(map(is_missing, row))
+        if number not in locator.skip_rows and not all(map(is_missing, row))
     ]
     if not rows:
         raise InputError("The DataFrame has no rows of data.")
     columns = {
-        name: Column(_SOURCE, name, [column[row] for row in rows], rows)
+        name: CellColumn(_SOURCE, name, [column[row] for row in rows], rows)
         for name, column in cells.items()
     }
-    indexed = layout.time is None and "index" in columns and "index" not in names
-    time = "index" if indexed else choose_time(list(columns), layout.time, _SOURCE)
-    return Table(_SOURCE, list(columns.values()), columns[time])
+    indexed = locator.time is None and "index" in columns and "index" not in names
+    time = "index" if indexed else choose_time(list(columns), locator.time, _SOURCE)
+    return CellTable(_SOURCE, list(columns.values()), columns[time])
 
 
-def _index_columns(index: Any, names: list[str], time: object) -> dict[str, list[Cell]]:
+def _index_columns(index: "pd.Index", names: list[str], time: object) -> dict[str, list[Cell]]:
+    """The named levels of the index; or an unnamed index, if it serves as the time."""
     levels = {
         to_label(to_cell(name)): _cells(index.get_level_values(level))
         for level, name in enumerate(index.names)
@@ -52,9 +58,9 @@ def _index_columns(index: Any, names: list[str], time: object) -> dict[str, list
     return {str(time): _cells(index)} if asked else {}
 
 
-def _is_time(index: Any, names: list[str]) -> bool:
+def _is_time(index: "pd.Index", names: list[str]) -> bool:
     return index.dtype.kind in "fmM" and not any(map(is_time_header, names))
 
 
-def _cells(series: Any) -> list[Cell]:
+def _cells(series: "pd.Series | pd.Index") -> list[Cell]:
     return ["" if gap else to_cell(value) for value, gap in zip(series.tolist(), series.isna())]

@@ -3,7 +3,7 @@
 import re
 
 from ..._errors import InputError, listing
-from .table import fold, resolve
+from .table import normalised, resolve
 from .times import UNITS
 
 _TIME = re.compile(r"(elapsed |sampling |sample )?time( ?points?|s)?|t|elapsed")
@@ -24,7 +24,7 @@ REMARK = re.compile(r"notes?|comments?|remarks?|units?")
 
 
 def is_usual(role: re.Pattern[str], header: object) -> bool:
-    return role.fullmatch(_BRACKETS.sub("", fold(header))) is not None
+    return role.fullmatch(_BRACKETS.sub("", normalised(header))) is not None
 
 
 def is_date_header(header: object) -> bool:
@@ -33,13 +33,13 @@ def is_date_header(header: object) -> bool:
 
 def stated_unit(header: object) -> str | None:
     """The unit of time in a header such as 'day', 'time_h' or 'Time (min)'."""
-    words = re.findall(r"[^\W\d]+", fold(header))
+    words = re.findall(r"[^\W\d]+", normalised(header))
     return words[-1] if words and words[-1] in UNITS else None
 
 
 def is_time_header(header: object) -> bool:
     """Whether a header is plainly the time. 'S', 'H' and 'D' alone are more often states."""
-    name = _BRACKETS.sub("", fold(header))
+    name = _BRACKETS.sub("", normalised(header))
     if name in _STEPS or (name in UNITS and len(name) > 2) or is_date_header(name):
         return True
     with_unit = re.fullmatch(r"(.+?)(?: in | ?/ ?| |\.)(\w+)", name)

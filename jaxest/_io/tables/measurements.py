@@ -3,73 +3,78 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError, listing
 from ..._problem.data import Data
-from .axes import Clock, read_labels
+from .axes import TimeOptions, read_labels
 from .headers import REMARK, is_usual
 from .long import long_columns, separates, wide_rows
-from .numbers import Notation, Values, holds_numbers, is_number
-from .table import Cell, Column, Table, fold, matches, notify, quote, resolve
+from .numbers import NumberNotation, ParsedNumbers, holds_numbers, is_number
+from .table import Cell, CellColumn, CellTable, Header, matches, normalised, notify, quote, resolve
 from .times import is_time
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnOptions:
     """What the user has said about the columns."""
 
     experiment: object
     output: object
     value: object
-    columns: Mapping[Any, str]
-    errors: Mapping[Any, Any]
-    ignore: list[Cell]
+    columns: Mapping[Header, str]
+    errors: Mapping[str, str]
+    ignore: list[object]
+    decimal: str | None
+    missing: list[Cell]
 
 
-def to_data(
-    table: Table, roles: Roles, clock: Clock, decimal: str | None, missing: list[Cell]
-) -> Data:
-    named, free = _named_columns(table, roles)
-    error_columns = {key: table.column(name, "errors") for key, name in roles.errors.items()}
+def to_data(table: CellTable, options: ColumnOptions, time_options: TimeOptions) -> Data:
+    named, free = _named_columns(table, options)
+    error_columns = {key: table.column(name, "errors") for key, name in options.errors.items()}
     free = [column for column in free if column not in error_columns.values()]
-    numeric, texts = _numeric_and_text(free, roles)
+    numeric, texts = _numeric_and_text(free, options)
     parsed = [table.time, *numeric, *error_columns.values()]
-    notation = Notation.of(parsed + [named[k] for k in named if k == "value"], decimal, missing)
+    if "value" in named:
+        parsed.append(named["value"])
+    notation = NumberNotation.of(parsed, options.decimal, options.missing)
     experiments = [""] * len(table.time.cells)
     if "experiment" in named:
         experiments = read_labels(named["experiment"], "experiment")
-    times, time_name = clock.read(table, texts, notation, experiments)
+    times, time_name = time_options.read(table, texts, notation, experiments)
     keys = list(zip(experiments, times.tolist()))
     long = long_columns(
-        texts, numeric, named.get("output"), named.get("value"), roles.columns, keys
+        texts, numeric, named.get("output"), named.get("value"), options.columns, keys
     )
 
-    wide = [column for column in numeric if not long or column is not long[1]]
+    wide = [column for column in numeric if not long or column is not long.value]
     values = {column.name: _finite(column, notation) for column in wide}
     targets, outputs = np.arange(len(keys)), []
     if long:
-        labels = read_labels(long[0], "output")
+        labels = read_labels(long.output, "output")
+        # NaN differs from itself, so it could not be part of a key.
         conditions = [np.nan_to_num(each.numbers, nan=np.inf).tolist() for each in values.values()]
         targets = wide_rows(labels, list(zip(keys, *conditions)))
-        by_output = _by_output(long[0], labels, _finite(long[1], notation), values)
+        by_output = _by_output(long.output, labels, _finite(long.value, notation), values)
         values, outputs = by_output | values, list(by_output)
+        texts = [column for column in texts if column is not long.output]
     if not values:
         _refuse_no_values(table, texts, notation)
-    _mention_unread([c for c in texts if not long or c is not long[0]], keys)
+    _mention_unread(texts, keys)
 
-    renaming = dict(roles.columns)
-    for key in roles.columns:
+    renaming = dict(options.columns)
+    for key in options.columns:
         if matches(key, [table.time.name]) and not matches(key, values):
             time_name = renaming.pop(key)
     names, requested = _output_names(list(values), renaming)
     errors = {}
     for key, column in error_columns.items():
-        for name in outputs if long and matches(key, [long[1].name]) else [_owner(key, names)]:
+        for_all_outputs = long and matches(key, [long.value.name])
+        for name in outputs if for_all_outputs else [_values_named(key, names)]:
             errors[name] = _known_errors(column, notation, values[name], name)
 
+    # Row `i` of the table goes to row `targets[i]` of the data.
     first = np.unique(targets, return_index=True)[1]
 
     def gather(name: str, entries: np.ndarray, empty: float) -> np.ndarray:
@@ -93,42 +98,47 @@ def to_data(
     )
 
 
-def _named_columns(table: Table, roles: Roles) -> tuple[dict[str, Column], list[Column]]:
+def _named_columns(
+    table: CellTable, options: ColumnOptions
+) -> tuple[dict[str, CellColumn], list[CellColumn]]:
     """The columns that have a stated role, and those that are still free."""
-    stated = {"experiment": roles.experiment, "output": roles.output, "value": roles.value}
+    stated = {"experiment": options.experiment, "output": options.output, "value": options.value}
     named = {"time": table.time}
     for role, name in stated.items():
         if name is not None:
             column = table.column(name, role)
-            for other in (other for other in named if named[other] is column):
-                raise InputError(f"Column {column.name!r} cannot be both {other}= and {role}=.")
+            for other, earlier in named.items():
+                if earlier is column:
+                    raise InputError(f"Column {column.name!r} cannot be both {other}= and {role}=.")
             named[role] = column
-    taken = [*named.values(), *(table.column(name, "ignore") for name in roles.ignore)]
+    taken = [*named.values(), *(table.column(name, "ignore") for name in options.ignore)]
     free = [column for column in table.columns if column not in taken]
     if "experiment" not in named:
-        for column in [column for column in free if fold(column.name) == "experiment"][:1]:
+        for column in [column for column in free if normalised(column.name) == "experiment"][:1]:
             named["experiment"] = column
             free.remove(column)
-    elif _is_requested(named["experiment"], roles):  # A dose may be both label and condition.
+    elif _is_requested(named["experiment"], options):  # A dose may be both label and condition.
         free.append(named["experiment"])
     return named, free
 
 
-def _is_requested(column: Column, roles: Roles) -> bool:
-    return any(matches(name, [column.name]) for name in roles.columns)
+def _is_requested(column: CellColumn, options: ColumnOptions) -> bool:
+    return any(matches(name, [column.name]) for name in options.columns)
 
 
-def _numeric_and_text(free: list[Column], roles: Roles) -> tuple[list[Column], list[Column]]:
+def _numeric_and_text(
+    free: list[CellColumn], options: ColumnOptions
+) -> tuple[list[CellColumn], list[CellColumn]]:
     numeric, texts = [], []
     for column in free:
-        if _is_requested(column, roles):
+        if _is_requested(column, options):
             numeric.append(column)
         elif not is_usual(REMARK, column.name):
             (numeric if holds_numbers(column) else texts).append(column)
     return numeric, texts
 
 
-def _finite(column: Column, notation: Notation) -> Values:
+def _finite(column: CellColumn, notation: NumberNotation) -> ParsedNumbers:
     values = notation.read(column)
     for index in np.flatnonzero(np.isinf(values.numbers))[:1]:
         raise column.error(
@@ -140,8 +150,11 @@ def _finite(column: Column, notation: Notation) -> Values:
 
 
 def _by_output(
-    output: Column, labels: list[str], values: Values, others: Mapping[str, Values]
-) -> dict[str, Values]:
+    output: CellColumn,
+    labels: list[str],
+    values: ParsedNumbers,
+    others: Mapping[str, ParsedNumbers],
+) -> dict[str, ParsedNumbers]:
     split, every = {}, np.array(labels)
     for label in dict.fromkeys(labels):
         if label in others:
@@ -150,11 +163,13 @@ def _by_output(
                 f"is also the header of a column. Rename one, or pass ignore=[{label!r}].",
             )
         own = every == label
-        split[label] = Values(np.where(own, values.numbers, np.nan), own * values.censored)
+        split[label] = ParsedNumbers(np.where(own, values.numbers, np.nan), own * values.censored)
     return split
 
 
-def _output_names(found: list[str], columns: Mapping[Any, str]) -> tuple[dict[str, str], set[str]]:
+def _output_names(
+    found: list[str], columns: Mapping[Header, str]
+) -> tuple[dict[str, str], set[str]]:
     """The final name of each column, and which columns were asked for."""
     renamed = {}
     for key, new in columns.items():
@@ -175,13 +190,15 @@ def _output_names(found: list[str], columns: Mapping[Any, str]) -> tuple[dict[st
     return names, set(renamed)
 
 
-def _owner(key: object, names: dict[str, str]) -> str:
+def _values_named(key: object, names: dict[str, str]) -> str:
     """The column that a key of `errors=` refers to, by its header or by its new name."""
     by_any_name = {new: old for old, new in names.items()} | {old: old for old in names}
     return by_any_name[resolve(key, list(by_any_name), "column of values (given in errors=)")]
 
 
-def _known_errors(column: Column, notation: Notation, values: Values, name: str) -> np.ndarray:
+def _known_errors(
+    column: CellColumn, notation: NumberNotation, values: ParsedNumbers, name: str
+) -> np.ndarray:
     errors, censored = notation.read(column)
     usable = (errors > 0) & np.isfinite(errors) & (censored == 0)
     for index in np.flatnonzero(~usable & ~np.isnan(values.numbers))[:1]:
@@ -189,7 +206,7 @@ def _known_errors(column: Column, notation: Notation, values: Values, name: str)
     return errors
 
 
-def _refuse_no_values(table: Table, texts: list[Column], notation: Notation) -> None:
+def _refuse_no_values(table: CellTable, texts: list[CellColumn], notation: NumberNotation) -> None:
     for column in texts:
         if _has_units(column):
             notation.read(column)
@@ -197,14 +214,14 @@ def _refuse_no_values(table: Table, texts: list[Column], notation: Notation) -> 
     raise InputError(f"{table.source} has no column of numbers beside the time{unread}.")
 
 
-def _has_units(column: Column) -> bool:
+def _has_units(column: CellColumn) -> bool:
     """Whether a column of text looks like numbers with something attached, such as '5 mg'."""
     cell = next((cell for cell in column.cells if cell != ""), "")
     number = re.match(r"[-+<>$€£(~]?([\d.,]+)", str(cell))
     return bool(number and is_number(number[1]) and not is_time(cell)) or "formula" in str(cell)
 
 
-def _mention_unread(texts: list[Column], keys: list[tuple[str, float]]) -> None:
+def _mention_unread(texts: list[CellColumn], keys: list[tuple[str, float]]) -> None:
     for column in texts:
         if separates(column, keys):
             advice = (

@@ -3,26 +3,26 @@
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, Literal
+from typing import IO, TYPE_CHECKING, Literal
 
 from ..._errors import InputError, listing, require_count
 from ..._problem.data import Data
-from .axes import Clock
-from .layout import Layout
-from .measurements import Roles, to_data
+from .axes import TimeOptions
+from .locate import TableLocator
+from .measurements import ColumnOptions, to_data
 from .sources import open_table
-from .table import to_cell
+from .table import Header, to_cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def read_data(
-    path_or_frame: "str | PathLike[str] | IO[Any] | pd.DataFrame | pd.Series",
+    path_or_frame: "str | PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series",
     *,
     time: str | None = None,
     experiment: str | None = None,
-    columns: Mapping[Any, str] | Iterable[str] | None = None,
+    columns: Mapping[str, str] | Mapping[Header, str] | Iterable[str] | None = None,
     errors: Mapping[str, str] | None = None,
     output: str | None = None,
     value: str | None = None,
@@ -67,6 +67,18 @@ def read_data(
         encoding: The encoding of a text file that is not Unicode or Windows-1252.
         sheet: The name of a workbook's sheet, or its position from 0.
         max_bytes: The largest file that is read; for a workbook, the largest unpacked size.
+
+    Returns:
+        The measurements, as `jx.Problem` takes them. Whatever was assumed or left out on the way
+        is reported to the `jaxest` logger, which prints it unless you have configured logging.
+
+    Example:
+        >>> import jaxest as jx
+        >>> import io
+        >>> file = io.StringIO("Pelts\\nday;hare;lynx\\n0;30,5;4\\n1;47,2;NA\\n")
+        >>> data = jx.read_data(file, columns={"Hare": "prey"})
+        >>> data.times.tolist(), data.values["prey"].tolist(), data.values["lynx"].tolist()
+        ([0.0, 1.0], [30.5, 47.2], [4.0, nan])
     """
     _require_choice("decimal", decimal, (".", ","))
     _require_choice("date_order", date_order, ("dmy", "mdy", "ymd"))
@@ -81,29 +93,38 @@ def read_data(
         )
     if not isinstance(skip_rows, Iterable):
         raise InputError(f"skip_rows must list row numbers, such as [2, 17]; got {skip_rows!r}.")
-    layout = Layout(
+    locator = TableLocator(
         time,
         None if headers is None else [str(to_cell(name)) for name in _as_list(headers)],
         frozenset(require_count("A row in skip_rows", row, 0) for row in skip_rows),
     )
-    roles = Roles(experiment, output, value, _renaming(columns), errors or {}, _as_list(ignore))
+    marks = [to_cell(mark) for mark in _as_list(missing)]
+    options = ColumnOptions(
+        experiment,
+        output,
+        value,
+        _renaming(columns),
+        errors or {},
+        _as_list(ignore),
+        decimal,
+        marks,
+    )
     table = open_table(
         path_or_frame,
-        layout,
+        locator,
         separator=separator,
         encoding=encoding,
         sheet=sheet,
         max_bytes=require_count("max_bytes", max_bytes),
     )
-    clock = Clock(time_unit, time_origin, date_order)
-    return to_data(table, roles, clock, decimal, [to_cell(mark) for mark in _as_list(missing)])
+    return to_data(table, options, TimeOptions(time_unit, time_origin, date_order))
 
 
-def _as_list(given: Any) -> list[Any]:
+def _as_list(given: object) -> list[object]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _renaming(columns: Any) -> Mapping[Any, str]:
+def _renaming(columns: object) -> Mapping[Header, str]:
     if not isinstance(columns, Mapping):
         columns = {} if columns is None else {name: name for name in map(str, _as_list(columns))}
     for header, name in columns.items():

@@ -3,14 +3,17 @@
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 from ..._errors import InputError, closest
 from .frames import frame_table
-from .layout import Layout
-from .table import Table
+from .locate import TableLocator
+from .table import CellTable
 from .text import decode, text_rows
 from .workbook import unpacked_size, workbook_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook. Save it as plain xlsx or CSV",
@@ -21,35 +24,41 @@ _OTHER_FORMATS = {
 
 
 def open_table(
-    given: Any,
-    layout: Layout,
+    given: object,
+    locator: TableLocator,
     *,
     separator: str | None,
     encoding: str | None,
     sheet: str | int | None,
     max_bytes: int,
-) -> Table:
-    pandas = sys.modules.get("pandas")  # Slow to import, and loaded already if this is a frame.
-    if pandas and isinstance(given, pandas.DataFrame | pandas.Series):
+) -> CellTable:
+    if _is_frame(given):
         _refuse_options("a DataFrame", separator=separator, encoding=encoding, sheet=sheet)
-        return frame_table(given, layout)
+        return frame_table(given, locator)
     source, content = _content(given, max_bytes)
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
         _refuse_options("a workbook", separator=separator, encoding=encoding)
         _check_size(f"{source}, unpacked,", unpacked_size(source, content), max_bytes)
-        return layout.table(*workbook_rows(source, content, sheet, layout, max_bytes // 2))
+        max_cells = max_bytes // 2  # As many as a text file of that size could hold.
+        return locator.table(*workbook_rows(source, content, sheet, locator, max_cells))
     if isinstance(content, bytes):
         for signature, advice in _OTHER_FORMATS.items():
             if content.startswith(signature):
                 raise InputError(f"{source} is {advice}.")
         content = decode(source, content, encoding)
     _refuse_options("a text file", sheet=sheet)
-    return layout.table(source, text_rows(source, content, separator, layout))
+    return locator.table(source, text_rows(source, content, separator, locator))
 
 
-def _content(given: Any, max_bytes: int) -> tuple[str, str | bytes]:
-    if hasattr(given, "read"):
-        source, content = str(getattr(given, "name", "The file")), given.read(max_bytes + 1)
+def _is_frame(given: object) -> TypeGuard["pd.DataFrame | pd.Series"]:
+    pandas = sys.modules.get("pandas")  # Slow to import, and loaded already if this is a frame.
+    return pandas is not None and isinstance(given, pandas.DataFrame | pandas.Series)
+
+
+def _content(given: object, max_bytes: int) -> tuple[str, str | bytes]:
+    """What messages call the source, and all that it holds."""
+    if read := getattr(given, "read", None):
+        source, content = str(getattr(given, "name", "The file")), read(max_bytes + 1)
     elif isinstance(given, str) and "\n" in given:
         raise InputError("Expected a path, but got lines of text. Pass io.StringIO(text).")
     elif isinstance(given, str | os.PathLike):

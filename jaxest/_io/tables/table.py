@@ -14,10 +14,14 @@ from ..._errors import InputError, listing, unknown_name
 Cell = str | float
 """Trimmed text, or a number that its source stored as one. An empty cell is ""."""
 
+Header = str | int
+"""How an option names a column. A header such as 2020 may be given as a number."""
+
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+"""The byte-order mark, the zero-width space and the marks of writing direction."""
 
 
-class Row(NamedTuple):
+class CellRow(NamedTuple):
     number: int
     cells: list[Cell]
 
@@ -33,7 +37,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class CellColumn:
     source: str
     name: str
     cells: list[Cell]
@@ -46,14 +50,24 @@ class Column:
         place = f"{self.source}, row {self.row_numbers[index]}, column {self.name!r}"
         return InputError(f"{place}: {subject} {problem}")
 
+    def row_error(self, index: int, problem: str) -> InputError:
+        """An error about a cell without which its row cannot be read."""
+        advice = f"Correct it, or leave the row out with skip_rows=[{self.row_numbers[index]}]."
+        return self.error(index, f"{problem}. {advice}")
+
+    @property
+    def labels(self) -> list[str]:
+        """The distinct cells that are not empty, as names."""
+        return [to_label(cell) for cell in dict.fromkeys(self.cells) if cell != ""]
+
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     source: str
-    columns: list[Column]
-    time: Column
+    columns: list[CellColumn]
+    time: CellColumn
 
-    def column(self, name: object, keyword: str) -> Column:
+    def column(self, name: object, keyword: str) -> CellColumn:
         """The column that the argument `keyword` names."""
         names = [column.name for column in self.columns]
         return self.columns[names.index(resolve(name, names, f"column (given in {keyword}=)"))]
@@ -86,7 +100,7 @@ def quote(cell: Cell) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def fold(name: object) -> str:
+def normalised(name: object) -> str:
     """A name without the differences that people do not mean: case, and how words are spaced."""
     text = unicodedata.normalize("NFKC", to_label(to_cell(name)))
     return " ".join(text.casefold().replace("_", " ").split())
@@ -95,10 +109,15 @@ def fold(name: object) -> str:
 def matches(name: object, known: Iterable[str]) -> list[str]:
     """The exact match for a name if there is one, else all the loose ones."""
     known = list(known)
-    return [str(name)] if name in known else [each for each in known if fold(each) == fold(name)]
+    return (
+        [str(name)]
+        if name in known
+        else [each for each in known if normalised(each) == normalised(name)]
+    )
 
 
 def resolve(name: object, known: list[str], kind: str) -> str:
+    """The one match for a name. `kind` says in an error what was sought."""
     found = matches(name, known)
     if not found:
         raise unknown_name(kind, name, known)

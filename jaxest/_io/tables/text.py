@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator
 
 from ..._errors import InputError
-from .layout import SEARCHED_ROWS, Layout, is_comment
+from .locate import SEARCHED_ROWS, TableLocator, is_comment
 from .numbers import is_missing, is_number
-from .table import Cell, Row, notify, to_cell
+from .table import Cell, CellRow, notify, to_cell
 
 _ALIGNED = "  "  # Runs of two or more spaces, which let a header or a label hold single ones.
 _SEPARATORS = ("\t", ";", ",", "|", _ALIGNED, " ")
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -46,7 +46,9 @@ def decode(source: str, content: bytes, encoding: str | None) -> str:
     )
 
 
-def text_rows(source: str, text: str, separator: str | None, layout: Layout) -> list[Row]:
+def text_rows(
+    source: str, text: str, separator: str | None, locator: TableLocator
+) -> list[CellRow]:
     if control := _CONTROL.search(text):
         row = len(_LINE_END.findall(text, 0, control.start())) + 1
         raise InputError(
@@ -56,14 +58,14 @@ def text_rows(source: str, text: str, separator: str | None, layout: Layout) -> 
     lines = _LINE_END.split(text.lstrip("\ufeff").rstrip("\x1a"))
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's convention.
         separator, lines[0] = separator or hint[1], ""
-    for number in layout.skip_rows - {0}:
+    for number in locator.skip_rows - {0}:
         lines[number - 1 : number] = [""]
-    separator = separator or _find_separator(source, lines[:SEARCHED_ROWS], layout)
+    separator = separator or _find_separator(source, lines[:SEARCHED_ROWS], locator)
     return list(_split(source, lines, separator))
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # Digits in UTF-16 have a zero in every other byte.
@@ -73,13 +75,13 @@ def _marked_encoding(content: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
 
 
-def _find_separator(source: str, lines: list[str], layout: Layout) -> str:
+def _find_separator(source: str, lines: list[str], locator: TableLocator) -> str:
     """The first separator that yields a time header over a row of as many cells."""
     present = [each for each in _SEPARATORS if any(each in line for line in lines)]
     ragged = []
     for separator in present:
         try:
-            found = layout.find_header(_split(source, lines, separator))
+            found = locator.find_header(_split(source, lines, separator))
         except InputError:  # Quotes need not make sense under the wrong separator.
             continue
         if found and len(found[0].cells) == len(found[1].cells):
@@ -90,7 +92,7 @@ def _find_separator(source: str, lines: list[str], layout: Layout) -> str:
     return (ragged + common + present + [","])[0]
 
 
-def _split(source: str, lines: list[str], separator: str) -> Iterator[Row]:
+def _split(source: str, lines: list[str], separator: str) -> Iterator[CellRow]:
     index = 0
     while index < len(lines):
         line, span = lines[index], 1
@@ -98,11 +100,11 @@ def _split(source: str, lines: list[str], separator: str) -> Iterator[Row]:
             line = _TRAILING_COMMENT.sub("", line)
         if separator.isspace() and separator != "\t":
             cells = _split_spaces(line, separator)
-        elif '"' not in line or is_comment(Row(0, [line.lstrip()])):
+        elif '"' not in line or is_comment(CellRow(0, [line.lstrip()])):
             cells = line.split(separator)
         else:
             cells, span = _split_quoted(source, lines, index, separator)
-        yield Row(index + 1, [to_cell(cell) for cell in cells])
+        yield CellRow(index + 1, [to_cell(cell) for cell in cells])
         index += span
 
 

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from .numbers import is_number, plain
-from .table import Cell, Column, to_cell
+from .numbers import is_number, lower_ascii
+from .table import Cell, CellColumn, to_cell
 
 _SECOND = 10**9  # Whole nanoseconds keep differences exact.
 _HOUR = 3600 * _SECOND
@@ -38,17 +38,19 @@ _DATE = re.compile(
 )
 
 
-class _Moment(NamedTuple):
+class _ParsedTime(NamedTuple):
     kind: Literal["date", "date with a time zone", "clock time", "duration"]
     nanoseconds: int
 
 
 def is_date(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_DATE.fullmatch(plain(cell))) and not is_number(cell)
+    return (
+        isinstance(cell, str) and bool(_DATE.fullmatch(lower_ascii(cell))) and not is_number(cell)
+    )
 
 
 def is_clock(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_ELAPSED.fullmatch(plain(cell)))
+    return isinstance(cell, str) and bool(_ELAPSED.fullmatch(lower_ascii(cell)))
 
 
 def is_time(cell: Cell) -> bool:
@@ -65,7 +67,7 @@ def unit_length(unit: object) -> int:
 
 
 def elapsed_times(
-    column: Column, experiments: list[str], unit: str | None, origin: object, order: str | None
+    column: CellColumn, experiments: list[str], unit: str | None, origin: object, order: str | None
 ) -> np.ndarray:
     """The time from the origin to each cell."""
     order = order or _date_order(column)
@@ -78,7 +80,7 @@ def elapsed_times(
             raise column.error(index, f"is not a valid time: {error}.") from None
     kinds = {moment.kind for moment in moments}
     if kinds == {"clock time", "duration"}:
-        moments = [_Moment("duration", moment.nanoseconds) for moment in moments]
+        moments = [_ParsedTime("duration", moment.nanoseconds) for moment in moments]
     kind = moments[0].kind
     for index, moment in enumerate(moments):
         if moment.kind != kind:
@@ -105,7 +107,9 @@ def elapsed_times(
     return np.array([(at - starts[label]) / length for label, at in zip(experiments, instants)])
 
 
-def _default_origin(column: Column, kind: str, instants: list[int], starts: dict[str, int]) -> int:
+def _default_origin(
+    column: CellColumn, kind: str, instants: list[int], starts: dict[str, int]
+) -> int:
     first = min(instants)
     if kind == "duration":
         return 0
@@ -136,7 +140,8 @@ def _given_origin(origin: object, kind: str, order: str | None) -> int:
     return moment.nanoseconds
 
 
-def _refuse_midnight(column: Column, instants: list[int], experiments: list[str]) -> None:
+def _refuse_midnight(column: CellColumn, instants: list[int], experiments: list[str]) -> None:
+    """A clock that goes back by over half a day has probably passed midnight."""
     first: dict[str, int] = {}
     last: dict[str, int] = {}
     for index, (label, instant) in enumerate(zip(experiments, instants)):
@@ -149,10 +154,10 @@ def _refuse_midnight(column: Column, instants: list[int], experiments: list[str]
         last[label] = instant
 
 
-def _date_order(column: Column) -> str | None:
+def _date_order(column: CellColumn) -> str | None:
     """The order that dates like 03/04/2020 are proved to have, by a day above 12."""
     for cell in column.cells:
-        match = _DATE.fullmatch(plain(str(cell)))
+        match = _DATE.fullmatch(lower_ascii(str(cell)))
         if match and len(match["c"]) == 4 and all(match[part].isdigit() for part in "ab"):
             if 12 < int(match["a"]) < 32:
                 return "dmy"
@@ -161,14 +166,14 @@ def _date_order(column: Column) -> str | None:
     return None
 
 
-def _moment(cell: Cell, order: str | None, minutes_first: bool) -> _Moment:
-    text = plain(str(cell))
+def _moment(cell: Cell, order: str | None, minutes_first: bool) -> _ParsedTime:
+    text = lower_ascii(str(cell))
     if match := _ELAPSED.fullmatch(text):
         clock = _clock(match, minutes_first)
         if match["days"] or match["sign"] or minutes_first or clock >= _DAY:
             clock = -clock if match["sign"] else clock
-            return _Moment("duration", int(match["days"] or 0) * _DAY + clock)
-        return _Moment("clock time", clock)
+            return _ParsedTime("duration", int(match["days"] or 0) * _DAY + clock)
+        return _ParsedTime("clock time", clock)
     if not (match := _DATE.fullmatch(text)):
         raise ValueError("expected a date such as 2020-04-03 or a clock time such as 14:30")
     instant = _day(match["a"], match["b"], match["c"], order) * _DAY
@@ -177,11 +182,11 @@ def _moment(cell: Cell, order: str | None, minutes_first: bool) -> _Moment:
             raise ValueError("a day has 24 hours")
         instant += clock
     if not (zone := match["zone"]):
-        return _Moment("date", instant)
+        return _ParsedTime("date", instant)
     if zone[0] in "+-":
         minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
         instant -= int(f"{zone[0]}{minutes}") * 60 * _SECOND
-    return _Moment("date with a time zone", instant)
+    return _ParsedTime("date with a time zone", instant)
 
 
 def _clock(match: re.Match[str], minutes_first: bool) -> int:
@@ -214,7 +219,7 @@ def _day(a: str, b: str, c: str, order: str | None) -> int:
         raise ValueError("expected a month's number or English name, and numbers beside it")
     year = int(parts["y"])
     if len(parts["y"]) <= 2:
-        year += 2000 if year < 69 else 1900
+        year += 2000 if year < 69 else 1900  # The POSIX rule, as in `strptime`.
     try:
         month = months[0] if months else int(parts["m"])
         return datetime.date(year, month, int(parts["d"])).toordinal()

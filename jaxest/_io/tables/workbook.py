@@ -7,8 +7,8 @@ from contextlib import closing
 from typing import Any
 
 from ..._errors import InputError, listing
-from .layout import Layout
-from .table import Cell, Row, resolve, to_cell
+from .locate import TableLocator
+from .table import Cell, CellRow, resolve, to_cell
 
 
 def unpacked_size(source: str, content: bytes) -> int:
@@ -20,8 +20,8 @@ def unpacked_size(source: str, content: bytes) -> int:
 
 
 def workbook_rows(
-    source: str, content: bytes, sheet: str | int | None, layout: Layout, max_cells: int
-) -> tuple[str, list[Row]]:
+    source: str, content: bytes, sheet: str | int | None, locator: TableLocator, max_cells: int
+) -> tuple[str, list[CellRow]]:
     """The rows of the sheet that holds the table, and what messages call that sheet."""
     try:
         with warnings.catch_warnings():
@@ -31,7 +31,7 @@ def workbook_rows(
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise.
         raise _unreadable(source, error) from error
-    tables = [name for name, rows in sheets.items() if layout.find_header(rows)]
+    tables = [name for name, rows in sheets.items() if locator.find_header(rows)]
     names = tables or [name for name, rows in sheets.items() if rows]
     if not names:
         raise InputError(f"{source} holds no table: there are no cells in {listing(sheets)}.")
@@ -46,7 +46,7 @@ def workbook_rows(
 
 def _read_sheets(
     source: str, content: bytes, sheet: str | int | None, max_cells: int
-) -> dict[str, list[Row]]:
+) -> dict[str, list[CellRow]]:
     from openpyxl import load_workbook
 
     with (
@@ -63,7 +63,7 @@ def _read_sheets(
         return {name: _rows(source, values[name], formulas[name], max_cells) for name in names}
 
 
-def _rows(source: str, values: Any, formulas: Any, max_cells: int) -> list[Row]:
+def _rows(source: str, values: Any, formulas: Any, max_cells: int) -> list[CellRow]:
     # Some programs state too small an extent, which would cut rows off.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -73,11 +73,11 @@ def _rows(source: str, values: Any, formulas: Any, max_cells: int) -> list[Row]:
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
-            rows.append(Row(number, cells))
+            rows.append(CellRow(number, cells))
             width = max(width, len(cells))
         if len(rows) * width > max_cells:
             raise InputError(f"{source} spans over {max_cells:,} cells. Raise max_bytes= to go on.")
-    return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    return [CellRow(number, cells + [""] * (width - len(cells))) for number, cells in rows]
 
 
 def _cell(saved: Any, typed: Any) -> Cell:
