@@ -45,6 +45,8 @@ class TimeOptions:
     def _check_fits_numbers(self, column: CellColumn) -> None:
         if self.origin is not None:
             raise column.error(0, "is a plain number; time_origin is for dates. Use Problem's t0.")
+        if self.date_order is not None:
+            notify(f"{column.source}: date_order= has no effect, as {column.name!r} holds numbers.")
         if self.unit is None:
             return
         stated = stated_unit(column.name) or self.unit

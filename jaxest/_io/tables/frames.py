@@ -27,6 +27,7 @@ def frame_table(frame: "pd.DataFrame | pd.Series", locator: TableLocator) -> Cel
     names = column_names(_SOURCE, CellRow(0, [to_cell(name) for name in headers]))
     cells = {name: _cells(frame.iloc[:, index]) for index, name in enumerate(names)}
     cells = _index_columns(frame.index, names, locator.time) | cells
+    locator.check_skip_rows(_SOURCE, range(len(frame)))
     rows = [
         number
         for number, row in enumerate(zip(*cells.values()))

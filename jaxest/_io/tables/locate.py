@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from .headers import choose_time, is_time_header
 from .numbers import holds_numbers, is_missing, is_number
 from .table import CellColumn, CellRow, CellTable, normalised, notify, to_label
@@ -50,6 +50,7 @@ class TableLocator:
         return None
 
     def table(self, source: str, rows: list[CellRow]) -> CellTable:
+        self.check_skip_rows(source, range(1, rows[-1].number + 1))
         rows = list(self._content(rows))
         found = self.find_header(rows)
         header = found[0] if found else self._likeliest_header(source, rows)
@@ -77,6 +78,11 @@ class TableLocator:
             more = f"; and {len(skipped) - 5} more" if len(skipped) > 5 else ""
             notify(f"{source}: not read as data: {shown}{more}.")
         return CellTable(source, kept, columns[position])
+
+    def check_skip_rows(self, source: str, rows: range) -> None:
+        """Report the numbers in `skip_rows` that are not among those of the source's `rows`."""
+        if absent := sorted(number for number in self.skip_rows if number not in rows):
+            notify(f"{source} has no row {listing(absent)} to skip. Its first row is {rows.start}.")
 
     def _content(self, rows: Iterable[CellRow]) -> Iterable[CellRow]:
         return (row for row in rows if row.number not in self.skip_rows and row.filled)

@@ -111,7 +111,11 @@ def _named_columns(
                 if earlier is column:
                     raise InputError(f"Column {column.name!r} cannot be both {other}= and {role}=.")
             named[role] = column
-    taken = [*named.values(), *(table.column(name, "ignore") for name in options.ignore)]
+    ignored = [table.column(name, "ignore") for name in options.ignore]
+    for role, column in named.items():
+        if column in ignored:
+            notify(f"{table.source}: {column.name!r} is in ignore=, but was read as the {role}.")
+    taken = [*named.values(), *ignored]
     free = [column for column in table.columns if column not in taken]
     if "experiment" not in named:
         for column in [column for column in free if normalised(column.name) == "experiment"][:1]:

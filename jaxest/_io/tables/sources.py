@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeGuard
 from ..._errors import InputError, closest
 from .frames import frame_table
 from .locate import TableLocator
-from .table import CellTable
+from .table import CellTable, notify
 from .text import decode, text_rows
 from .workbook import unpacked_size, workbook_rows
 
@@ -46,6 +46,8 @@ def open_table(
             if content.startswith(signature):
                 raise InputError(f"{source} is {advice}.")
         content = decode(source, content, encoding)
+    elif encoding is not None:
+        notify(f"{source} is open as text, so encoding= has no effect. Open it in mode 'rb'.")
     _refuse_options("a text file", sheet=sheet)
     return locator.table(source, text_rows(source, content, separator, locator))
 

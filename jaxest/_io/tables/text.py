@@ -58,8 +58,7 @@ def text_rows(
     lines = _LINE_END.split(text.lstrip("\ufeff").rstrip("\x1a"))
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):  # Excel's convention.
         separator, lines[0] = separator or hint[1], ""
-    for number in locator.skip_rows - {0}:
-        lines[number - 1 : number] = [""]
+    lines = ["" if number in locator.skip_rows else line for number, line in enumerate(lines, 1)]
     separator = separator or _find_separator(source, lines[:SEARCHED_ROWS], locator)
     return list(_split(source, lines, separator))
 

@@ -164,6 +164,22 @@ def test_what_is_passed_over_is_reported(content, notice, caplog):
     assert notice in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("source", "options", "notice"),
+    [
+        (CLEAN, {"encoding": "cp1252"}, "encoding= has no effect"),
+        (CLEAN, {"date_order": "ymd"}, "date_order= has no effect"),
+        (CLEAN, {"ignore": "day"}, "'day' is in ignore=, but was read as the time"),
+        (CLEAN, {"skip_rows": [0, 40]}, "no row 0, 40 to skip. Its first row is 1"),
+        (FRAME, {"skip_rows": [3]}, "no row 3 to skip. Its first row is 0"),
+    ],
+)
+def test_an_option_without_effect_is_reported(source, options, notice, caplog):
+    source = io.StringIO(source) if isinstance(source, str) else source
+    assert_table(jx.read_data(source, **options))
+    assert notice in caplog.text
+
+
 def test_columns_errors_censoring_and_provenance(caplog):
     data = read(
         "# assay\nT,Time (h),Dose,Conc,SD,date\n37,0,1.0,<0.05,0.1,2020-01-01\n\n"
