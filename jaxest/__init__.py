@@ -23,19 +23,15 @@ from ._io.storage import load, write_csv
 from ._io.tables import read_data
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
-from ._problem import (
-    Data,
-    Laplace,
-    LogNormal,
-    NegativeBinomial,
-    Normal,
-    Param,
-    Poisson,
-    Prior,
-    Problem,
-    Proportional,
-)
+from ._problem.data import Data
+from ._problem.noise.laplace import Laplace
+from ._problem.noise.negative_binomial import NegativeBinomial
+from ._problem.noise.normal import LogNormal, Normal, Proportional
+from ._problem.noise.poisson import Poisson
 from ._problem.penalties import Constraint, Ridge, Sparsity, StateConstraint
+from ._problem.priors import Prior
+from ._problem.problem import Problem
+from ._problem.unknowns import Param
 from ._report import plots as _plots  # noqa: F401  (these two register each result's presentation)
 from ._report import text as _reports  # noqa: F401
 from ._simulate.simulate import simulate

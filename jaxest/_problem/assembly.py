@@ -37,7 +37,8 @@ def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProbl
     local, integrated = _local_unknowns(layout, experiments, points)
 
     def grid(column: np.ndarray, padding: Any) -> Any:
-        padded = np.full((len(experiments), max(least[1], *map(len, members))), padding)
+        rows = max(least[1], *map(len, members))
+        padded = np.full((len(experiments), rows, *column.shape[1:]), padding)
         padded[cell] = column
         return padded
 
@@ -60,6 +61,7 @@ def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProbl
         "point": point,
         "output": np.stack(signals, axis=-1),
     }
+    given_levels = measurements.given_levels
     likelihood = Likelihood(
         observed=grid(measurements.value, 1.0),
         present=grid(np.ones(len(measurements), dtype=bool), False),
@@ -69,6 +71,7 @@ def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProbl
         level=grid(measurements.level, -1),
         distributions=measurements.distributions,
         levels=measurements.levels,
+        given_levels=None if given_levels is None else grid(given_levels, 1.0),
     )
     priors = {index: unknown.prior for index, unknown in enumerate(unknowns) if unknown.prior}
     return PackedProblem(

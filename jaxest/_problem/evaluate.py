@@ -51,6 +51,19 @@ def evaluate(
     )
 
 
+def fisher_root(packed: PackedProblem, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """A square root of the data's Fisher information, by experiment, row, factor and column.
+
+    The first array has a column for each unknown, on its natural scale, and the second for the log
+    of each estimated level. Two levels of one measurement are not orthogonal.
+    """
+    jacobian = np.asarray(evaluation.jacobian)
+    local = np.einsum("erfu,erul->erfl", evaluation.signal_factors, jacobian)
+    elasticities = packed.likelihood.scale_elasticities(evaluation.signals, evaluation.levels)
+    of_levels = np.asarray(evaluation.level_factors)[..., None] * elasticities[:, :, None, :]
+    return packed.to_all_unknowns(local), of_levels
+
+
 def tightened(packed: PackedProblem) -> PackedProblem:
     return with_settings(packed, rtol=np.asarray(tight_rtol(packed)), derivatives=CONTROLLED)
 
@@ -88,7 +101,7 @@ def negative_log_likelihood(
     """With `fixed_form`, only `values` and `levels` may be differentiated, which costs less."""
     prediction = _predict(values, packed) if fixed_form else packed.predict(values)
     signals = prediction.signals
-    value = packed.likelihood.nll(signals, _completed(packed, signals, levels))
+    value = packed.likelihood.nll(signals, packed.likelihood.best_levels(signals, levels))
     return Nll(
         value * jnp.where(prediction.status == Status.SUCCESS, 1, jnp.nan), prediction.outcome
     )
@@ -97,7 +110,8 @@ def negative_log_likelihood(
 def evaluation(packed: PackedProblem, values: Array, levels: Any, jacobian: bool) -> Evaluation:
     """The traceable core of `evaluate`."""
     signals, derivatives, outcome = packed.linearise(values) if jacobian else packed.predict(values)
-    likelihood, levels = packed.likelihood, _completed(packed, signals, levels)
+    likelihood = packed.likelihood
+    levels = likelihood.best_levels(signals, levels)
     information = [term.information(values) for term in packed.terms] if jacobian else []
     return Evaluation(
         outcome,
@@ -115,10 +129,6 @@ def evaluation(packed: PackedProblem, values: Array, levels: Any, jacobian: bool
 
 
 _evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(vectorises=False))  # pyright: ignore[reportCallIssue]
-
-
-def _completed(packed: PackedProblem, signals: Signals, levels: Array) -> Array:
-    return jnp.where(jnp.isnan(levels), packed.likelihood.best_levels(signals), levels)
 
 
 @eqx.filter_custom_jvp

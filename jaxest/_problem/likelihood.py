@@ -2,26 +2,30 @@
 
 Noise levels that are not given are concentrated out: each takes its best value for the predictions
 at hand. The optimiser thus never sees them, and needs neither starts nor bounds for them.
+
+A measurement's scale is the product of its `known_scale`, the model output that its noise names,
+and its estimated level, each of which is 1 if there is none. For a distribution with several
+levels, the last factor is `Distribution.scale` of those.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .distributions import Counts, Distribution, Factor, LocationScale
+from .._arrays import Tree, array_module
+from .levels import Levels, coupled_levels, independent_levels
+from .noise.base import Distribution, Factor, LevelData, LevelGuess
 
 Signals = Float[Array, "experiments rows signals"]
 """For each measurement, its prediction; then, if any noise level is a model output, that output."""
 Grid = Float[Array, "experiments rows"]
-
-_DISPERSION_RANGE = (math.log(1e-6), math.log(1e6))
+SignalFactors = Float[Array, "experiments rows factors signals"]
+ScaleFactors = Float[Array, "experiments rows factors"]
 
 
 class Level(NamedTuple):
@@ -30,13 +34,27 @@ class Level(NamedTuple):
     name: str
     distribution: Distribution
 
+    @property
+    def position(self) -> int:
+        """Which of its distribution's levels it is. A name may end in an output, as "sigma[x]"."""
+        return self.distribution.level_names.index(self.name.partition("[")[0])
 
-class Local(NamedTuple):
+
+class Quadratic(NamedTuple):
     """The negative log-likelihood to second order in the signals. Curvature is factorsᵀ factors."""
 
     value: Array
     gradient: Signals
-    factors: Float[Array, "experiments rows factors signals"]
+    factors: SignalFactors
+
+
+def uses_level(index: int, first: Tree, given_levels: Tree | None) -> Tree:
+    """Which measurements depend on an estimated level, from the arrays `level` and `given_levels`."""
+    if given_levels is None:
+        return first == index  # pyright: ignore[reportReturnType]
+    xp = array_module(first, given_levels)
+    count = xp.maximum(xp.isnan(given_levels).sum(axis=-1), 1)
+    return (first >= 0) & (first <= index) & (index < first + count)  # pyright: ignore
 
 
 class Likelihood(eqx.Module):
@@ -50,53 +68,101 @@ class Likelihood(eqx.Module):
     kind: Int[Array, "experiments rows"]
     """An index into `distributions`."""
     level: Int[Array, "experiments rows"]
-    """An index into `levels`, or -1."""
+    """An index into `levels`, or -1. Any further levels of the measurement follow that one."""
     distributions: tuple[Distribution, ...] = eqx.field(static=True)
     levels: tuple[Level, ...] = eqx.field(static=True)
+    given_levels: Float[Array, "experiments rows several"] | None = None
+    """For distributions with several levels: each one's value, or NaN if it is estimated."""
 
-    def nll(self, signals: Signals, levels: Array, smoothing: Any = 0.0) -> Array:
+    def noise_identity(self) -> tuple[object, ...]:
+        """What a checkpoint must have in common with these noise models."""
+        several = () if self.given_levels is None else (self.given_levels,)
+        return self.distributions, self.kind, self.level, *several
+
+    def uses_level(self, index: int) -> Bool[Array, "experiments rows"]:
+        """Which measurements depend on one of `levels`."""
+        return self.present & uses_level(index, self.level, self.given_levels)
+
+    def nll(self, signals: Signals, levels: Levels, smoothing: Array | float = 0.0) -> Array:
         return jnp.sum(self.pointwise(signals, levels, smoothing))
 
-    def pointwise(self, signals: Signals, levels: Array, smoothing: Any = 0.0) -> Grid:
+    def pointwise(self, signals: Signals, levels: Levels, smoothing: Array | float = 0.0) -> Grid:
         """Each measurement's share of the negative log-likelihood."""
-        return self._each(lambda d, *row: d.nll(*row, self.censored, smoothing), signals, levels)
+
+        def formula(distribution: Distribution, *row: Array) -> Array:
+            y, mean, scale = row
+            exact = distribution.smoothed_nll(y, mean, scale, smoothing)
+            if self.censored is None or not distribution.allows_censoring:
+                return exact
+            tail = distribution.censored_nll(y, mean, scale, self.censored)
+            return jnp.where(self.censored, tail, exact)
+
+        return self._each(formula, signals, levels)
 
     def residuals(self, signals: Signals) -> Grid:
         ones = jnp.ones(len(self.levels))
         return self._each(lambda d, y, mean, _: d.residual(y, mean), signals, ones)
 
-    def standardised(self, signals: Signals, levels: Array) -> Grid:
+    def standardised(self, signals: Signals, levels: Levels) -> Grid:
         return self._each(lambda d, *row: d.standardised(*row), signals, levels)
 
-    def scales(self, signals: Signals, levels: Array) -> Grid:
-        """The noise level of each measurement."""
+    def scales(self, signals: Signals, levels: Levels) -> Grid:
+        """The scale of each measurement."""
         scale = self.known_scale * signals[..., 1] if signals.shape[-1] > 1 else self.known_scale
-        for index in range(len(self.levels)):
-            scale = jnp.where(self.level == index, scale * levels[index], scale)
+        for index, level in enumerate(self.levels):
+            if len(level.distribution.level_names) == 1:
+                scale = jnp.where(self.level == index, scale * levels[index], scale)
+        for kind, distribution in enumerate(self.distributions):
+            if len(distribution.level_names) > 1:
+                scale = scale * self._from_several_levels(kind, signals[..., 0], levels)
         return jnp.asarray(scale)
 
-    def best_levels(self, signals: Signals) -> Float[Array, " levels"]:
-        """The maximum-likelihood value of each noise level."""
+    def best_levels(self, signals: Signals, given: Levels | None = None) -> Levels:
+        """The maximum-likelihood value of each level that is NaN in `given`; by default, of all."""
         if not self.levels:
             return jnp.zeros(0)
         residuals = self.residuals(signals)
-        moments = [self._moment(index, signals, residuals) for index in range(len(self.levels))]
-        levels = jnp.stack(moments)
-        closed = all(isinstance(level.distribution, LocationScale) for level in self.levels)
-        return levels if closed and self.censored is None else self._searched(signals, levels)
+        guesses = [self._guess(i, signals[..., 0], residuals) for i in range(len(self.levels))]
+        several = np.array([len(level.distribution.level_names) > 1 for level in self.levels])
+        if several.any():
+            given = jnp.full(len(guesses), jnp.nan) if given is None else given
+            return coupled_levels(self.nll, signals, guesses, given, jnp.asarray(several))
+        if self.censored is None and all(v.distribution.guess_is_exact for v in self.levels):
+            best = jnp.stack([guess.value for guess in guesses])
+        else:
+            best = independent_levels(self.nll, signals, guesses)
+        return best if given is None else jnp.where(jnp.isnan(given), best, given)
 
-    def local(self, signals: Signals, smoothing: Any, levels: Array | None = None) -> Local:
+    def assumed_levels(self, deviations: np.ndarray, otherwise: float) -> np.ndarray:
+        """On the host: levels under which the residuals would have about these sizes.
+
+        A level that is no such size, like a dispersion, takes the value `otherwise`.
+        """
+        residuals = deviations / self.known_scale
+        levels = np.full(len(self.levels), otherwise)
+        for index, level in enumerate(self.levels):
+            if level.distribution.is_location_scale and self.uses_level(index).any():
+                levels[index] = self._guess(index, self.observed, residuals).value
+        return levels
+
+    def local(
+        self, signals: Signals, smoothing: Array | float, levels: Levels | None = None
+    ) -> Quadratic:
         """What the optimiser needs. At the best levels, moving them changes nothing to first order."""
         levels = self.best_levels(signals) if levels is None else levels
         value, gradient = jax.value_and_grad(self.nll)(signals, levels, smoothing)
         factors, _ = self._factors(
             lambda d, *row: d.step_factors(*row, self.censored, smoothing), signals, levels
         )
-        proportional = any(getattr(d, "proportional", False) for d in self.distributions)
-        scale_moves = proportional or signals.shape[-1] > 1
-        return Local(value, gradient, factors if scale_moves else factors[:, :, :1])
+        # The second row is for the scale, and is zero unless the signals move that.
+        scale_moves = signals.shape[-1] > 1 or any(d.scale_moves for d in self.distributions)
+        return Quadratic(value, gradient, factors if scale_moves else factors[:, :, :1])
 
-    def floored(self, signals: Signals, share: Any) -> tuple[Signals, Array]:
+    @property
+    def needs_positive_mean(self) -> bool:
+        return any(distribution.needs_positive_mean for distribution in self.distributions)
+
+    def floored(self, signals: Signals, share: Array) -> tuple[Signals, Array]:
         """Raise predictions that must be positive to this share of their values; and which moved.
 
         Far from an optimum a prediction can be so small that the solver's error decides its sign.
@@ -108,71 +174,80 @@ class Likelihood(eqx.Module):
         raised &= share > 0
         return jnp.where(raised, least, signals), raised
 
-    def fisher_factors(self, signals: Signals, levels: Array) -> tuple[Array, Array]:
-        """A square root of the Fisher information: its columns for the signals and the log level."""
+    def fisher_factors(
+        self, signals: Signals, levels: Levels
+    ) -> tuple[SignalFactors, ScaleFactors]:
+        """A square root of the Fisher information: its columns for the signals and the log scale."""
         return self._factors(lambda d, *row: d.fisher_factors(*row, self.censored), signals, levels)
 
-    def _each(self, formula: Callable[..., Any], signals: Signals, levels: Array) -> Any:
+    def scale_elasticities(self, signals: Signals, levels: Levels) -> np.ndarray:
+        """On the host: d log(scale) / d log(level), of shape (experiments, rows, levels)."""
+        if self.given_levels is None:
+            return np.asarray(self.level)[..., None] == np.arange(len(self.levels))
+        return np.asarray(_scale_elasticities(self, signals, levels))
+
+    def _each(
+        self,
+        formula: Callable[[Distribution, Array, Array, Array], Tree],
+        signals: Signals,
+        levels: Levels,
+    ) -> Tree:
         """`formula(distribution, y, mean, scale)` for each measurement, and zero for padding."""
         row = (self.observed, signals[..., 0], self.scales(signals, levels))
-        parts = []
-        for index, distribution in enumerate(self.distributions):
-            mine = (
-                self.present & (self.kind == index) if len(self.distributions) > 1 else self.present
-            )
+        by_kind = []
+        for kind, distribution in enumerate(self.distributions):
+            own = self._of_kind(kind)
             # Harmless stand-ins, since a NaN would leak through the gradient of `where`.
-            values = formula(distribution, *(jnp.where(mine, part, 1.0) for part in row))
-            parts.append(jax.tree.map(lambda value, mine=mine: jnp.where(mine, value, 0.0), values))
-        return jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
+            values = formula(distribution, *(jnp.where(own, array, 1.0) for array in row))
+            by_kind.append(jax.tree.map(lambda value, own=own: jnp.where(own, value, 0.0), values))
+        return jax.tree.map(lambda first, *rest: sum(rest, first), *by_kind)
+
+    def _of_kind(self, kind: int) -> Array:
+        return self.present & (self.kind == kind) if len(self.distributions) > 1 else self.present
+
+    def _from_several_levels(self, kind: int, mean: Grid, levels: Levels) -> Grid:
+        """`Distribution.scale` for the measurements of one kind, and 1 for the others."""
+        assert self.given_levels is not None
+        distribution, own = self.distributions[kind], self._of_kind(kind)
+        values = [self.given_levels[..., i] for i in range(len(distribution.level_names))]
+        for index, level in enumerate(self.levels):
+            if level.distribution == distribution:
+                at = level.position
+                values[at] = jnp.where(self.uses_level(index), levels[index], values[at])
+        mean, *values = (jnp.where(own, array, 1.0) for array in (mean, *values))
+        return jnp.where(own, distribution.scale(mean, tuple(values)), 1.0)
 
     def _factors(
-        self, formula: Callable[..., list[Factor]], signals: Signals, levels: Array
-    ) -> Any:
-        def two_rows(*arguments: Any) -> list[Factor]:
-            return [*formula(*arguments), (0.0, 0.0)][:2]
-
-        rows = self._each(two_rows, signals, levels)
+        self,
+        formula: Callable[[Distribution, Array, Array, Array], Sequence[Factor]],
+        signals: Signals,
+        levels: Levels,
+    ) -> tuple[SignalFactors, ScaleFactors]:
+        rows = self._each(lambda *row: [*formula(*row), (0.0, 0.0)][:2], signals, levels)
         of_mean, of_log_scale = (jnp.stack(column, axis=-1) for column in zip(*rows))
+        if self.given_levels is not None:  # The mean also acts through the scale.
+            along_mean = jnp.broadcast_to(jnp.eye(signals.shape[-1])[0], signals.shape)
+            scale, slope = jax.jvp(lambda s: self.scales(s, levels), (signals,), (along_mean,))
+            of_mean += of_log_scale * (slope / scale)[..., None]
         if signals.shape[-1] == 1:
             return of_mean[..., None], of_log_scale
         output = jnp.where(self.present, signals[..., 1], 1)[..., None]
         return jnp.stack([of_mean, of_log_scale / output], axis=-1), of_log_scale
 
-    def _moment(self, index: int, signals: Signals, residuals: Grid) -> Array:
-        """A level from the residuals' moments. For uncensored location-scale noise it is the best."""
-        distribution, mine = self.levels[index].distribution, self.present & (self.level == index)
+    def _guess(self, index: int, mean: Grid, residuals: Grid | np.ndarray) -> LevelGuess:
+        level, own = self.levels[index], self.uses_level(index)
+        xp = array_module(residuals)
 
         def average(values: Array) -> Array:
-            return jnp.sum(jnp.where(mine, values, 0)) / jnp.maximum(jnp.sum(mine), 1)
+            return xp.sum(xp.where(own, values, 0)) / xp.maximum(xp.sum(own), 1)
 
-        if not isinstance(distribution, LocationScale):
-            excess = average(residuals**2 / (1 + signals[..., 0] ** 2))
-            return jnp.clip(excess, 1e-3, 1.0)
-        absolute = distribution.transform == "identity" and not distribution.proportional
-        # An exact fit has no noise at all; rounding stands in, to keep the likelihood finite.
-        rounding = 1e-16 * (average(jnp.abs(self.observed)) if absolute else 1) + 1e-100
-        if distribution.power == 1:
-            return average(jnp.abs(residuals)) + rounding
-        return jnp.sqrt(average(residuals**2) + rounding**2)
+        data = LevelData(self.observed, mean, xp.asarray(residuals), average)
+        return level.distribution.guess_levels(data)[level.position]
 
-    def _searched(self, signals: Signals, guess: Array) -> Array:
-        """Newton's method on the log levels, which do not interact."""
-        counts = np.array([isinstance(level.distribution, Counts) for level in self.levels])
-        logs = jnp.log(lax.stop_gradient(guess))
-        lowest = jnp.where(counts, _DISPERSION_RANGE[0], logs - 30)
-        highest = jnp.where(counts, _DISPERSION_RANGE[1], logs + 30)
 
-        def improved(logs: Array, signals: Signals) -> Array:
-            score = jax.grad(lambda logs: self.nll(signals, jnp.exp(logs)))
-            slope, bend = jax.jvp(score, (logs,), (jnp.ones_like(logs),))
-            step = -slope / jnp.maximum(bend, jnp.abs(slope) + 1e-100)  # At most 1, and downhill.
-            return jnp.clip(logs + step, lowest, highest)
+@eqx.filter_jit
+def _scale_elasticities(likelihood: Likelihood, signals: Signals, levels: Levels) -> Array:
+    def log_scales(logs: Levels) -> Grid:
+        return jnp.log(likelihood.scales(signals, levels * jnp.exp(logs)))
 
-        def iterate(carry: Any) -> Any:
-            logs, _, count = carry
-            new = improved(logs, lax.stop_gradient(signals))
-            return new, jnp.max(jnp.abs(new - logs)), count + 1
-
-        logs, _, _ = lax.while_loop(lambda c: (c[1] > 1e-5) & (c[2] < 60), iterate, (logs, 1.0, 0))
-        # One last step that can be differentiated carries the levels' dependence on the signals.
-        return jnp.exp(improved(logs, signals))
+    return jax.jacfwd(log_scales)(jnp.zeros_like(levels))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import Numbers, is_traced
 from .._dynamics import calls
 from .._dynamics.kinds import Dynamics, dynamics_of
 from .._errors import InputError, SolveError
@@ -20,9 +20,11 @@ from .._model.base import Model
 from .._model.layout import flatten, layout_and_arrays
 from .assembly import assemble, cells
 from .data import Data
+from .evaluate import Evaluation
 from .experiment import Experiment
-from .measurements import Measurements
-from .packed import PackedProblem
+from .known_noise import Sigma, describe_noise, noise_of, read_noise, replace_noise
+from .measurements import Measurements, NoiseModels
+from .packed import PackedProblem, Prediction
 from .priors import Term
 from .unknowns import Link, Unknown
 
@@ -73,6 +75,51 @@ class Objective:
         variant = copy.copy(self)
         vars(variant)["packed"] = packed
         return variant
+
+    def with_measurements(self, measurements: Measurements) -> "Objective":
+        return dataclasses.replace(self, measurements=measurements)
+
+    def with_noise(self, sigma: Sigma | None, noise: NoiseModels | None) -> "Objective":
+        """With known noise in place of its own, if either is given. `sigma` keeps the distributions."""
+        if sigma is None and noise is None:
+            return self
+        names, given = self.output_names, noise if sigma is None else sigma
+        measured = {names[index] for index in self.measurements.output}
+        named = given if isinstance(given, Mapping) else ()
+        outputs = [name for name in names if name in measured or name in named]
+        noises = read_noise(sigma, noise, outputs, len(self.data))
+        return self.with_measurements(replace_noise(self.measurements, names, noises))
+
+    def with_known_levels(self, levels: Numbers, factors: Numbers = 1.0) -> "Objective":
+        """With the estimated levels fixed at these, and each measurement's scale times its factor."""
+        if not self.measurements.levels and np.all(np.asarray(factors) == 1):
+            return self
+        known = self.measurements.with_known_levels(np.asarray(levels), factors)
+        return self.with_measurements(known)
+
+    def describe_noise(self, evaluation: Evaluation, factors: Numbers = 1.0) -> str:
+        """Such as 'normal, sigma = 0.1', at the evaluation's levels times each value's factor."""
+        known = self.measurements.with_known_levels(np.asarray(evaluation.levels), factors)
+        scales = self.scales(evaluation) * np.asarray(factors)
+        return describe_noise(noise_of(known, self.output_names, scales))
+
+    def means(self, found: Evaluation | Prediction) -> np.ndarray:
+        """The prediction of each measurement. Any leading axes of a batch are kept."""
+        return np.asarray(found.signals)[..., *self.cells, 0]
+
+    def scales(self, evaluation: Evaluation) -> np.ndarray:
+        """The noise scale of each measurement."""
+        return np.asarray(evaluation.scales)[self.cells]
+
+    def gradients(self, found: Evaluation | Prediction) -> np.ndarray:
+        """A row for each measurement: the gradient of its prediction by all the unknowns."""
+        return self.packed.to_all_unknowns(np.asarray(found.jacobian)[:, :, 0])[self.cells]
+
+    def to_grid(self, values: np.ndarray, padding: float | bool) -> np.ndarray:
+        """Spread a last axis of measurements over the packed axes of experiments and rows."""
+        grid = np.full((*values.shape[:-1], *self.packed.likelihood.present.shape), padding)
+        grid[..., *self.cells] = values
+        return grid
 
     @property
     def dynamics(self) -> Dynamics:

@@ -143,6 +143,14 @@ class PackedProblem(eqx.Module):
         named = jnp.expand_dims(experiment.output >= 0, tuple(range(2, picked.ndim)))
         return jnp.where(named, picked, constant)
 
+    def to_all_unknowns(self, by_local: np.ndarray) -> np.ndarray:
+        """On the host: widen an array by experiment, ..., and local unknown to all the unknowns."""
+        wide = np.zeros((*by_local.shape[:-1], self.box.is_log.size))
+        for experiment, unknowns in enumerate(np.asarray(self.experiments.unknowns)):
+            used = unknowns >= 0
+            wide[experiment][..., unknowns[used]] = by_local[experiment][..., used]
+        return wide
+
     def assemble(self, gradients: Array, curvatures: Array) -> tuple[Array, Array]:
         """Sum each experiment's gradient and curvature, by local unknown, over all unknowns."""
         if self.all_shared:

@@ -17,7 +17,7 @@ from .._model.base import Curve
 from .._model.layout import layout_and_arrays, spread
 from .assembly import assemble
 from .constraints import ParameterTerm, ResidualTerm, StateTerm
-from .distributions import huber
+from .noise.laplace import huber
 from .objective import Objective
 from .priors import Cost, Term
 from .unknowns import Link

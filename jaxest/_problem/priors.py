@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import InputError
-from .distributions import huber
+from .noise.laplace import huber
 
 
 @dataclasses.dataclass(frozen=True)

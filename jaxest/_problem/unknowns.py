@@ -1,7 +1,7 @@
 """What is estimated: the user's `estimate=`, and the vector of unknowns that it becomes."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import Numbers
 from .._errors import InputError, unknown_name
 from .._model.layout import Layout, spread
 from .priors import Prior
@@ -50,6 +51,10 @@ class Param:
                 "prior must be `jx.Prior.normal(mean, sd)`, `jx.Prior.lognormal(median, sigma)`, "
                 f"`jx.Prior.laplace(centre, scale)` or `(mean, sd)`; got {self.prior!r}."
             )
+
+
+Estimate = str | Iterable[str] | Mapping[str, Param | Sequence[Numbers | None] | np.ndarray | None]
+"""What to estimate: names, or a dict by name of `(lower, upper)` or `Param`."""
 
 
 class Unknown(NamedTuple):
