@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -46,7 +47,7 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
     names = _chosen("parameter", parameters, result.estimates)
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):
-        values = result._samples[:, list(result.estimates).index(name)]
+        values = np.asarray(result.samples[name])
         values = values[np.isfinite(values)]
         if values.size:
             panel.hist(values, _bins(panel, values), color=colour(0), alpha=0.6, label="samples")
@@ -62,12 +63,17 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
 
 @draw.register(Bands)
 def plot_bands(result: Bands, outputs: Names = None) -> Figure:
-    table = result._table
+    table, measured = result.to_frame(), pd.DataFrame(result._measured)
     names = _chosen("output", outputs, dict.fromkeys(table["output"]))
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):
         for index, label in enumerate(dict.fromkeys(table["experiment"])):
-            _draw_series(panel, result, name, label, index)
+            rows = table.loc[(table["output"] == name) & (table["experiment"] == label)]
+            _draw_bands(panel, rows.sort_values("time"), label, index)
+            own = measured.loc[(measured["output"] == name) & (measured["experiment"] == label)]
+            if len(own):
+                style = points(index, None if label else "data")
+                panel.plot(own["time"], own["observed"], ms=3.5, **style)
         panel.set(xlabel=plain(result.settings["time_name"]), ylabel=plain(name))
     for kind, alpha in (("confidence", 0.4), ("prediction", 0.13)):
         label = f"{percent(result.level)} {kind}"
@@ -115,6 +121,7 @@ def _smooth(curve: ProfileCurve, estimate: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _set_scale(panel: Axes, curve: ProfileCurve) -> None:
+    """A logarithmic axis where a linear one would crowd most points into a corner."""
     first, last = curve.values[[0, -1]]
     sizes = np.abs(curve.values[curve.values != 0])
     if first > 0 and last > 30 * first:
@@ -133,29 +140,24 @@ def _bins(panel: Axes, values: np.ndarray) -> list[float]:
         panel.set_xscale("log")
         return np.geomspace(least, most, count).tolist()
     panel.locator_params(axis="x", nbins=5)
+    # Values that differ only by rounding cannot be split into bins, so their range is widened.
     margin = 0 if most - least > 1e-9 * abs(most) else 0.01 * abs(most) or 0.5
     return np.linspace(least - margin, most + margin, count).tolist()
 
 
-def _draw_series(panel: Axes, result: Bands, output: str, label: str, index: int) -> None:
-    table, measured, shade = result._table, result._measured, colour(index)
-    rows = np.flatnonzero((table["output"] == output) & (table["experiment"] == label))
-    rows = rows[np.argsort(table["time"][rows])]
+def _draw_bands(panel: Axes, rows: pd.DataFrame, label: str, index: int) -> None:
+    """Those of one output in one experiment."""
+    shade, is_steady = colour(index), np.isinf(rows["time"])
     # A steady state has no place on the time axis, so it is drawn beside it.
-    for row in rows[np.isinf(table["time"][rows])]:
-        edge, across = [0.99] * 3, panel.get_yaxis_transform()
-        ends = table["lower"][row], table["predicted"][row], table["upper"][row]
+    edge, across = [0.99] * 3, panel.get_yaxis_transform()
+    for ends in rows.loc[is_steady, ["lower", "predicted", "upper"]].to_numpy():
         panel.plot(edge, ends, "-<", markevery=[1], c=shade, transform=across, label="steady state")
-    rows = rows[np.isfinite(table["time"][rows])]
-    times = table["time"][rows]
+    timed = rows.loc[~is_steady]
     for prefix, alpha in (("prediction_", 0.13), ("", 0.3)):
-        lower, upper = (table[prefix + end][rows] for end in ("lower", "upper"))
-        if rows.size == 1:
-            panel.vlines(times, lower, upper, color=shade, alpha=alpha, linewidth=8)
+        band = timed["time"], timed[f"{prefix}lower"], timed[f"{prefix}upper"]
+        if len(timed) == 1:
+            panel.vlines(*band, color=shade, alpha=alpha, linewidth=8)
         else:
-            panel.fill_between(times, lower, upper, color=shade, alpha=alpha, linewidth=0)
-    style = line(index, plain(label or "model"), marker="_" if rows.size == 1 else "")
-    panel.plot(times, table["predicted"][rows], **style)
-    if (own := (measured["output"] == output) & (measured["experiment"] == label)).any():
-        places = measured["time"][own], measured["observed"][own]
-        panel.plot(*places, ms=3.5, **points(index, None if label else "data"))
+            panel.fill_between(*band, color=shade, alpha=alpha, linewidth=0)
+    style = line(index, plain(label or "model"), marker="_" if len(timed) == 1 else "")
+    panel.plot(timed["time"], timed["predicted"], **style)

@@ -19,7 +19,10 @@ def draw_scores(result: CrossValidation) -> Figure:
     """The score over up to two weights, with any others at their best; or else the predictions."""
     figure, (panel,) = panels()
     names = [name for name, values in result.weights.items() if values.size > 1][:2]
-    cut = tuple(slice(None) if n in names else at for n, at in zip(result.weights, result._best))
+    best = {
+        name: int(np.searchsorted(own, result.best[name])) for name, own in result.weights.items()
+    }
+    cut = tuple(slice(None) if name in names else index for name, index in best.items())
     scores = np.ma.masked_invalid(result.scores[cut])
     if not names:
         _draw_predictions(panel, result)
@@ -32,14 +35,13 @@ def draw_scores(result: CrossValidation) -> Figure:
         panel.set_facecolor("#dddddd")
         image = panel.imshow(scores.T, origin="lower", aspect="auto", cmap="viridis_r")
         figure.colorbar(image, ax=panel, label=_SCORE)
-    best = [int(np.searchsorted(result.weights[name], result.best[name])) for name in names]
     for name, axis in zip(names, (panel.xaxis, panel.yaxis)):
         values = result.weights[name]
         ticks = np.arange(0, values.size, math.ceil(values.size / _MOST_LABELLED))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
         axis.set_label_text(f"{name} weight")
     if names:
-        place = (*best, result.score)[:2]
+        place = (*(best[name] for name in names), result.score)[:2]
         panel.plot(*place, "*", color=colour(1), markersize=15, label="best", zorder=3)
         failed = "Blank: some fold failed" if np.ma.is_masked(scores) else None
         panel.legend(title=failed)
@@ -47,7 +49,7 @@ def draw_scores(result: CrossValidation) -> Figure:
 
 
 def _draw_predictions(panel: Axes, result: CrossValidation) -> None:
-    observed, predicted = result._held_out["observed"], result._held_out["predicted"]
+    observed, predicted = result.held_out[["observed", "predicted"]].to_numpy().T
     panel.plot(observed, predicted, "o", color=colour(0), markersize=4)
     ends = [observed.min(), observed.max()]
     panel.plot(ends, ends, color=GREY, linewidth=1)

@@ -53,30 +53,29 @@ def describe_bootstrap(result: Bootstrap) -> Report:
 
 @report_of(Bands)
 def describe_bands(result: Bands) -> Report:
-    table, settings = result._table, result.settings
+    table, settings = result.to_frame(), result.settings
     yield Heading(f"Predictions of {settings['model']}, by the {settings['method']}")
-    series: dict[tuple[str, str], list[int]] = {}
-    for row, key in enumerate(zip(table["experiment"], table["output"])):
-        series.setdefault(key, []).append(row)
-    shown = [
-        own[position]
-        for own in series.values()
-        for position in np.linspace(0, len(own) - 1, min(len(own), _TIMES_SHOWN)).astype(int)
-    ]
-    keys = ["experiment"] * any(table["experiment"]) + ["output", "time", "predicted"]
-    rows = [
-        (
-            *(table[key][row] for key in keys),
-            span(table["lower"].item(row), table["upper"].item(row)),
-            span(table["prediction_lower"].item(row), table["prediction_upper"].item(row)),
-        )
-        for row in shown
-    ]
-    header = [settings["time_name"] if key == "time" else key for key in keys]
+    keys = ["experiment", "output"] if any(table["experiment"]) else ["output"]
+    rows = []
+    for _, series in table.groupby(keys, sort=False):
+        shown = np.linspace(0, len(series) - 1, min(len(series), _TIMES_SHOWN)).astype(int)
+        for row in series.iloc[shown].to_dict("records"):
+            confidence = span(row["lower"], row["upper"])
+            prediction = span(row["prediction_lower"], row["prediction_upper"])
+            rows.append(
+                (*(row[key] for key in (*keys, "time", "predicted")), confidence, prediction)
+            )
     level = percent(result.level)
-    yield Table((*header, f"{level} confidence", f"{level} prediction"), rows)
-    if len(shown) < len(table["time"]):
-        yield f"`to_frame()` has all {len(table['time']):,} rows."
+    header = (
+        *keys,
+        settings["time_name"],
+        "predicted",
+        f"{level} confidence",
+        f"{level} prediction",
+    )
+    yield Table(header, rows)
+    if len(rows) < len(table):
+        yield f"`to_frame()` has all {len(table):,} rows."
     yield from map(Alert, result.warnings)
 
 
