@@ -22,7 +22,7 @@ RELEASED = json.loads(Path(__file__).with_name("released_interface.json").read_t
 ENTRIES = RELEASED["public"] | RELEASED["results"]
 
 # Programs cannot import a result's class, so it may be renamed. This maps old names to new ones.
-RENAMED_RESULTS = {}
+RENAMED_RESULTS = {"Block": "BlockSummary"}
 
 # A default may change only if calls that rely on it still get what they got. `derivatives=None` leaves
 # the choice to jaxest, whose derivatives are then under error control, as with "controlled".
