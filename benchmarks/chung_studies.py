@@ -50,7 +50,7 @@ def paper_method(level: float, *, polish: bool) -> jx.ContinuousShooting:
 
 
 def relative_error(fit: jx.Fit) -> float:
-    return chung.relative_error(fit._residuals["predicted"], fit._residuals["observed"])
+    return chung.relative_error(*fit.residuals[["predicted", "observed"]].to_numpy().T)
 
 
 def study(level: float, seed: int, starts: int) -> Outcome:

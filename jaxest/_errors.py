@@ -6,15 +6,48 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A model, data set or argument that cannot be used. The message says how to mend it."""
+    """A model, data set or argument that cannot be used. The message says how to mend it.
+
+    Example:
+        >>> import jaxest as jx
+        >>> try:
+        ...     jx.Data([0, 1], {"x": [1.0]})
+        ... except jx.InputError as error:
+        ...     print(error)
+        'x' has 1 values for 2 times. Use NaN for a missing value.
+    """
 
 
 class SolveError(RuntimeError):
-    """A model could not be solved over the requested times."""
+    """A model could not be solved. The message gives the time reached and the likely cause.
+
+    Example:
+        >>> import jaxest as jx
+        >>> try:
+        ...     jx.simulate(jx.models.Logistic(), [0, 5, 10], max_steps=2)
+        ... except jx.SolveError as error:
+        ...     print("ran out of steps" in str(error))
+        True
+    """
 
 
 class FitError(SolveError):
-    """No start of a fit gave a usable result."""
+    """No start of a fit gave a usable result. It is a `SolveError`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxest as jx
+        >>> class Root(jx.Curve):
+        ...     a: float = -1.0
+        ...
+        ...     def observe(self, t):
+        ...         return {"y": jnp.sqrt(self.a) * t}
+        >>> try:
+        ...     jx.fit(jx.Problem(Root(), jx.Data([1, 2], {"y": [1.0, 2.0]})))
+        ... except jx.FitError as error:
+        ...     print(str(error).split(" (")[0])
+        The model could not be evaluated at any start
+    """
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

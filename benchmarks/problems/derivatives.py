@@ -31,7 +31,7 @@ def with_jaxest(
 
     def one(theta):
         drawn = replace(model, **dict(zip(names, theta)))
-        found = jx.sensitivities(drawn, ts, wrt=list(names), **tolerances)
+        found = jx.sensitivities(drawn, ts, parameters=list(names), **tolerances)
         return jnp.dstack([found.predictions, found.values])
 
     each = jax.jit(lambda thetas: jax.lax.map(one, thetas))

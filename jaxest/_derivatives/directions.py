@@ -1,25 +1,25 @@
 """Derivatives along chosen directions in the space of a model's numbers."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._dynamics.system import Directions
 from .._model.layout import Layout
 
 
 def differentiate_along(
-    function: Callable[..., Any],
-    tree: Any,
-    directions: Any,
-    *pairs: tuple[Any, Any],
+    function: Callable[..., PyTree],
+    tree: PyTree,
+    directions: PyTree,
+    *pairs: tuple[PyTree, PyTree],
     axis: int = 0,
     axis_name: str | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     """`function(tree, *values)` and its derivative in each direction.
 
     Each pair is a value and its tangents. Directions run along their leading axis, and the
@@ -28,10 +28,10 @@ def differentiate_along(
     moves = jax.tree.map(lambda leaf: leaf is not None, directions, is_leaf=lambda x: x is None)
     moving, fixed = eqx.partition(tree, moves)
 
-    def of_moving(moving: Any, *values: Any) -> Any:
+    def of_moving(moving: PyTree, *values: PyTree) -> PyTree:
         return function(eqx.combine(moving, fixed), *values)
 
-    def along(*tangents: Any) -> Any:
+    def along(*tangents: PyTree) -> PyTree:
         return jax.jvp(of_moving, (moving, *(value for value, _ in pairs)), tangents)
 
     mapped = jax.vmap(along, (0, *[axis] * len(pairs)), (None, axis), axis_name=axis_name)
@@ -44,9 +44,8 @@ def parameter_sizes(values: Array) -> Array:
     return jnp.where(size > 1e-100, size, 1.0)
 
 
-def slot_directions(layout: Layout, slots: Any, moves: Array) -> tuple[Array | None, ...]:
+def slot_directions(layout: Layout, slots: Sequence[int], moves: Array) -> Directions:
     """Directions by field, from a matrix that says how each of `slots` moves along each."""
-    blank = tuple(jnp.zeros(field.shape) for field in layout.fields)
-    dense = jax.vmap(lambda row: layout.replace(blank, slots, row))(moves)
+    dense = jax.vmap(lambda row: layout.replace(layout.zeros(), slots, row))(moves)
     touched = [not set(slots).isdisjoint(field.slots) for field in layout.fields]
     return tuple(leaf if moving else None for leaf, moving in zip(dense, touched))

@@ -56,7 +56,7 @@ class SensitivitySystem(System):
 
     @property
     def is_tiny(self) -> bool:
-        """Whether this is a plain model with a few tangents, so that `packed_rule` applies."""
+        """Whether this is a plain model with a few tangents, so that `unsplit_rule` applies."""
         plain = type(self.inner).rule_by_parts is ModelSystem.rule_by_parts
         return plain and self.count <= 8 and not self.base.structure.infused
 
@@ -82,7 +82,7 @@ class SensitivitySystem(System):
         padding = len(jax.tree.leaves(self.directions)[0]) - 1 - self.count
         return _join(value, _padded(tangents, 1, 1, padding))
 
-    def packed_rule(self, t: Array, z: State) -> State:
+    def unsplit_rule(self, t: Array, z: State) -> State:
         """`rule` for an unpadded state, with no arithmetic on block 0."""
         real = jax.tree.map(lambda leaf: leaf[1:], self.directions)
         value, tangents = differentiate_along(

@@ -1,9 +1,8 @@
-"""Calls into the user's model. Each returns one array, and turns a slip into a clear error."""
+"""Calls into the user's model. Each returns one array, and turns a mistake into a clear error."""
 
 import contextvars
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, listing, unknown_name
-from .._model.base import Curve, Map, Model
+from .._model.base import Curve, Map, Model, StateModel, StateValues
 from .._model.layout import Layout
 from .._model.names import entry_names
 from .times import INFINITE_TIME
@@ -20,13 +19,12 @@ from .user_code import call_user_code, require_arguments
 _STARTING = contextvars.ContextVar[frozenset[type]]("starting", default=frozenset())
 
 
-def state_names(model: Any) -> tuple[str, ...]:
+def state_names(model: Model) -> tuple[str, ...]:
     """The names of the states; none for a `Curve`."""
     if isinstance(model, Curve):
         return ()
     names = getattr(model, "states", None)
-    listed = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
-    if not names or not listed:
+    if not (isinstance(names, tuple | list) and names and all(isinstance(n, str) for n in names)):
         raise InputError(
             f"{type(model).__name__}.states must be a tuple of names, such as "
             f'`states = ("S", "I")` or `states = ("x",)`; got {names!r}.'
@@ -36,8 +34,8 @@ def state_names(model: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def initial_state(model: Any) -> Array:
-    if isinstance(model, Curve):
+def initial_state(model: Model) -> Array:
+    if not isinstance(model, StateModel):
         return jnp.zeros(0)
     token = _STARTING.set(_STARTING.get() | {type(model)})
     try:
@@ -46,7 +44,7 @@ def initial_state(model: Any) -> Array:
         _STARTING.reset(token)
 
 
-def is_starting(model: Any) -> bool:
+def is_starting(model: Model) -> bool:
     """Whether this call comes from inside the `initial_state` of such a model."""
     return type(model) in _STARTING.get()
 
@@ -57,7 +55,7 @@ def evolve(model: Model, method: str, t: Array, y: Array) -> Array:
     return state_vector(model, method, getattr(model, method), t, y)
 
 
-def observe(model: Any, t: Array, y: Array) -> Array:
+def observe(model: Model, t: Array, y: Array) -> Array:
     """The outputs as a vector, in the order of `output_names`."""
     t = jnp.where(jnp.isposinf(t), INFINITE_TIME, t)
     return jnp.concatenate([value.ravel() for value in _outputs(model, t, y).values()])
@@ -77,8 +75,7 @@ def output_names(layout: Layout) -> tuple[str, ...]:
             if name not in names:
                 raise unknown_name("output for the increment", name, names)
 
-    arrays = tuple(np.zeros(field.shape) for field in layout.fields)
-    jax.eval_shape(collect, arrays, np.zeros(()))
+    jax.eval_shape(collect, layout.zeros(), np.zeros(()))
     return tuple(names)
 
 
@@ -87,7 +84,9 @@ def increment_names(model: Model) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def state_vector(model: Any, label: str, function: Callable[..., Any], *args: Any) -> Array:
+def state_vector(
+    model: Model, label: str, function: Callable[..., StateValues], *args: Array
+) -> Array:
     """Call a user function that returns one value for each state."""
     names = state_names(model)
     returned = call_user_code(model, label, function, *args)
@@ -109,11 +108,11 @@ def state_vector(model: Any, label: str, function: Callable[..., Any], *args: An
     return vector
 
 
-def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
+def _outputs(model: Model, t: Array, y: Array) -> dict[str, Array]:
     t = jnp.round(t).astype(int) if isinstance(model, Map) else t
     args = (t,) if isinstance(model, Curve) else (t, y)
     require_arguments(type(model), "observe", *("t", "y")[: len(args)])
-    outputs = call_user_code(model, "observe", model.observe, *args)
+    outputs = call_user_code(model, "observe", getattr(model, "observe"), *args)  # noqa: B009
     where = f"{type(model).__name__}.observe"
     if not isinstance(outputs, Mapping) or not outputs:
         raise InputError(
@@ -123,7 +122,7 @@ def _outputs(model: Any, t: Array, y: Array) -> dict[str, Array]:
     return {str(name): floats(where, value) for name, value in outputs.items()}
 
 
-def floats(where: str, value: Any) -> Array:
+def floats(where: str, value: object) -> Array:
     if value is None:
         raise InputError(f"{where} returned None. Is a `return` missing?")
     try:

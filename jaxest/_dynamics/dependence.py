@@ -1,33 +1,32 @@
 """Which of a model's fields a computation depends on, read from its trace."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
-import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
 
-from .._model.layout import Layout
+from .._model.layout import Arrays, Layout
 
-Sources = frozenset[Any]
+Sources = frozenset[Hashable]
 
 
-def fields_used(layout: Layout, function: Callable[[tuple[Any, ...]], Any]) -> tuple[bool, ...]:
+def fields_used(layout: Layout, function: Callable[[Arrays], object]) -> tuple[bool, ...]:
     """For each field, whether the result of `function(arrays)` may depend on it."""
-    arrays = tuple(np.zeros(field.shape) for field in layout.fields)
+    arrays = layout.zeros()
     jaxpr = jax.make_jaxpr(function)(arrays).jaxpr
     used = frozenset().union(*follow(jaxpr, [frozenset([i]) for i in range(len(arrays))]))
     return tuple(index in used for index in range(len(arrays)))
 
 
 def follow(
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     inputs: Sequence[Sources],
     transfer: Callable[[str, Sources], Sources] = lambda name, sources: sources,
 ) -> list[Sources]:
     """The sources of each output. `transfer` may relabel what passes through a named primitive."""
     known = {id(var): sources for var, sources in zip(jaxpr.invars, inputs)}
 
-    def read(variables: Sequence[Any]) -> list[Sources]:
+    def read(variables: Sequence[Var | Literal]) -> list[Sources]:
         return [known.get(id(var), frozenset()) for var in variables]
 
     for equation in jaxpr.eqns:

@@ -1,6 +1,6 @@
 """Calls into the parts of a model that interrupt it: jump times, doses and events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ from jaxtyping import Array, Float
 
 from .._arrays import is_traced
 from .._errors import InputError, unknown_name
-from .._model.base import Dose, Event
+from .._model.base import Dose, Event, Model
 from .._model.inputs import inputs_of
 from . import calls
 from .user_code import call_user_code
+
+_Entry = TypeVar("_Entry", Dose, Event)
 
 
 class DoseRows(NamedTuple):
@@ -26,24 +28,24 @@ class DoseRows(NamedTuple):
     """False if every duration is a literal zero."""
 
 
-def switch_times(model: Any) -> Float[Array, " switches"]:
+def switch_times(model: Model) -> Float[Array, " switches"]:
     """The times at which the vector field may be discontinuous, in no particular order."""
-    declared = call_user_code(model, "jump_times", model.jump_times)
+    declared = call_user_code(model, "jump_times", getattr(model, "jump_times"))  # noqa: B009
     where = f"{type(model).__name__}.jump_times"
     pieces = [None] if declared is None else jax.tree.leaves(declared)
     pieces += [table.times for table in inputs_of(model)]
     return jnp.concatenate([jnp.zeros(0), *(calls.floats(where, one).ravel() for one in pieces)])
 
 
-def doses(model: Any) -> list[DoseRows]:
+def doses(model: Model) -> list[DoseRows]:
     return [_rows(model, dose) for dose in _listed(model, "doses", Dose)]
 
 
-def events(model: Any) -> list[Event]:
+def events(model: Model) -> list[Event]:
     return _listed(model, "events", Event)
 
 
-def condition(model: Any, event: Event, t: Array, y: Array) -> Float[Array, ""]:
+def condition(model: Model, event: Event, t: Array, y: Array) -> Float[Array, ""]:
     label = "events (a condition)"
     where = f"{type(model).__name__}.{label}"
     returned = call_user_code(model, label, event.condition, t, y)
@@ -58,11 +60,11 @@ def condition(model: Any, event: Event, t: Array, y: Array) -> Float[Array, ""]:
     return value.reshape(())
 
 
-def action(model: Any, event: Event, t: Array, y: Array) -> Array:
+def action(model: Model, event: Event, t: Array, y: Array) -> Array:
     return calls.state_vector(model, "events (an action)", event.action, t, y)
 
 
-def _listed(model: Any, label: str, kind: type) -> list[Any]:
+def _listed(model: Model, label: str, kind: type[_Entry]) -> list[_Entry]:
     returned = call_user_code(model, label, getattr(model, label))
     entries = [returned] if isinstance(returned, kind) else returned
     if not isinstance(entries, list | tuple) or not all(isinstance(e, kind) for e in entries):
@@ -73,7 +75,7 @@ def _listed(model: Any, label: str, kind: type) -> list[Any]:
     return list(entries)
 
 
-def _rows(model: Any, dose: Dose) -> DoseRows:
+def _rows(model: Model, dose: Dose) -> DoseRows:
     names = calls.state_names(model)
     if dose.state not in names:
         raise unknown_name("state to dose", dose.state, names)
@@ -85,6 +87,6 @@ def _rows(model: Any, dose: Dose) -> DoseRows:
             f"The dose into {dose.state!r} has {sizes[0]} times, {sizes[1]} amounts and "
             f"{sizes[2]} durations. Give one of each for every dose, or one for all."
         )
-    may_last = is_traced(dose.duration) or bool(np.any(dose.duration))
+    may_last = is_traced(dose.duration) or bool(np.any(np.asarray(dose.duration)))
     time, amount, duration = jnp.broadcast_arrays(*columns)
     return DoseRows(names.index(dose.state), time, amount, duration, may_last)

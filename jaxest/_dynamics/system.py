@@ -62,10 +62,10 @@ class System(eqx.Module):
 
     @property
     def is_tiny(self) -> bool:
-        """Whether `packed_rule` is the faster form of `rule`."""
+        """Whether `unsplit_rule` is the faster form of `rule`."""
         return False
 
-    def packed_rule(self, t: Array, z: State) -> State:
+    def unsplit_rule(self, t: Array, z: State) -> State:
         return self.rule(t, z)
 
     def unpadded(self, z: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Runs the user's code, and explains the slips that habits from NumPy and SciPy lead to."""
+"""Runs the user's code, and explains the mistakes that habits from NumPy and SciPy lead to."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ import numpy as np
 from jax._src import config as jax_config
 
 from .._errors import InputError
+from .._model.base import Model
 
+_Returned = TypeVar("_Returned")
 _NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
 _HINTS: tuple[tuple[type[Exception], str], ...] = (
     (
@@ -48,10 +50,12 @@ _LIBRARY_FOLDERS = (
     sysconfig.get_paths()["stdlib"] + "/contextlib",
 )
 # JAX would read `y[2]` of two states as `y[1]`. It has no public way to ask for this check locally.
-_check_indices: Any = getattr(jax_config, "check_static_indices", contextlib.nullcontext)
+_check_indices = getattr(jax_config, "check_static_indices", contextlib.nullcontext)
 
 
-def call_user_code(model: Any, label: str, function: Callable[..., Any], *args: Any) -> Any:
+def call_user_code(
+    model: Model, label: str, function: Callable[..., _Returned], *args: object
+) -> _Returned:
     """Call user code. If it cannot be traced, say on which line and what to write instead."""
     try:
         with _check_indices(True):

@@ -15,7 +15,7 @@ _SHAKE = 1e-11
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Agenda(NamedTuple):
+class BreakQueue(NamedTuple):
     crossed: Bool[Array, " breaks"]
     index: Array
     """The next break. Ties go by index."""
@@ -25,20 +25,20 @@ class Agenda(NamedTuple):
     """The model's times that lie strictly between the breaks on either side."""
 
 
-def first_agenda(system: ModelSystem) -> Agenda:
-    return agenda(system, system.break_times() < system.t0 - time_tolerance(system.t0))
+def first_break_queue(system: ModelSystem) -> BreakQueue:
+    return break_queue(system, system.break_times() < system.t0 - time_tolerance(system.t0))
 
 
-def agenda(system: ModelSystem, crossed: Array) -> Agenda:
+def break_queue(system: ModelSystem, crossed: Array) -> BreakQueue:
     times = system.break_times()
     ahead = jnp.where(crossed, jnp.inf, times)
     last, following = jnp.max(jnp.where(crossed, times, -1e300)), jnp.min(ahead)
     bounded = jnp.minimum(following, 1e300)
     window = (last + nudge(last), bounded - nudge(bounded))
-    return Agenda(crossed, jnp.argmin(ahead), following - system.t0, window)
+    return BreakQueue(crossed, jnp.argmin(ahead), following - system.t0, window)
 
 
-def sides(system: ModelSystem, now: Agenda) -> tuple[Array, Array, tuple[Array | None, ...]]:
+def sides(system: ModelSystem, now: BreakQueue) -> tuple[Array, Array, tuple[Array | None, ...]]:
     """The times just before and just after the next break, and the shake that they hold for.
 
     The vector field changes at the first of the breaks that coincide even when shaken.

@@ -18,8 +18,12 @@ _UNKNOWN_SIZE = 1e-10
 _WEAKEST_TANGENT = 1e-4
 """A tangent keeps its relative accuracy down to this share of its state."""
 _ROUNDING = 1e-17
+"""No tolerance is a smaller share of a state's peak, since rounding alone would exceed it."""
 _TINY = 1e-140
+"""Keeps a tolerance above zero, and its square within the range of floats."""
 _BITS_OF_ONE = float(1023 << 52)
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.87, 0.2, 10.0
+"""The usual 0.9, 0.2 and 10 of Dormand-Prince codes, less a margin for the approximate root."""
 
 
 class Scales(NamedTuple):
@@ -30,7 +34,7 @@ class Scales(NamedTuple):
     floor: Float[Array, " states"]
     """The least absolute tolerance."""
     slack: Float[Array, " states"]
-    """Added to it for a while, where an undeclared jump cannot be resolved."""
+    """Added to it for a while, where a jump in the vector field cannot be resolved."""
 
 
 def initial_scales(z: State, hidden: int, settings: Settings) -> Scales:
@@ -58,7 +62,29 @@ def negligible_change(scales: Scales, z: State, settings: Settings) -> State:
     return state + jnp.where(_is_value(z), 0, share * scales.peak)
 
 
+def step_factor(square_error: Array, order: float) -> Array:
+    """How much to grow the step, given the mean square of error over tolerance."""
+    # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
+    bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
+    root = (_BITS_OF_ONE + (_BITS_OF_ONE - bits) * (0.5 / order)).astype(jnp.int64)
+    factor = _SAFETY * lax.bitcast_convert_type(root, float)
+    return smaller(larger(factor, _LEAST_FACTOR), _MOST_FACTOR)  # NaN shrinks it too.
+
+
+def slack_for(scales: Scales, error: State) -> tuple[Array, Array]:
+    """The slack that admits the error of the shortest possible step, and whether it is harmless.
+
+    That error is tiny where the vector field has a bounded jump, but not at a singularity. A state
+    that has yet to move is not nearing one, so it is allowed more.
+    """
+    worst, peak = jnp.max(jnp.abs(error), axis=1), scales.peak[:, 0]
+    harmless = jnp.all(worst <= jnp.where(peak == 0, 1e-5, 1e-10) * jnp.maximum(jnp.max(peak), 1))
+    # The slack halves with each step that is kept, so this factor lasts for about a dozen.
+    return jnp.maximum(scales.slack, 1e4 * worst), harmless
+
+
 def _is_value(z: State) -> Array:
+    """True in the first column. An iota, unlike a slice, lets a row compile without branches."""
     return lax.broadcasted_iota(int, z.shape, 1) == 0
 
 
@@ -67,23 +93,3 @@ def _absolute(scales: Scales, peak: Array, settings: Settings) -> Array:
         return scales.floor
     own = jnp.maximum(_DYNAMIC_RANGE * settings.rtol, _ROUNDING) * peak
     return scales.floor + own + _UNKNOWN_SIZE * settings.rtol * jnp.max(peak) * scales.from_zero
-
-
-def step_factor(square_error: Array, order: float) -> Array:
-    """How much to grow the step, given the mean square of error over tolerance."""
-    # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
-    bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
-    root = (_BITS_OF_ONE + (_BITS_OF_ONE - bits) * (0.5 / order)).astype(jnp.int64)
-    factor = 0.87 * lax.bitcast_convert_type(root, float)
-    return smaller(larger(factor, 0.2), 10.0)  # NaN shrinks it too.
-
-
-def relaxed(scales: Scales, error: State) -> tuple[Array, Array]:
-    """The slack that admits the error of the shortest possible step, and whether it is harmless.
-
-    It is when the vector field has a bounded jump there, but not at a singularity. A state that
-    has yet to move is not nearing one.
-    """
-    worst, peak = jnp.max(jnp.abs(error), axis=1), scales.peak[:, 0]
-    harmless = jnp.all(worst <= jnp.where(peak == 0, 1e-5, 1e-10) * jnp.maximum(jnp.max(peak), 1))
-    return jnp.maximum(scales.slack, 1e4 * worst), harmless

@@ -23,16 +23,16 @@ class Position(NamedTuple):
     scales: control.Scales
     steps: Array
     status: Array
-    agenda: breaks.Agenda | None
+    break_queue: breaks.BreakQueue | None
     triggers: events.Triggers | None
 
     @property
     def window(self) -> tuple[Array, Array] | None:
-        return None if self.agenda is None else self.agenda.window
+        return None if self.break_queue is None else self.break_queue.window
 
     @property
     def next_break(self) -> Array | float:
-        return jnp.inf if self.agenda is None else self.agenda.time
+        return jnp.inf if self.break_queue is None else self.break_queue.time
 
     @property
     def at_event(self) -> Array:
@@ -56,7 +56,7 @@ def start(system: System, span: Array, settings: Settings) -> Position:
         scales=control.initial_scales(values, len(structure.infused), settings),
         steps=jnp.array(0),
         status=status,
-        agenda=breaks.first_agenda(base) if structure.breaks else None,
+        break_queue=breaks.first_break_queue(base) if structure.breaks else None,
         triggers=events.first_triggers(base, values[:, 0]) if structure.events else None,
     )
 
@@ -80,8 +80,8 @@ def cross(
     t, crossing = _decide(base, at, y, recent)
     z = settings.derivatives.jump(system, crossing, t, at.z)
     at = at._replace(z=z, status=finiteness(z))
-    if at.agenda is not None:
-        at = at._replace(agenda=breaks.agenda(base, crossing.crossed))
+    if at.break_queue is not None:
+        at = at._replace(break_queue=breaks.break_queue(base, crossing.crossed))
     if at.triggers is not None:
         after = lax.stop_gradient(z[:, :1])
         fired, slope = jnp.any(crossing.firings, axis=0), base.rule(crossing.after, after)
@@ -97,10 +97,10 @@ def _decide(
     t, count = system.t0 + at.t, system.structure.breaks
     index, crossed, firings = jnp.array(0), jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
     before, after, approach, shake = t, t, jnp.zeros_like(y), ()
-    if at.agenda is not None:
-        index = at.agenda.index
-        crossed = at.agenda.crossed | ((jnp.arange(count) == index) & ~at.at_event)
-        before, after, shake = breaks.sides(system, at.agenda)
+    if at.break_queue is not None:
+        index = at.break_queue.index
+        crossed = at.break_queue.crossed | ((jnp.arange(count) == index) & ~at.at_event)
+        before, after, shake = breaks.sides(system, at.break_queue)
         shake = tuple(None if s is None else jnp.where(at.at_event, 0, s) for s in shake)
         t = jnp.where(at.at_event, t, system.break_times()[index])
     if at.triggers is not None:

@@ -1,7 +1,7 @@
 """Rodas5P, a stiffly accurate Rosenbrock method of order 5 (Steinebach, BIT 63, 2023)."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._linalg.dense import combine, finite_part, invert, put
+from .solvers import DenseOutput, FifthOrderSolver, Step
 from .terms import SystemTerm
 
 # Stage i solves (I / γ - h J) k_i = h f(t + node_i h, y + Σ a_ij k_j) + Σ c_ij k_j + d_i h² ∂f/∂t.
@@ -77,45 +78,45 @@ def _with_midpoint_stage() -> tuple[np.ndarray, ...]:
 _STAGES = _with_midpoint_stage()
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
-    y0: Any
-    terms: tuple[Any, ...]
+class _RodasOutput(DenseOutput):
+    terms: tuple[PyTree, ...]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        width = self.t1 - self.t0
-        s = (t0 - self.t0) / jnp.where(width == 0, 1, width)
-
+    def at(self, t: Array, share: Array) -> PyTree:
         def polynomial(y: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
-            return y + s * (a + (1 - s) * (b + s * (c + s * d)))
+            return y + share * (a + (1 - share) * (b + share * (c + share * d)))
 
         return jax.tree.map(polynomial, self.y0, *self.terms)
 
 
-class Rodas5P(diffrax.AbstractAdaptiveSolver):
+class Rodas5P(FifthOrderSolver):
     """A diffrax solver for stiff equations: linearly implicit, L-stable and of order 5.
 
-    jaxest changes to it by itself. Pass `solver=jx.Rodas5P()` to use it from the first step.
+    jaxest changes to it by itself. Pass it as `solver=` to use it from the first step, which saves
+    compiling the explicit solver. It also works in `diffrax.diffeqsolve`.
+
+    Example:
+        >>> import jaxest as jx
+        >>> result = jx.simulate(jx.models.Logistic(), [10], solver=jx.Rodas5P())
+        >>> print(result["x"].round(2))
+        [59.99]
     """
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Interpolation
+    interpolation_cls: ClassVar = _RodasOutput
 
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
+    def init(self, terms: PyTree, t0: PyTree, t1: PyTree, y0: PyTree, args: PyTree) -> None:
+        """The method carries nothing from step to step."""
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: PyTree,
+        t0: PyTree,
+        t1: PyTree,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> Step:
+        """Take one step, as diffrax asks for it."""
         structured = isinstance(terms, SystemTerm)
         y, restore = (y0, lambda y: y) if structured else ravel_pytree(y0)
         control = terms.contr(t0, t1)
@@ -136,7 +137,13 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         return restore(y + pieces[0]), restore(error), dense, None, diffrax.RESULTS.successful
 
 
-def _stages(increment: Callable, solve: Callable, t: Array, h: Array, y: Array) -> Array:
+def _stages(
+    increment: Callable[[Array, Array], Array],
+    solve: Callable[[Array], Array],
+    t: Array,
+    h: Array,
+    y: Array,
+) -> Array:
     """The stages come from a loop, so that the model is compiled once and not nine times."""
     drift = finite_part(jax.jvp(lambda t: increment(t, y), (t,), (jnp.asarray(h, t.dtype),))[1])
 

@@ -1,6 +1,4 @@
-"""The one solve: a system's states at sorted times, with derivatives under error control."""
-
-from typing import Any
+"""The one solve: a system's states at sorted times, with a change of solver if it is stiff."""
 
 import diffrax
 import jax
@@ -13,57 +11,56 @@ from . import solvers
 from .position import Position, finiteness, start
 from .rodas import Rodas5P
 from .settings import Settings
-from .status import Outcome, Solution, Status
-from .stepping import Patience, Readings, Sweep
+from .status import Outcome, Solution, Status, nan_unless
+from .stepping import Samples, Stepper, StiffnessLimits
 from .tsit5 import LeanTsit5
 
-_PATIENCE_WITH_FALLBACK = Patience(taken=0, to_come=300)
-_PATIENCE_ALONE = Patience(taken=3000, to_come=3000)
+_LIMITS_WITH_FALLBACK = StiffnessLimits(taken=0, to_come=300)
+"""With both solvers compiled, changing over costs little."""
+_LIMITS_ALONE = StiffnessLimits(taken=3000, to_come=3000)
 """Higher, since giving up then costs the compilation of another program."""
 
 
-def solve(system: System, ts: Array, settings: Settings) -> Solution:
+def solve(system: System, times: Array, settings: Settings) -> Solution:
     """A failure is a status, with NaN at the times that were not reached."""
     solver = _solve_ode if system.base.dynamics.is_integrated else _solve_map
-    return solver(system, ts, settings)
+    return solver(system, times, settings)
 
 
-def _solve_ode(system: System, ts: Array, settings: Settings) -> Solution:
+def _solve_ode(system: System, times: Array, settings: Settings) -> Solution:
     t0 = system.base.t0
-    times = ts - t0
+    times = times - t0
     span = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
     automatic = settings.solver is None
     falls_back = automatic and (settings.stiff_fallback or settings.steady)
 
-    def sweep_stiffly(at: Position) -> tuple[Position, Readings]:
-        return Sweep(system, Rodas5P(), span, settings, settles=settings.steady).run(at, times)
+    def run_stiff(at: Position) -> tuple[Position, Samples]:
+        return Stepper(system, Rodas5P(), span, settings, settles=settings.steady).run(at, times)
 
-    def go_on_stiffly(at: Position, early: Readings) -> tuple[Position, Readings]:
-        at, late = sweep_stiffly(at._replace(status=jnp.where(going_on, 0, at.status)))
+    def continue_stiff(at: Position, early: Samples) -> tuple[Position, Samples]:
+        at, late = run_stiff(at._replace(status=jnp.where(going_on, 0, at.status)))
         states = jnp.where(early.reached[:, None, None], early.states, late.states)
-        return at, Readings(states, early.reached | late.reached)
+        return at, Samples(states, early.reached | late.reached)
 
     at = start(system, span, settings)
     if isinstance(settings.solver, Rodas5P):
-        at, readings = sweep_stiffly(at)
+        at, samples = run_stiff(at)
     else:
-        solver = LeanTsit5() if automatic else solvers.prepare(settings.solver, settings)
-        patience = _PATIENCE_WITH_FALLBACK if falls_back else _PATIENCE_ALONE
-        at, readings = Sweep(system, solver, span, settings, patience=patience).run(at, times)
+        solver = (
+            LeanTsit5() if settings.solver is None else solvers.prepare(settings.solver, settings)
+        )
+        limits = _LIMITS_WITH_FALLBACK if falls_back else _LIMITS_ALONE
+        at, samples = Stepper(system, solver, span, settings, limits=limits).run(at, times)
         if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
             stiff = (at.status == Status.TOO_MANY_STEPS) & _outruns_stability(system, at)
             at = at._replace(status=jnp.where(stiff, Status.STIFF, at.status))
         if falls_back or settings.steady:
             unsettled = (at.status == Status.SUCCESS) & jnp.isinf(times[-1])
             going_on = (at.status == Status.STIFF) | unsettled
-            at, readings = lax.cond(going_on, go_on_stiffly, lambda *done: done, at, readings)
-    status = _verdict(at, span, times[-1], settings)
-    return Solution(_spoiled(*readings), Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
-
-
-def _spoiled(states: Array, reached: Array) -> Array:
-    """NaN at the times not reached. A product, unlike `where`, spoils the derivatives too."""
-    return states * jnp.where(reached, 1, jnp.nan)[:, None, None]
+            at, samples = lax.cond(going_on, continue_stiff, lambda *done: done, at, samples)
+    status = _final_status(at, span, times[-1], settings)
+    states = samples.states * nan_unless(samples.reached)[:, None, None]
+    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
 
 
 def _outruns_stability(system: System, at: Position) -> Array:
@@ -74,11 +71,12 @@ def _outruns_stability(system: System, at: Position) -> Array:
         unit = vector / jnp.linalg.norm(vector)
         return jax.jvp(lambda z: base.rule(base.t0 + at.t, z), (z,), (unit,))[1]
 
+    # The power method. Its start need only be unlike any eigenvector.
     fastest = lax.fori_loop(0, 20, power, jnp.cos(jnp.arange(z.size, dtype=float))[:, None])
     return at.h * jnp.linalg.norm(fastest) > 1
 
 
-def _verdict(at: Position, span: Array, last: Array, settings: Settings) -> Array:
+def _final_status(at: Position, span: Array, last: Array, settings: Settings) -> Array:
     """The status, given that a solve which runs away after its last finite time has no rest."""
     if not settings.steady:
         return jnp.where(jnp.isinf(last), Status.INVALID_TIMES, at.status)
@@ -87,12 +85,12 @@ def _verdict(at: Position, span: Array, last: Array, settings: Settings) -> Arra
     return jnp.where(ran_away & (at.t > span) & jnp.isinf(last), Status.NO_STEADY_STATE, at.status)
 
 
-def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
+def _solve_map(system: System, times: Array, settings: Settings) -> Solution:
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         n, z = carry
         return n + 1, system.rule(n, z)
 
-    def reach(carry: tuple[Array, State], target: Array) -> Any:
+    def reach(carry: tuple[Array, State], target: Array) -> tuple[tuple[Array, State], State]:
         def unfinished(carry: tuple[Array, State]) -> Array:
             return (carry[0] < target) & jnp.all(jnp.isfinite(carry[1]))
 
@@ -100,6 +98,6 @@ def _solve_map(system: System, ts: Array, settings: Settings) -> Solution:
         return (n, z), z
 
     first = jnp.round(system.base.t0).astype(int)
-    (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(ts).astype(int))
-    states = _spoiled(states, jnp.all(jnp.isfinite(states), axis=(1, 2)))
+    (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(times).astype(int))
+    states *= nan_unless(jnp.all(jnp.isfinite(states), axis=(1, 2)))[:, None, None]
     return Solution(states, Outcome(finiteness(z), n.astype(float), n - first))

@@ -3,11 +3,25 @@
 import enum
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array
 
 
 class Status(enum.IntEnum):
-    """Zero is success. Under a JAX transform a status is an integer array, comparable to these."""
+    """How a solve ended. Zero is success.
+
+    Under a JAX transform, a result's `status` is an integer array that compares equal to one of
+    these. The manual's page on solving lists the causes.
+
+    Attributes:
+        label: The name in plain words.
+        explanation: The likely cause, and what to do about it.
+
+    Example:
+        >>> import jaxest as jx
+        >>> jx.Status(3).label
+        'blow up'
+    """
 
     SUCCESS = 0
     TOO_MANY_STEPS = 1
@@ -81,6 +95,11 @@ def failure_message(status: int, reached: float) -> str:
     return f"The solve stopped at t = {reached:.10g}: {Status(status).explanation}"
 
 
+def nan_unless(valid: Array) -> Array:
+    """1 or NaN. Multiplying by it, unlike `where`, makes the derivatives NaN too."""
+    return jnp.where(valid, 1, jnp.nan)
+
+
 class Outcome(NamedTuple):
     status: Array
     reached: Array
@@ -89,6 +108,6 @@ class Outcome(NamedTuple):
 
 
 class Solution(NamedTuple):
-    states: Float[Array, "times columns states"]
-    """Within this module, the last two axes are a system's own: states, then padded columns."""
+    states: Array
+    """By time, state and column. `solve_along` swaps the last two axes."""
     outcome: Outcome

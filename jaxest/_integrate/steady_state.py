@@ -18,7 +18,7 @@ _DRIFT = 1e-6
 """The most that an entry may move, as a share of its peak, while the elapsed time doubles."""
 
 
-class Watch(NamedTuple):
+class RestCheck(NamedTuple):
     goal: Array
     """When to look next. Once at rest, the current time."""
     z: State
@@ -27,19 +27,23 @@ class Watch(NamedTuple):
     """When to give up, or -1 before the first look."""
 
 
-def first_watch(at: Position, span: Array) -> Watch:
+def first_check(at: Position, span: Array) -> RestCheck:
     goal = jnp.maximum(at.t, span) + at.h
-    return Watch(goal, jnp.full_like(at.z, jnp.nan), jnp.array(-1))
+    return RestCheck(goal, jnp.full_like(at.z, jnp.nan), jnp.array(-1))
 
 
-def look(system: System, at: Position, watch: Watch, settings: Settings) -> tuple[Position, Watch]:
+def check_rest(
+    system: System, at: Position, rest_check: RestCheck, settings: Settings
+) -> tuple[Position, RestCheck]:
     """Stop if the solve is at rest, give up if it never will be, or else set the next goal."""
     system, z = lax.stop_gradient((system, at.z))
-    last_step = jnp.where(watch.last_step < 0, at.steps + settings.max_steps // 10, watch.last_step)
-    resting = _is_still(system, at, z, watch.z, settings) & _expects_nothing(system, at, z)
+    last_step = jnp.where(
+        rest_check.last_step < 0, at.steps + settings.max_steps // 10, rest_check.last_step
+    )
+    resting = _is_still(system, at, z, rest_check.z, settings) & _expects_nothing(system, at, z)
     hopeless = ~resting & ((at.t >= INFINITE_TIME) | (at.steps >= last_step))
     status = jnp.where(hopeless, Status.NO_STEADY_STATE, at.status)
-    return at._replace(status=status), Watch(jnp.where(resting, at.t, 2 * at.t), z, last_step)
+    return at._replace(status=status), RestCheck(jnp.where(resting, at.t, 2 * at.t), z, last_step)
 
 
 def _is_still(system: System, at: Position, z: State, earlier: State, settings: Settings) -> Array:

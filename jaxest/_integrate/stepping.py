@@ -21,18 +21,18 @@ from .tsit5 import LeanTsit5
 
 _STIFF_RUN = 15
 """Steps held back by stability, net of those that were not, that make equations look stiff."""
-_CRAWL = 300
+_MANY_STEPS = 300
 """Stiffness is looked for only while more steps than this lie ahead."""
 
 
-class Patience(NamedTuple):
+class StiffnessLimits(NamedTuple):
     """An explicit solver gives up on stiff equations beyond these numbers of steps."""
 
     taken: float = jnp.inf
     to_come: float = jnp.inf
 
 
-class Readings(NamedTuple):
+class Samples(NamedTuple):
     states: Array
     reached: Array
     """Where false, the states are meaningless."""
@@ -46,10 +46,10 @@ class _Carry(NamedTuple):
     dense: Any
     """Interpolates from `step_start` to the position, unless the two coincide."""
     stiff_run: Array
-    watch: rest.Watch | None
+    rest_check: rest.RestCheck | None
 
 
-class Sweep:
+class Stepper:
     """One solver's pass over sorted times since t0. It lives only while a program is traced."""
 
     def __init__(
@@ -59,28 +59,28 @@ class Sweep:
         span: Array,
         settings: Settings,
         *,
-        patience: Patience = Patience(),  # noqa: B008
+        limits: StiffnessLimits = StiffnessLimits(),  # noqa: B008
         settles: bool = False,
     ):
         """`span` is the last finite time. Only a sweep that `settles` goes on to infinite ones."""
         self.system, self.solver, self.span, self.settings = system, solver, span, settings
-        self.patience, self.settles = patience, settles
+        self.limits, self.settles = limits, settles
         self.base = lax.stop_gradient(system.base)
         self.has_crossings = bool(self.base.structure.breaks or self.base.structure.events)
         self.term = SystemTerm(system)
         self.solver_step = jax.jit(self._solver_step)
 
-    def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Readings]:
+    def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Samples]:
         """The final position, and the state at each time."""
         solver_state = self._init_solver(at)
         dense = self.solver_step.eval_shape(at.t, at.t, at.z, solver_state, at.window)[2]
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dense)
-        watch = rest.first_watch(at, self.span) if self.settles else None
-        carry = _Carry(at, solver_state, at.t, at.t, blank, jnp.array(0), watch)
-        carry, readings = lax.scan(self._reach, carry, times)
-        return carry.position, readings
+        rest_check = rest.first_check(at, self.span) if self.settles else None
+        carry = _Carry(at, solver_state, at.t, at.t, blank, jnp.array(0), rest_check)
+        carry, samples = lax.scan(self._reach, carry, times)
+        return carry.position, samples
 
-    def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, Readings]:
+    def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, Samples]:
         fixed = lax.stop_gradient(target)
         if (
             self.base.structure.events
@@ -89,9 +89,9 @@ class Sweep:
         span = self._horizon()
 
         def goal(carry: _Carry) -> Array:
-            if carry.watch is None:
+            if carry.rest_check is None:
                 return jnp.minimum(fixed, span)
-            return jnp.where(jnp.isinf(fixed), carry.watch.goal, fixed)
+            return jnp.where(jnp.isinf(fixed), carry.rest_check.goal, fixed)
 
         def can_step(carry: _Carry) -> Array:
             at = carry.position
@@ -112,7 +112,7 @@ class Sweep:
                 carry = lax.cond(can_cross(carry), self._cross, lambda same: same, carry)
             if self.settles:
                 due = jnp.isinf(fixed) & (carry.position.t >= goal(carry)) & ~can_cross(carry)
-                carry = lax.cond(due, self._look, lambda same: same, carry)
+                carry = lax.cond(due, self._check_rest, lambda same: same, carry)
             return carry
 
         if self.has_crossings or self.settles:
@@ -123,7 +123,7 @@ class Sweep:
             carry = stretch(carry)
         return carry, self._state_at(carry, target)
 
-    def _state_at(self, carry: _Carry, target: Array) -> Readings:
+    def _state_at(self, carry: _Carry, target: Array) -> Samples:
         at = carry.position
         inside = (carry.step_start < at.t) & (target <= at.t)
         z = at.z
@@ -132,7 +132,7 @@ class Sweep:
             z += shift * linear.finite_part(self.term.vf(at.t, z, at.window))
         z = jnp.where(inside, self._piece(carry).evaluate(jnp.where(inside, target, at.t)), z)
         reached = (at.status == Status.SUCCESS) | (inside & (target < at.t))
-        return Readings(z, reached & (self.settles | jnp.isfinite(target)))
+        return Samples(z, reached & (self.settles | jnp.isfinite(target)))
 
     def _attempt(self, carry: _Carry) -> _Carry:
         """Try one step, keep it if it is accurate enough, and choose the next size."""
@@ -155,7 +155,7 @@ class Sweep:
         t, steps = jnp.where(keep, t1, at.t), at.steps + 1
 
         def in_trouble() -> tuple[Array, Array, Array]:
-            slack, harmless = control.relaxed(at.scales, error)
+            slack, harmless = control.slack_for(at.scales, error)
             run = self._count_stiff(carry.stiff_run, keep, dense, allowed)
             status = self._budget_status(t, h, steps, run)
             status = jnp.where(stuck & ~harmless, finiteness(error, Status.BLOW_UP), status)
@@ -167,7 +167,7 @@ class Sweep:
         def kept(new: Any, old: Any) -> Any:
             return jax.tree.map(lambda a, b: jnp.where(keep, a, b), new, old)
 
-        slow = (self.span - t > _CRAWL * h) | (steps >= self.settings.max_steps)
+        slow = (self.span - t > _MANY_STEPS * h) | (steps >= self.settings.max_steps)
         slack, stiff_run, status = lax.cond(stuck | slow, in_trouble, at_ease)
         scales = at.scales._replace(peak=kept(peak, at.scales.peak), slack=slack)
         position = at._replace(
@@ -179,7 +179,7 @@ class Sweep:
             status=status,
         )
         solver_state = kept(solver_state, carry.solver_state)
-        carry = _Carry(position, solver_state, at.t, t1, dense, stiff_run, carry.watch)
+        carry = _Carry(position, solver_state, at.t, t1, dense, stiff_run, carry.rest_check)
         return carry if at.triggers is None else self._stop_at_event(carry, keep, at.h)
 
     def _horizon(self) -> Array:
@@ -212,12 +212,12 @@ class Sweep:
     def _count_stiff(self, run: Array, keep: Array, dense: Any, allowed: Array) -> Array:
         if not isinstance(self.solver, LeanTsit5):
             return run
-        change = jnp.where(self.solver.is_held_back(dense, allowed), 1, -1)
+        change = jnp.where(self.solver.is_stability_limited(dense, allowed), 1, -1)
         return jnp.where(keep, jnp.clip(run + change, 0, 2 * _STIFF_RUN), run)
 
     def _budget_status(self, t: Array, h: Array, steps: Array, stiff_run: Array) -> Array:
         spent = (steps >= self.settings.max_steps) & ((t < self.span) | self.settles)
-        hopeless = (steps >= self.patience.taken) & (self.span - t > self.patience.to_come * h)
+        hopeless = (steps >= self.limits.taken) & (self.span - t > self.limits.to_come * h)
         stiff = (stiff_run >= _STIFF_RUN) & (spent | hopeless)
         return jnp.where(stiff, Status.STIFF, spent * Status.TOO_MANY_STEPS).astype(int)
 
@@ -234,10 +234,12 @@ class Sweep:
             position=after, solver_state=self._init_solver(after), step_start=at.t
         )
 
-    def _look(self, carry: _Carry) -> _Carry:
-        assert carry.watch is not None
-        position, watch = rest.look(self.system, carry.position, carry.watch, self.settings)
-        return carry._replace(position=position, watch=watch)
+    def _check_rest(self, carry: _Carry) -> _Carry:
+        assert carry.rest_check is not None
+        position, rest_check = rest.check_rest(
+            self.system, carry.position, carry.rest_check, self.settings
+        )
+        return carry._replace(position=position, rest_check=rest_check)
 
     def _piece(self, carry: _Carry) -> Any:
         return self.solver.interpolation_cls(t0=carry.step_start, t1=carry.step_end, **carry.dense)

@@ -26,7 +26,7 @@ class SystemTerm(diffrax.ODETerm):
 
     system: System
     by_parts: Callable[[Array, RowGroups, Window], RowGroups]
-    packed: Callable[[Array, Array, Window], Array] | None
+    unsplit: Callable[[Array, Array, Window], Array]
     """The field without any cutting into rows, where the system is small enough to gain by that."""
 
     def __init__(self, system: System):
@@ -41,17 +41,15 @@ class SystemTerm(diffrax.ODETerm):
         # Under `jit`, the model is traced once and not once for each use.
         whole = jax.jit(field)
         self.system, self.vector_field, self.by_parts = system, whole, jax.jit(by_parts)
-        self.packed = None
-        if system.is_tiny:
-            self.packed = jax.jit(lambda t, z, w: system.packed_rule(_model_time(system, t, w), z))
+        self.unsplit = jax.jit(lambda t, z, w: system.unsplit_rule(_model_time(system, t, w), z))
 
     def cut(self, z: State) -> RowGroups:
         separate = len(z) <= _MOST_PARTS and not self.unrolls(z)
         return self.system.base.cut(z) if separate else [z]
 
     def unrolls(self, z: State) -> bool:
-        """Whether explicit stages should be straight-line code, on the `packed` field."""
-        return self.packed is not None and 1 < len(z) <= _MOST_PARTS
+        """Whether explicit stages should be straight-line code, on the `unsplit` field."""
+        return self.system.is_tiny and 1 < len(z) <= _MOST_PARTS
 
     def factorise(self, t: Array, z: State, window: Window, shift: float, h: Any) -> Callable:
         """A function that applies the inverse of (shift I - h J), for the Jacobian J at `z`."""

@@ -1,14 +1,16 @@
 """Tsitouras' explicit 5(4) pair, written to compile quickly and into one tight loop."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._linalg.dense import combine, finite_part, put, total
+from .._linalg.dense import Weights, combine, finite_part, put, total
+from .solvers import DenseOutput, FifthOrderSolver, Step
+from .terms import SystemTerm
 
 _TABLE = diffrax.Tsit5.tableau
 _A = np.array([np.pad(row, (0, 6 - len(row))) for row in (*_TABLE.a_lower, _TABLE.a_lower[-1])])
@@ -24,47 +26,48 @@ _DENSE = (
 )
 
 
-class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
-    y0: Array
-    slopes: list[Any]
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
-        if t1 is not None:
-            return self.evaluate(t1) - self.evaluate(t0)
-        width = self.t1 - self.t0
-        s = (t0 - self.t0) / jnp.where(width == 0, 1, width)
-        weights = [a + s * (b + s * (c + s * d)) for a, b, c, d in _DENSE]
-        return self.y0 + (t0 - self.t0) * _whole(weights, self.slopes)
+_Stages = list[Array] | list[list[Array]]
+"""For each group of rows, the slopes of the seven stages."""
 
 
-class LeanTsit5(diffrax.AbstractAdaptiveSolver):
+class _Tsit5Output(DenseOutput):
+    slopes: _Stages
+
+    def at(self, t: Array, share: Array) -> Array:
+        weights = [a + share * (b + share * (c + share * d)) for a, b, c, d in _DENSE]
+        return self.y0 + (t - self.t0) * _whole(weights, self.slopes)
+
+
+class LeanTsit5(FifthOrderSolver):
     """The method of `diffrax.Tsit5`, for a `SystemTerm`."""
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Interpolation
+    interpolation_cls: ClassVar = _Tsit5Output
 
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> list[Array]:
+    def init(
+        self, terms: SystemTerm, t0: PyTree, t1: PyTree, y0: Array, args: PyTree
+    ) -> list[Array]:
         # A tangent's slope can be singular at the very start alone, as for x ** 0.5 from x = 0.
         # One instant adds nothing to the integral, and error control shrinks the step to match.
         return [finite_part(slope) for slope in terms.by_parts(t0, terms.cut(y0), args)]
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: SystemTerm,
+        t0: PyTree,
+        t1: PyTree,
+        y0: Array,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: PyTree,
+    ) -> Step:
         h, start = t1 - t0, terms.cut(y0)
 
-        def point(weights: Any, slopes: list[Any]) -> list[Array]:
+        def point(weights: Weights, slopes: _Stages) -> list[Array]:
             return [y + h * combine(weights, stack) for y, stack in zip(start, slopes)]
 
-        def stage(index: Array, carry: Any) -> Any:
+        def stage(
+            index: Array, carry: tuple[list[Array], list[Array]]
+        ) -> tuple[list[Array], list[Array]]:
             slopes, here = carry
             new = terms.by_parts(t0 + jnp.asarray(_TABLE.c)[index] * h, here, args)
             slopes = [put(stack, index + 1, slope) for stack, slope in zip(slopes, new)]
@@ -74,7 +77,7 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
             stack, here = [solver_state[0]], y0
             for weights, node in zip(_TABLE.a_lower, _TABLE.c.tolist()):
                 here = y0 + h * combine(weights.tolist(), stack)
-                stack.append(terms.packed(t0 + node * h, here, args))
+                stack.append(terms.unsplit(t0 + node * h, here, args))
             slopes, end = [stack], [here]
         else:
             # A loop compiles the model once. Unrolled by rows, XLA would copy each stage's
@@ -85,7 +88,7 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         last, dense = [stack[6] for stack in slopes], {"y0": y0, "slopes": slopes}
         return jnp.concatenate(end), error, dense, last, diffrax.RESULTS.successful
 
-    def is_held_back(self, dense: Any, allowed: Array) -> Array:
+    def is_stability_limited(self, dense: dict[str, PyTree], allowed: Array) -> Array:
         """Whether stability, not accuracy, limited this step.
 
         The last two stages share a time, so their difference estimates the step size times the
@@ -97,6 +100,6 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         return total((response**2 - cause**2) / allowed**2) > 0
 
 
-def _whole(weights: Any, slopes: list[Any]) -> Array:
+def _whole(weights: Weights, slopes: _Stages) -> Array:
     """A weighted sum of the stages, with its parts joined."""
     return jnp.concatenate([combine(weights, stack) for stack in slopes])

@@ -1,15 +1,19 @@
-"""Linear algebra for the stiff solver. Small sizes avoid library calls, which split a kernel."""
+"""Small dense linear algebra, written as loops, since a library call would split a CPU kernel."""
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-_LARGEST_INLINE = 64
+Weights = Sequence[float] | Sequence[Array] | Array | np.ndarray
+
+_LARGEST_INLINE_INVERSE = 64
+"""Beyond this size, LAPACK is worth the break that it makes in the compiled loop."""
 
 
 def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -20,7 +24,7 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     size = len(matrix)
     if size == 1:
         return 1 / matrix
-    if size > _LARGEST_INLINE:
+    if size > _LARGEST_INLINE_INVERSE:
         return jnp.linalg.inv(matrix)
     index = jnp.arange(size)
 
@@ -43,7 +47,7 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The matrix product. XLA would hand even a tiny one to a library."""
     size = len(matrix)
-    if size > _LARGEST_INLINE or columns.shape[1] == 1 or jax.default_backend() != "cpu":
+    if size > _LARGEST_INLINE_INVERSE or columns.shape[1] == 1 or jax.default_backend() != "cpu":
         return matrix @ columns
 
     def add(k: Array, product: Array) -> Array:
@@ -55,7 +59,7 @@ def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Ar
     return lax.fori_loop(0, size, add, jnp.zeros_like(columns), unroll=4)
 
 
-def combine(weights: Any, stack: Any) -> Array:
+def combine(weights: Weights, stack: Array | Sequence[Array]) -> Array:
     """The weighted sum of the first entries of `stack`."""
     terms = [weights[index] * stack[index] for index in range(len(weights))]
     return functools.reduce(operator.add, terms)
@@ -71,14 +75,14 @@ def total(matrix: Array) -> Array:
     return jnp.sum(jnp.sum(matrix, axis=0))
 
 
-def larger(first: Any, second: Any) -> Array:
+def larger(first: ArrayLike, second: ArrayLike) -> Array:
     """`second` if either is NaN. That is one instruction, where `jnp.maximum` takes several."""
-    return jnp.where(first > second, first, second)
+    return jnp.where(jnp.greater(first, second), first, second)
 
 
-def smaller(first: Any, second: Any) -> Array:
+def smaller(first: ArrayLike, second: ArrayLike) -> Array:
     """Like `larger`."""
-    return jnp.where(first < second, first, second)
+    return jnp.where(jnp.less(first, second), first, second)
 
 
 def finite_part(values: Array) -> Array:
@@ -115,7 +119,7 @@ def inverse_root(matrix: Matrix) -> Matrix:
 def gram(rows: Float[Array, "... rows size"]) -> Float[Array, "... size size"]:
     """rowsᵀ rows."""
     count, size = rows.shape[-2:]
-    if count * size * size > 50_000:
+    if count * size * size > 50_000:  # From about here, the library's product repays its call.
         return jnp.einsum("...ri,...rj->...ij", rows, rows)
 
     # As one reduction, XLA would compute the rows afresh for each entry of the result.

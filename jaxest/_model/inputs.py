@@ -1,33 +1,49 @@
 """Time-varying inputs given as a table."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
+from .._arrays import Numbers, as_floats, is_traced
 from .._errors import InputError, unknown_name
 
 _INTERPOLATIONS = ("linear", "previous")
 
 
 class Input(eqx.Module):
-    """A function of time, read from a table. Keep it in a field of the model and call it.
+    """A function of time, read from a table. Keep it in a field of the model, and call it.
 
-    Between rows it is `"linear"`, or holds the `"previous"` value; beyond the table it holds the
-    nearest value. The solver stops at every row, so no pulse is stepped over.
+    The solver stops at every row, so no pulse is stepped over. Beyond the table, the nearest value
+    holds. Its numbers count as parameters only when you name them, as in `"light.values"`.
+
+    Args:
+        times: The time of each row, in increasing order.
+        values: The value of each row.
+        interpolation: "linear" joins the rows by straight lines. "previous" holds each value until
+            the next row, which makes a staircase.
+
+    Example:
+        >>> import jaxest as jx
+        >>> light = jx.Input([0, 6, 12], [0.0, 1.0, 0.2])
+        >>> float(light(3.0))
+        0.5
     """
 
-    times: Any
-    values: Any
+    times: Array
+    values: Array
     interpolation: str = eqx.field(static=True)
 
     def __init__(
-        self, times: Any, values: Any, *, interpolation: Literal["linear", "previous"] = "linear"
+        self,
+        times: Numbers,
+        values: Numbers,
+        *,
+        interpolation: Literal["linear", "previous"] = "linear",
     ):
         if interpolation not in _INTERPOLATIONS:
             raise unknown_name("interpolation", interpolation, _INTERPOLATIONS)
@@ -48,6 +64,7 @@ class Input(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        # For a short table, comparing with every row is quicker than bisecting.
         method = "compare_all" if times.size <= 64 else "scan"
         row = jnp.maximum(jnp.searchsorted(times, t, side="right", method=method) - 1, 0)
         if self.interpolation == "previous":
@@ -59,7 +76,7 @@ class Input(eqx.Module):
         return values[row] + share * (values[following] - values[row])
 
 
-def inputs_of(model: Any) -> list[Input]:
+def inputs_of(model: eqx.Module) -> list[Input]:
     """Every `Input` that a model holds, at any depth, as a field or as a constant of its class."""
     leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Input))
     fields = {field.name for field in dataclasses.fields(model)}
@@ -68,15 +85,14 @@ def inputs_of(model: Any) -> list[Input]:
     return [each for each in (*leaves, *constants) if isinstance(each, Input)]
 
 
-def _column(name: str, entries: Any) -> Any:
-    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(entries))
+def _column(name: str, entries: Numbers) -> Array:
     try:
-        column = (jnp if traced else np).asarray(entries, dtype=float)
+        column = as_floats(entries)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} of an Input must be numbers: {error}") from None
     if column.ndim != 1 or column.size == 0:
         raise InputError(f"The {name} of an Input must be a non-empty list of numbers.")
-    if not traced and not np.all(np.isfinite(column)):
+    if not is_traced(column) and not np.all(np.isfinite(column)):
         row = int(np.argmin(np.isfinite(column)))
         raise InputError(f"Input {name}[{row}] is {column[row]}. Drop that row or fill it in.")
     return column

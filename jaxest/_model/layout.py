@@ -3,20 +3,23 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike
 
-from .._arrays import as_floats, is_traced
+from .._arrays import array_module, as_floats
 from .._errors import InputError, unknown_name
 from .base import Model
 from .inputs import Input
-from .names import entry_names
+from .names import entry_names, positions_of
+
+Arrays = tuple[Array, ...]
+"""The numbers of a model: one float array for each numeric field."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +50,12 @@ class Layout:
     """
 
     kind: type[Model]
-    tree: Any
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     parts: tuple["Field | _Constant", ...]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[[Model], "Layout"], tuple[Model]]:
         # A tree definition holds a marker of equinox's that pickle would copy, and so spoil.
-        return _layout_of, (self.build([np.zeros(field.shape) for field in self.fields]),)
+        return _layout_of, (self.build(self.zeros()),)
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:
@@ -67,6 +70,10 @@ class Layout:
     def _slot_by_name(self) -> dict[str, int]:
         return {name: slot for slot, name in enumerate(self.names)}
 
+    def zeros(self) -> Arrays:
+        """Stand-ins for the fields, for work that needs only their shapes."""
+        return tuple(as_floats(np.zeros(field.shape)) for field in self.fields)
+
     def slots(self, name: str) -> list[int]:
         """The slots of an entry, an array or a nested module."""
         if not isinstance(name, str):
@@ -74,11 +81,8 @@ class Layout:
         key = name if name in self._slot_by_name else name.replace(" ", "")
         if key in self._slot_by_name:
             return [self._slot_by_name[key]]
-        prefixes = (f"{key}.", f"{key}[")
-        found = [slot for slot, entry in enumerate(self.names) if entry.startswith(prefixes)]
-        found = found or [
-            slot for field in self.fields if field.name == key for slot in field.slots
-        ]
+        labelled = [slot for field in self.fields if field.name == key for slot in field.slots]
+        found = positions_of(key, self.names) or labelled
         if not found:
             raise self._unknown(name)
         return found
@@ -90,21 +94,23 @@ class Layout:
         names = [names] if isinstance(names, str) else names
         return tuple(dict.fromkeys(slot for name in names for slot in self.slots(name)))
 
-    def split(self, vector: Any) -> tuple[Any, ...]:
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, ...]:
         """Cut a flat vector into one array for each field."""
         return tuple(vector[f.slots.start : f.slots.stop].reshape(f.shape) for f in self.fields)
 
-    def build(self, arrays: Sequence[Any]) -> Any:
+    def build(self, arrays: Sequence[ArrayLike]) -> Model:
         """The model that holds one given array for each field."""
         remaining = iter(arrays)
         leaves = [next(remaining) if isinstance(p, Field) else p.value for p in self.parts]
         return jax.tree.unflatten(self.tree, leaves)
 
-    def to_model(self, vector: np.ndarray) -> Any:
+    def to_model(self, vector: np.ndarray) -> Model:
         """A model for the user to keep, with plain floats for its scalars."""
         return self.build([a.item() if a.ndim == 0 else a.copy() for a in self.split(vector)])
 
-    def replace(self, arrays: Sequence[Any], slots: Sequence[int], values: Any) -> tuple[Any, ...]:
+    def replace(
+        self, arrays: Sequence[ArrayLike], slots: Sequence[int], values: Array | np.ndarray
+    ) -> Arrays:
         """Put `values` into `slots`. Other fields are untouched, so they carry no derivative."""
         position = {slot: index for index, slot in enumerate(slots)}
         replaced = []
@@ -137,7 +143,7 @@ class Layout:
         return unknown_name("parameter", name, choices)
 
 
-def layout_and_arrays(model: Any) -> tuple[Layout, tuple[Any, ...]]:
+def layout_and_arrays(model: object) -> tuple[Layout, Arrays]:
     """Separate a model into its layout and one float array for each numeric field."""
     if not isinstance(model, Model):
         if isinstance(model, type) and issubclass(model, Model):
@@ -171,22 +177,12 @@ def _layout_of(model: Model) -> Layout:
     return layout_and_arrays(model)[0]
 
 
-def flatten(arrays: Sequence[Any]) -> Any:
-    """Join the fields' arrays into the flat vector."""
-    module = jnp if is_traced(arrays) else np
-    return module.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
+def flatten(arrays: Sequence[Array | np.ndarray]) -> np.ndarray:
+    """Join the fields' arrays into the flat vector. Under a JAX transform it is traced."""
+    return array_module(arrays).concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
 
 
-def with_values(model: Any, values: Mapping[str, Any]) -> Any:
-    """A copy of `model` with some parameters changed. Works under JAX transforms."""
-    layout, arrays = layout_and_arrays(model)
-    for name, value in values.items():
-        slots = layout.slots(name)
-        arrays = layout.replace(arrays, slots, spread(name, value, len(slots)))
-    return layout.build(arrays) if is_traced(arrays) else layout.to_model(flatten(arrays))
-
-
-def spread(name: str, value: Any, count: int) -> Any:
+def spread(name: str, value: object, count: int) -> Array:
     """A user's value for a name with `count` entries, as a vector. One number serves for all."""
     try:
         array = as_floats(value)
@@ -200,10 +196,11 @@ def spread(name: str, value: Any, count: int) -> Any:
 class _Constant:
     """A leaf that is not a number, compared by value so that it can key compiled code."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: object):
         self.value = value
-        is_array = isinstance(value, np.ndarray | jax.Array)
-        self._key = (value.shape, np.asarray(value).tobytes()) if is_array else value
+        self._key = value
+        if isinstance(value, np.ndarray | jax.Array):
+            self._key = value.shape, np.asarray(value).tobytes()
 
     def __hash__(self) -> int:
         return hash(type(self.value))
@@ -212,31 +209,31 @@ class _Constant:
         return isinstance(other, _Constant) and (self._key == other._key) is True
 
 
-def _take(values: Any, sources: np.ndarray) -> Array:
+def _take(values: Array | np.ndarray, sources: np.ndarray) -> Array | np.ndarray:
     """`values[sources]`, as a slice where it is one, which compiles to less."""
     consecutive = np.all(np.diff(sources) == 1)
     return values[sources[0] : sources[-1] + 1] if consecutive else values[sources]
 
 
-def _is_numeric(node: Any) -> bool:
+def _is_numeric(node: object) -> bool:
     return _shape(node) is not None
 
 
-def _shape(node: Any) -> tuple[int, ...] | None:
+def _shape(node: object) -> tuple[int, ...] | None:
     """The shape of a number, an array or evenly nested lists of them; otherwise `None`."""
     if isinstance(node, numbers.Real):
         return None if isinstance(node, bool) else ()
-    if type(node) in (list, tuple):
+    if type(node) is list or type(node) is tuple:
         shapes = {_shape(entry) for entry in node}
         shape = shapes.pop() if len(shapes) == 1 else None
         return None if shape is None else (len(node), *shape)
     kind = getattr(getattr(node, "dtype", None), "kind", None)
-    return tuple(node.shape) if kind in ("f", "i", "u") else None
+    return tuple(getattr(node, "shape", ())) if kind in ("f", "i", "u") else None
 
 
-def _path_name(path: Sequence[Any]) -> str:
+def _path_name(path: Sequence[object]) -> str:
     pieces = [
-        f"[{key.idx}]"
+        str(key)
         if isinstance(key, jax.tree_util.SequenceKey)
         else f".{getattr(key, 'name', getattr(key, 'key', key))}"
         for key in path

@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import is_traced
+from .._arrays import array_module
 from .._errors import InputError, unknown_name
+from .._integrate.status import Status
+from .._keywords import renamed
 from .._model.names import chosen_names
 from .._result import Result
 
@@ -21,12 +22,28 @@ SensitivityKind = Literal["plain", "scaled", "relative", "cumulative"]
 
 
 class Simulation(Result):
-    """A model's states and outputs, one row for each time. `result["name"]` gives one column."""
+    """A model's states and outputs at given times. `result["name"]` gives one output or state.
+
+    `plot()` draws a panel for each output.
+
+    Attributes:
+        times: The times, in the order given.
+        states: A row for each time, and a column for each state.
+        outputs: A row for each time, and a column for each output.
+        status: How the solve ended, as a `Status`.
+        state_names: The names of the columns of `states`.
+        output_names: The names of the columns of `outputs`.
+
+    Example:
+        >>> import jaxest as jx
+        >>> jx.simulate(jx.models.Logistic(), [0, 5, 10]).states.shape
+        (3, 1)
+    """
 
     times: Float[Array, " times"]
     states: Float[Array, "times states"]
     outputs: Float[Array, "times outputs"]
-    status: Any
+    status: Status | Array
     state_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -39,7 +56,11 @@ class Simulation(Result):
         raise unknown_name("output or state", name, known)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A column for each output, then for each state that is not one, indexed by time."""
+        """Make a table of the solution.
+
+        Returns:
+            A column for each output, then for each state that is not one, indexed by time.
+        """
         import pandas as pd
 
         require_single(self.times)
@@ -49,38 +70,56 @@ class Simulation(Result):
 
 
 class Sensitivities(Result):
-    """The derivative of each output at each time with respect to each parameter."""
+    """The derivative of each output at each time with respect to each parameter.
+
+    `plot(kind)` draws a panel for each parameter, for any kind that `to_frame` takes.
+
+    Attributes:
+        times: The times, in the order given.
+        values: The derivatives, by time, output and parameter.
+        predictions: The outputs themselves, by time and output.
+        parameter_values: The value of each parameter.
+        rtol: The solver's tolerance, which bounds what can be told from zero.
+        status: How the solve ended, as a `Status`.
+        parameters: The names of the parameters.
+        outputs: The names of the outputs.
+
+    Example:
+        >>> import jaxest as jx
+        >>> result = jx.sensitivities(jx.models.Logistic(), [0, 5, 10])
+        >>> result.parameters, result.values.shape
+        (('r', 'K', 'y0[0]'), (3, 1, 3))
+    """
 
     times: Float[Array, " times"]
     values: Float[Array, "times outputs parameters"]
     predictions: Float[Array, "times outputs"]
     parameter_values: Float[Array, " parameters"]
-    rtol: Any
-    """The solver's tolerance, which bounds what can be told from zero."""
-    status: Any
+    rtol: Array
+    status: Status | Array
     parameters: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def scaled(self) -> Any:
+    def scaled(self) -> Array:
         """p ∂y/∂p: the change of each output for a relative change of each parameter."""
-        xp = self._module
+        xp = array_module(self)
         return xp.asarray(self.values) * xp.asarray(self.parameter_values)[..., None, None, :]
 
     @property
-    def relative(self) -> Any:
+    def relative(self) -> Array:
         """(p / y) ∂y/∂p, the elasticities. NaN where an output is zero."""
-        xp = self._module
+        xp = array_module(self)
         outputs = xp.asarray(self.predictions)[..., None]
         return self.scaled / xp.where(outputs == 0, xp.nan, outputs)
 
     @property
-    def cumulative(self) -> Any:
+    def cumulative(self) -> Array:
         """Σ ∫ |∂y/∂p| dt over the outputs, from the earliest time to each, by time and parameter.
 
         It uses the trapezoid rule on the given times, and is NaN at a steady state.
         """
-        xp = self._module
+        xp = array_module(self)
         times, heights = xp.asarray(self.times), xp.abs(xp.asarray(self.values)).sum(axis=-2)
         order = xp.argsort(times, axis=-1)[..., None]
         times = xp.where(xp.isfinite(times), times, xp.nan)
@@ -89,9 +128,17 @@ class Sensitivities(Result):
         totals = xp.cumsum(xp.concatenate([0 * heights[..., :1, :], areas], axis=-2), axis=-2)
         return xp.take_along_axis(totals, xp.argsort(order, axis=-2), -2)
 
-    def select(self, wrt: str | Iterable[str]) -> "Sensitivities":
-        """Those to some of the parameters, as if the others were fixed. Nothing is solved again."""
-        chosen, xp = chosen_names("parameter", wrt, self.parameters), self._module
+    @renamed(wrt="parameters")
+    def select(self, parameters: str | Iterable[str]) -> "Sensitivities":
+        """Keep some of the parameters, as if the others were fixed. Nothing is solved again.
+
+        Args:
+            parameters: The names to keep. That of an array stands for all of its entries.
+
+        Returns:
+            The sensitivities to those parameters.
+        """
+        chosen, xp = chosen_names("parameter", parameters, self.parameters), array_module(self)
         if not chosen:
             raise InputError("Name at least one parameter.")
         return dataclasses.replace(
@@ -102,26 +149,30 @@ class Sensitivities(Result):
         )
 
     def to_frame(self, kind: SensitivityKind = "plain") -> "pd.DataFrame":
-        """A column for each parameter, indexed by time and, unless cumulative, by output."""
+        """Make a table of one kind of sensitivities.
+
+        Args:
+            kind: "plain", "scaled", "relative" or "cumulative".
+
+        Returns:
+            A column for each parameter, indexed by time and, unless cumulative, by output.
+        """
         import pandas as pd
 
-        values, times = self._of_kind(kind), np.asarray(self.times)
+        values, times = of_kind(self, kind), np.asarray(self.times)
         index = pd.MultiIndex.from_product([times, self.outputs], names=["time", "output"])
         index = pd.Index(times, name="time") if kind == "cumulative" else index
         return pd.DataFrame(values.reshape(len(index), -1), index, pd.Index(self.parameters))
 
-    def _of_kind(self, kind: SensitivityKind) -> np.ndarray:
-        require_single(self.times)
-        if kind not in get_args(SensitivityKind):
-            raise unknown_name("kind of sensitivities", kind, get_args(SensitivityKind))
-        return np.asarray(self.values if kind == "plain" else getattr(self, kind))
 
-    @property
-    def _module(self) -> Any:
-        return jnp if is_traced(self) else np
+def of_kind(sensitivities: Sensitivities, kind: SensitivityKind) -> np.ndarray:
+    require_single(sensitivities.times)
+    if kind not in get_args(SensitivityKind):
+        raise unknown_name("kind of sensitivities", kind, get_args(SensitivityKind))
+    return np.asarray(getattr(sensitivities, "values" if kind == "plain" else kind))
 
 
-def require_single(times: Any) -> None:
+def require_single(times: Array | np.ndarray) -> None:
     if np.ndim(times) != 1:
         raise InputError(
             "This result holds a batch. Pick one with `jax.tree.map(lambda x: x[0], result)`."

@@ -1,4 +1,3 @@
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,15 +70,12 @@ def test_derivatives_for_amounts_times_and_durations(table):
 
 
 def test_second_derivatives_across_coincident_infusions():
-    def table(q):
-        return jnp.array([0.5, 1, q[0], 5, q[1], q[2], 2.5])
+    def solved(p):
+        return jx.simulate(dosed(p), [4.0, 7.0], solver=jx.Rodas5P()).states.sum()
 
-    def solved(q):
-        return jx.simulate(dosed(table(q)), [4.0], solver=diffrax.Heun(), rtol=1e-6).states[0, 0]
-
-    q = np.array([3.0, 2.0, 2.0])
-    expected = jax.jit(jax.hessian(lambda q: exact(table(q), jnp.array(4.0))))(q)
-    assert_allclose(jax.jit(jax.hessian(solved))(q), expected, rtol=1e-4, atol=1e-6)
+    p = np.array([0.5, 1, 3, 5, 2, 2, 2.5])
+    expected = jax.jit(jax.hessian(lambda p: exact(p, jnp.array([4.0, 7.0])).sum()))(p)
+    assert_allclose(jax.jit(jax.hessian(solved))(p), expected, rtol=1e-5, atol=1e-7)
 
 
 def test_an_observation_a_rounding_error_before_a_dose_sees_it():
@@ -156,10 +152,10 @@ def test_coincident_switches_each_get_their_own_derivative(p):
 @pytest.mark.parametrize(("mode", "transform"), [("forward", jax.jacfwd), ("reverse", jax.grad)])
 def test_differentiating_the_steps_moves_the_switches(mode, transform):
     def solved(p):
-        return jx.simulate(Pulses(*p), [4.0], derivatives=mode, solver=diffrax.Bosh3()).states[0, 0]
+        return jx.simulate(Pulses(*p), [4.0], derivatives=mode).states[0, 0]
 
     p = (1.5, 2.5)
-    assert_allclose(jax.jit(transform(solved))(p), jax.grad(exact_pulses)(p), rtol=1e-5)
+    assert_allclose(jax.jit(transform(solved))(p), jax.grad(exact_pulses)(p), rtol=1e-6)
 
 
 def test_differentiating_the_steps_twice_across_a_switch_is_refused():
@@ -181,5 +177,5 @@ def test_a_switching_time_must_be_declared_to_be_differentiated():
 
     with pytest.raises(jx.InputError, match=r"compares the time with 'off'.*jump_times"):
         jx.sensitivities(Undeclared(), [4.0])
-    jax.eval_shape(lambda: jx.sensitivities(Undeclared(), [4.0], wrt="on").values)
-    assert_allclose(jx.sensitivities(Ramp(), [4.0], wrt="off").values, -2.5, rtol=1e-7)
+    jax.eval_shape(lambda: jx.sensitivities(Undeclared(), [4.0], parameters="on").values)
+    assert_allclose(jx.sensitivities(Ramp(), [4.0], parameters="off").values, -2.5, rtol=1e-7)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._model.layout import flatten, layout_and_arrays, with_values
+from jaxest._model.layout import flatten, layout_and_arrays
 
 
 class Growth(eqx.Module):
@@ -33,7 +33,9 @@ def test_every_numeric_field_is_named_in_row_major_order():
 
 
 def test_values_change_by_name_and_leave_the_layout_alone():
-    changed = with_values(Everything(), {"A[0,1]": 7, "y0": 0})
+    layout, arrays = layout_and_arrays(Everything())
+    replaced = layout.replace(arrays, layout.select(["A[0,1]", "y0"]), np.array([7.0, 0.0, 0.0]))
+    changed = layout.to_model(flatten(replaced))
     assert changed.A.tolist() == [[1, 7], [3, 4]]
     assert changed.y0.tolist() == [0, 0]
     assert layout_and_arrays(changed)[0] == layout_and_arrays(Everything())[0]

@@ -87,7 +87,7 @@ def test_in_a_batch_a_failure_is_a_status_and_spoils_no_other_lane():
 
 @pytest.mark.parametrize("solver", [diffrax.Dopri8(), diffrax.Kvaerno3(), diffrax.Euler()])
 def test_any_diffrax_solver_will_do(solver):
-    sens = jx.sensitivities(DECAY, TIMES, wrt="k", solver=solver, rtol=1e-6)
+    sens = jx.sensitivities(DECAY, TIMES, parameters="k", solver=solver, rtol=1e-6)
     assert_allclose(sens.values[:, 0, 0], -10 * TIMES * np.exp(-TIMES / 2), rtol=1e-2)
 
 

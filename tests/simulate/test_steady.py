@@ -95,11 +95,11 @@ P = np.array([2.0, 1.0, 3.0, 0.0])
 
 def test_a_steady_initial_state_integrates_only_the_directions_asked_for(monkeypatch):
     monkeypatch.delattr(controlled, "_basis")
-    sens = jx.sensitivities(Stimulated(), [2.0], wrt=["y0[0]", "k1"])
+    sens = jx.sensitivities(Stimulated(), [2.0], parameters=["y0[0]", "k1"])
     assert_allclose(sens.predictions[0, 1], exact_b(P), rtol=1e-8)
     assert_allclose(sens.values[0, 1], jax.grad(exact_b)(P)[np.array([2, 0])], rtol=1e-8)
     with pytest.raises(jx.SolveError, match="If it comes from `steady_state`"):
-        jx.sensitivities(Stimulated(k1=-2.0), [2.0], wrt=["y0[0]", "k1"])
+        jx.sensitivities(Stimulated(k1=-2.0), [2.0], parameters=["y0[0]", "k1"])
 
 
 def test_second_derivatives_through_a_steady_initial_state():

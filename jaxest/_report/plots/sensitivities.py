@@ -11,7 +11,7 @@ from ..._analysis.information.gsf import GeneralizedSensitivities
 from ..._errors import unknown_name
 from ..._model.names import chosen_names
 from ..._result import draw
-from ..._simulate.results import Sensitivities, SensitivityKind, require_single
+from ..._simulate.results import Sensitivities, SensitivityKind, of_kind, require_single
 from .style import GREY, legend, line, panels, plain
 
 _LABELS = {
@@ -27,7 +27,7 @@ _SIZE = (3.6, 2.6)
 def _traditional(
     sens: Sensitivities, kind: SensitivityKind = "plain", *, parameters: Iterable[str] | None = None
 ) -> Figure:
-    values = sens._of_kind(kind)
+    values = of_kind(sens, kind)
     names = sens.outputs
     if kind == "cumulative":
         values, names = values[:, None], ["all outputs"]
