@@ -41,7 +41,14 @@ def frame_table(frame: "pd.DataFrame | pd.Series", locator: TableLocator) -> Cel
     }
     indexed = locator.time is None and "index" in columns and "index" not in names
     time = "index" if indexed else choose_time(list(columns), locator.time, _SOURCE)
-    return CellTable(_SOURCE, list(columns.values()), columns[time])
+    # `frame.loc["Total"] = frame.sum()` leaves its label in an index that is not otherwise read.
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    margins = [
+        CellColumn(_SOURCE, "index", _cells(level.take(rows)), rows)
+        for level in levels
+        if level.name is None and level.dtype.kind == "O"
+    ]
+    return CellTable(_SOURCE, list(columns.values()), columns[time], margins)
 
 
 def _index_columns(index: "pd.Index", names: list[str], time: object) -> dict[str, list[Cell]]:

@@ -9,7 +9,8 @@ from itertools import islice
 from ..._errors import InputError, listing
 from .headers import choose_time, is_time_header
 from .numbers import holds_numbers, is_missing, is_number
-from .table import CellColumn, CellRow, CellTable, normalised, notify, to_label
+from .summaries import is_one_of, statistic_words
+from .table import Cell, CellColumn, CellRow, CellTable, normalised, notify, to_label
 from .times import UNITS, is_clock, is_date, is_time
 
 SEARCHED_ROWS = 1000
@@ -27,6 +28,7 @@ class TableLocator:
     time: object
     headers: Sequence[str] | None
     skip_rows: frozenset[int]
+    summary_labels: Sequence[Cell]
 
     def find_header(self, rows: Iterable[CellRow]) -> tuple[CellRow, CellRow] | None:
         """The header and the first row of data, if some row has a time under a time header."""
@@ -58,7 +60,7 @@ class TableLocator:
         below = [row for row in rows if row.number > header.number]
         names = column_names(source, header)
         position = names.index(choose_time(names, self.time, source))
-        body, skipped = _split_body(source, header, position, below)
+        body, skipped = _split_body(source, header, position, below, self.summary_labels)
         skipped += [row for row in above if any(map(is_number, row.cells))]
         if not body:
             raise InputError(f"{source} has no rows of data below its header, {header}.")
@@ -67,17 +69,15 @@ class TableLocator:
             CellColumn(source, name, [row.at(index) for row in body], numbers)
             for index, name in enumerate(names)
         ]
-        kept = [
-            column
-            for index, column in enumerate(columns)
-            if header.cells[index] != "" or not _is_filler(column)
-        ]
+        unnamed = [column for column, cell in zip(columns, header.cells) if cell == ""]
+        margins = [column for column in unnamed if _is_filler(column)]
+        kept = [column for column in columns if column not in margins]
         _refuse_ragged(source, header, body, columns)
         if skipped:
             shown = "; ".join(f"row {row.number}, {row}" for row in sorted(skipped)[:5])
             more = f"; and {len(skipped) - 5} more" if len(skipped) > 5 else ""
             notify(f"{source}: not read as data: {shown}{more}.")
-        return CellTable(source, kept, columns[position])
+        return CellTable(source, kept, columns[position], margins)
 
     def check_skip_rows(self, source: str, rows: range) -> None:
         """Report the numbers in `skip_rows` that are not among those of the source's `rows`."""
@@ -160,16 +160,22 @@ def _is_caption(row: CellRow) -> bool:
 
 def _is_filler(column: CellColumn) -> bool:
     """Whether a column without a header is empty, remarks, or the row count that pandas writes."""
-    first = 1 if column.cells[0] == "1" else 0
-    counts = column.cells == [str(first + n) for n in range(len(column.cells))]
+    cells = [cell for cell in column.cells if not statistic_words(cell)]
+    first = 1 if cells[:1] == ["1"] else 0
+    counts = cells == [str(first + n) for n in range(len(cells))]
     return counts or not any(map(is_number, column.cells))
 
 
 def _split_body(
-    source: str, header: CellRow, position: int, rows: list[CellRow]
+    source: str, header: CellRow, position: int, rows: list[CellRow], summary_labels: Sequence[Cell]
 ) -> tuple[list[CellRow], list[CellRow]]:
     """The rows of data, and the other rows that the user should hear of."""
-    timed = [row for row in rows if is_time(row.at(position))]
+    timed = [
+        row
+        for row in rows
+        # A summary that the user has named is taken out later, so it needs no time.
+        if is_time(row.at(position)) or any(is_one_of(cell, summary_labels) for cell in row.filled)
+    ]
     # Where every row starts with '#', it belongs to a label.
     body = [row for row in timed if not is_comment(row)] or timed
     numbers = {row.number for row in body}

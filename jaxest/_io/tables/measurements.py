@@ -12,6 +12,7 @@ from .axes import TimeOptions, read_labels
 from .headers import REMARK, is_usual
 from .long import long_columns, separates, wide_rows
 from .numbers import NumberNotation, ParsedNumbers, holds_numbers, is_number
+from .summaries import is_one_of, without_labels, without_summaries
 from .table import Cell, CellColumn, CellTable, Header, matches, normalised, notify, quote, resolve
 from .times import is_time
 
@@ -28,9 +29,14 @@ class ColumnOptions:
     ignore: list[object]
     decimal: str | None
     missing: list[Cell]
+    summary_labels: list[Cell] | None
 
 
 def to_data(table: CellTable, options: ColumnOptions, time_options: TimeOptions) -> Data:
+    if options.summary_labels is None:
+        table = without_summaries(table, _experiment_column(table, options), options.columns)
+    else:
+        table = without_labels(table, options.summary_labels)
     named, free = _named_columns(table, options)
     error_columns = {key: table.column(name, "errors") for key, name in options.errors.items()}
     free = [column for column in free if column not in error_columns.values()]
@@ -98,6 +104,17 @@ def to_data(table: CellTable, options: ColumnOptions, time_options: TimeOptions)
     )
 
 
+def _experiment_column(table: CellTable, options: ColumnOptions) -> CellColumn | None:
+    """The column that was named, or else one that is headed 'experiment' and has no other role."""
+    if options.experiment is not None:
+        return table.column(options.experiment, "experiment")
+    taken = [table.time.name, options.output, options.value, *options.ignore]
+    for column in table.columns:
+        if normalised(column.name) == "experiment" and not is_one_of(column.name, taken):
+            return column
+    return None
+
+
 def _named_columns(
     table: CellTable, options: ColumnOptions
 ) -> tuple[dict[str, CellColumn], list[CellColumn]]:
@@ -118,7 +135,7 @@ def _named_columns(
     taken = [*named.values(), *ignored]
     free = [column for column in table.columns if column not in taken]
     if "experiment" not in named:
-        for column in [column for column in free if normalised(column.name) == "experiment"][:1]:
+        if column := _experiment_column(table, options):
             named["experiment"] = column
             free.remove(column)
     elif _is_requested(named["experiment"], options):  # A dose may be both label and condition.

@@ -109,6 +109,18 @@ class NumberNotation:
         )
 
 
+def numbers_among(column: CellColumn) -> np.ndarray:
+    """A column's numbers, with NaN for its other cells. This is a first look, and never fails."""
+    texts = [lower_ascii(str(cell)) for cell in column.cells]
+    counts = {mark: sum(map(bool, map(_NUMBER[mark].fullmatch, texts))) for mark in ".,"}
+    decimal = "," if counts[","] > counts["."] else "."
+    numbers = np.full(len(texts), np.nan)
+    for index, text in enumerate(texts):
+        if match := _NUMBER[decimal].fullmatch(text):
+            numbers[index] = float(match["number"].translate(_TO_PYTHON[decimal]))
+    return numbers
+
+
 def _decimal_mark(columns: list[CellColumn]) -> str:
     """The mark that the cells prove. Digits are taken as grouped only if some cell proves it."""
     certain: dict[str, tuple[CellColumn, int]] = {}

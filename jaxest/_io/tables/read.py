@@ -34,6 +34,7 @@ def read_data(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     headers: Sequence[str] | None = None,
     skip_rows: Iterable[int] = (),
+    summary_labels: str | Iterable[str] | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -63,6 +64,10 @@ def read_data(
         date_order: How to read a date such as 03/04/2020.
         headers: Names for all the columns, where the file has none or repeats one.
         skip_rows: The numbers of rows to leave out, as messages give them (a file's first is 1).
+        summary_labels: The labels of the rows to leave out as summaries; `[]` keeps all rows. By
+            default, a row labelled 'Total', 'Mean', 'SD' or the like is left out, with a notice,
+            if its values follow from other rows or it has no time course of its own. A label that
+            is named in `columns` is always data, and a summary without a time is an error.
         separator: The character between cells; ' ' for any run of spaces.
         encoding: The encoding of a text file that is not Unicode or Windows-1252.
         sheet: The name of a workbook's sheet, or its position from 0.
@@ -93,10 +98,12 @@ def read_data(
         )
     if not isinstance(skip_rows, Iterable):
         raise InputError(f"skip_rows must list row numbers, such as [2, 17]; got {skip_rows!r}.")
+    labels = None if summary_labels is None else [to_cell(x) for x in _as_list(summary_labels)]
     locator = TableLocator(
         time,
         None if headers is None else [str(to_cell(name)) for name in _as_list(headers)],
         frozenset(require_count("A row in skip_rows", row, 0) for row in skip_rows),
+        labels or [],
     )
     marks = [to_cell(mark) for mark in _as_list(missing)]
     options = ColumnOptions(
@@ -108,6 +115,7 @@ def read_data(
         _as_list(ignore),
         decimal,
         marks,
+        labels,
     )
     table = open_table(
         path_or_frame,

@@ -6,7 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..._errors import InputError, listing, unknown_name
@@ -66,6 +66,19 @@ class CellTable:
     source: str
     columns: list[CellColumn]
     time: CellColumn
+    margins: list[CellColumn]
+    """Columns without a header that hold no data, such as an index, but may label a summary."""
+
+    def without_rows(self, left_out: list[bool]) -> "CellTable":
+        rows = [row for row, is_out in enumerate(left_out) if not is_out]
+        if not rows:
+            raise InputError(f"{self.source} has no rows of data, apart from its summaries.")
+        numbers = [self.time.row_numbers[row] for row in rows]
+        kept = {
+            column: replace(column, cells=[column.cells[row] for row in rows], row_numbers=numbers)
+            for column in self.columns
+        }
+        return CellTable(self.source, list(kept.values()), kept[self.time], [])
 
     def column(self, name: object, keyword: str) -> CellColumn:
         """The column that the argument `keyword` names."""
