@@ -80,10 +80,6 @@ class Result(Presentable, eqx.Module):
             A pandas DataFrame.
         """
 
-    @classmethod
-    def _of(cls, **fields: object) -> Self:
-        return from_fields(cls, fields)
-
 
 def from_fields(cls: type[_Dataclass], fields: Mapping[str, object]) -> _Dataclass:
     """An instance of a dataclass with exactly these fields, made without running its constructor.

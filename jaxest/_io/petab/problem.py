@@ -10,8 +10,9 @@ from ..._errors import listing
 from ..._integrate.settings import Settings
 from ..._problem.assembly import Experiment
 from ..._problem.data import Data
-from ..._problem.distributions import DoubleExponential, Gaussian
 from ..._problem.measurements import Measurements
+from ..._problem.noise.laplace import DoubleExponential
+from ..._problem.noise.normal import Gaussian
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem
 from ..._problem.unknowns import Fixed, Link, Unknown
