@@ -239,7 +239,8 @@ class Likelihood(eqx.Module):
         xp = array_module(residuals)
 
         def average(values: Array) -> Array:
-            return xp.sum(xp.where(own, values, 0)) / xp.maximum(xp.sum(own), 1)
+            own_values = xp.where(xp.broadcast_to(own, values.shape), values, 0)
+            return xp.sum(own_values, axis=(-2, -1)) / xp.maximum(xp.sum(own), 1)
 
         data = LevelData(self.observed, mean, xp.asarray(residuals), average)
         return level.distribution.guess_levels(data)[level.position]

@@ -40,7 +40,8 @@ class LevelData(NamedTuple):
     mean: Array
     residual: Array
     average: Callable[[Array], Array]
-    """The arrays also hold other measurements. This averages over those that share the level."""
+    """The arrays are by experiment and row, and also hold other measurements. This averages the
+    last two axes of an array over the measurements that share the level."""
 
 
 class LevelGuess(NamedTuple):
