@@ -24,10 +24,12 @@ from ._io.tables import read_data
 from ._model.base import ODE, Curve, Dose, Event, Map
 from ._model.inputs import Input
 from ._problem.data import Data
+from ._problem.noise.combined import Combined
 from ._problem.noise.laplace import Laplace
 from ._problem.noise.negative_binomial import NegativeBinomial
 from ._problem.noise.normal import LogNormal, Normal, Proportional
 from ._problem.noise.poisson import Poisson
+from ._problem.noise.student_t import StudentT
 from ._problem.penalties import Constraint, Ridge, Sparsity, StateConstraint
 from ._problem.priors import Prior
 from ._problem.problem import Problem
@@ -45,7 +47,8 @@ __all__ = [
     "simulate", "steady_state", "Rodas5P", "Status",
     # Problems
     "Data", "Problem", "Param", "Prior",
-    "Normal", "LogNormal", "Proportional", "Laplace", "Poisson", "NegativeBinomial",
+    "Normal", "LogNormal", "Proportional", "Combined", "Laplace", "StudentT",
+    "Poisson", "NegativeBinomial",
     "Sparsity", "Ridge", "Constraint", "StateConstraint",
     # Fitting
     "fit", "fit_many", "solve_all", "Fit", "Threads", "Devices",
