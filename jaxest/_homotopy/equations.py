@@ -71,7 +71,11 @@ class _TracedMap:
         _require_analytic(layout, "observe", [self.observe[output] for output in measured])
 
     def state_equal_to(self, output: int) -> int | None:
-        """The state that an output simply is."""
+        """The state that an output simply is.
+
+        It is read from the trace, which holds at every step and compiles nothing, where
+        `plain_states` tries the model at one step.
+        """
         plain = self.observe[output] in self.states and self.outputs[output] not in self.increments
         return self.states.index(self.observe[output]) if plain else None
 
