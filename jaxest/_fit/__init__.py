@@ -1,10 +1,10 @@
-"""One bounded trust-region loop under all the fitting methods."""
+"""The verbs `fit` and `fit_many`, their methods and their results."""
 
 from .fit import fit
 from .many import fit_many
 from .methods import SingleShooting
 from .one_step import OneStep
+from .optimisers import NelderMead
 from .result import Fit
-from .simplex import NelderMead
 
 __all__ = ["Fit", "NelderMead", "SingleShooting", "OneStep", "fit", "fit_many"]

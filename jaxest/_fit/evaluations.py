@@ -2,19 +2,24 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._arrays import rows_of
-from .._batch import Apply
-from .._batch.options import Batch
+from .._batch import Apply, Batch
 from .._problem.evaluate import Evaluation, evaluation, tightened
 from .._problem.packed import PackedProblem, Prediction
-from .._problem.patches import patched
+from .._problem.patches import Patch, patched
 from .search import Start, run_explicit_first
 
+_Item: TypeAlias = tuple[Array, Patch | None]
+"""A point and its patch, inside the compiled program."""
+
 _NUMBERS_IN_A_BLOCK = 200_000
+"""Under 2 MB of results at a time."""
 
 
 def predict_many(
@@ -22,7 +27,7 @@ def predict_many(
     values: np.ndarray,
     batch: Batch,
     *,
-    patches: dict[int, np.ndarray] | None = None,
+    patches: Patch | None = None,
     jacobian: bool = False,
 ) -> Prediction:
     """The prediction at each row of natural `values`, stacked. A failed solve is only a status."""
@@ -34,11 +39,11 @@ def predict_many(
 
 def evaluate_many(packed: PackedProblem, points: Start, batch: Batch) -> Iterator[Evaluation]:
     """One evaluation for each point, in blocks, so that the Jacobians are never all in memory."""
+    # Beside its row of the Jacobian, each measurement has about eight numbers.
     size = packed.likelihood.present.size * (packed.experiments.unknowns.shape[1] + 8)
     block = max(8, _NUMBERS_IN_A_BLOCK // size)
-    batch = dataclasses.replace(
-        batch, checkpoint=None, progress=False
-    )  # Quick to redo, large to keep.
+    # Evaluations are quick to redo, and large to keep.
+    batch = dataclasses.replace(batch, checkpoint=None, progress=False)
     for first in range(0, len(points.x), block):
         items = rows_of(points, slice(first, first + block))
         found = run_explicit_first(
@@ -48,22 +53,36 @@ def evaluate_many(packed: PackedProblem, points: Start, batch: Batch) -> Iterato
         yield from (structure.unflatten(row) for row in zip(*leaves))
 
 
-def _variant(packed: PackedProblem, point: Start) -> PackedProblem:
-    """The problem of one point. The batch's settings hold, whatever the patch says of them."""
-    return dataclasses.replace(patched(packed, point.patch), settings=packed.settings)
+def penalties(
+    packed: PackedProblem, values: np.ndarray, patches: Patch | None, batch: Batch
+) -> np.ndarray:
+    """What priors and penalties add at each row of natural `values`."""
+    if not packed.terms:
+        return np.zeros(len(values))
+    quiet = Batch(batch.executor, progress=False)
+    return quiet.run(Apply(_penalty_at, packed), Start(values, patches))
 
 
-def _predict_at(packed: PackedProblem, point: Start) -> Prediction:
-    return _variant(packed, point).predict(point.x)
+def _variant(packed: PackedProblem, patch: Patch | None) -> PackedProblem:
+    """The problem of one item. The batch's settings hold, whatever the patch says of them."""
+    return dataclasses.replace(patched(packed, patch), settings=packed.settings)
 
 
-def _linearise_at(packed: PackedProblem, point: Start) -> Prediction:
-    return _variant(packed, point).linearise(point.x)
+def _predict_at(packed: PackedProblem, item: _Item) -> Prediction:
+    return _variant(packed, item[1]).predict(item[0])
 
 
-def _evaluate_at(packed: PackedProblem, point: Start) -> Evaluation:
-    own = _variant(packed, point)
-    return evaluation(own, own.box.to_natural(point.x), np.nan, True)
+def _linearise_at(packed: PackedProblem, item: _Item) -> Prediction:
+    return _variant(packed, item[1]).linearise(item[0])
+
+
+def _penalty_at(packed: PackedProblem, item: _Item) -> Array:
+    return _variant(packed, item[1]).penalty(item[0])
+
+
+def _evaluate_at(packed: PackedProblem, item: _Item) -> Evaluation:
+    own = _variant(packed, item[1])
+    return evaluation(own, own.box.to_natural(item[0]), np.nan, True)
 
 
 def _status(found: Evaluation | Prediction) -> np.ndarray:

@@ -5,65 +5,93 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from .._arrays import rows_of
-from .._batch.options import Batch
+from .._batch import Batch, ExecutorLike
 from .._errors import FitError, InputError, SolveError
-from .._optimise.cost import Stop, stop_explanation, stop_label
+from .._optimise.cost import Stop
 from .._problem.evaluate import evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
 from .methods import Method, SingleShooting
-from .result import SAME_OPTIMUM, Fit
+from .result import SAME_OPTIMUM, Fit, FitContext
 from .search import End, Start
-from .starts import starting_points
+from .starts import Starts, starting_points, used_seed
+from .stops import stop_explanation, stop_label
 from .summary import summarise
+
+_COMPILING_SECONDS = 0.3
+"""A search that has taken this long is probably compiling, which leaves the other cores idle."""
 
 
 def fit(
     problem: Problem,
     *,
     method: Method | None = None,
-    starts: Any = None,
+    starts: Starts = None,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a problem's parameters by maximum likelihood, or at the mode if it has priors.
 
+    The search differentiates the model as the problem's `derivatives` says. Whatever that is, the
+    best start is then evaluated once more with derivatives under error control, at an `rtol` of
+    1e-10 or less, and the likelihood and standard errors come from that evaluation. An option
+    that cannot affect the search is named in the fit's `warnings`.
+
     Args:
         problem: What to fit.
-        method: `SingleShooting()` by default.
-        starts: Left out, one fit from the model's values. A number draws that many starts from a
-            Latin hypercube between the bounds; a list of dicts gives the points.
+        method: How to search. The default is `SingleShooting()`.
+        starts: Where to start. If it is left out, there is one start at the model's values. A
+            number draws that many starts from a Latin hypercube between the bounds, on each
+            parameter's scale. A list of dicts or a DataFrame gives the points; what they leave
+            out takes the model's value.
         seed: Decides the random starts.
-        checkpoint: A path at which finished starts are saved. The same call resumes from it.
-        executor: Where to run: `Threads`, `Devices` or a Dask client. By default, all of this machine.
-        progress: Whether to show a progress bar. By default, for long work.
+        checkpoint: A folder in which finished starts are saved. The same call resumes from it.
+        executor: Where to run: `Threads`, `Devices` or a Dask client. By default, all of this
+            machine is used.
+        progress: Whether to show a progress bar. By default, one appears for long work.
+
+    Returns:
+        The estimates of the best start, with their uncertainty. A start that fails is a row of
+        the fit's `starts` whose status gives the cause.
 
     Raises:
         FitError: If the model could not be evaluated at any start.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> data = jx.Data([1, 2, 3], {"y": [2.1, 3.9, 6.0]})
+        >>> fit = jx.fit(jx.Problem(Line(), data, estimate={"slope": (0, 10)}), starts=4)
+        >>> round(fit.estimates["slope"], 3), round(fit.standard_errors["slope"], 3)
+        (1.993, 0.026)
     """
     method, fitted = prepare(objective_of(problem), method)
-    points = starting_points(fitted, starts, seed)
+    points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress)
     with _meanwhile(method.compile_conclusion, fitted):
-        ends = method.search(fitted, Start(points), Batch(executor, checkpoint, progress))
+        ends = method.search(fitted, Start(points), batch)
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
     best = rows_of(ends, best_start(ends.objective, ends.stop))
     conclusion = method.conclude(fitted, best)
-    random = isinstance(starts, int | np.integer)
-    return summarise(problem, method, fitted, ends, best, conclusion, int(seed) if random else None)
+    warnings = conclusion.warnings + unused_options(fitted, method, starts, seed)
+    context = FitContext(problem, method, fitted, best.x, conclusion.evaluation)
+    conclusion = conclusion._replace(warnings=warnings)
+    return summarise(context, ends, best, conclusion, used_seed(starts, seed), batch)
 
 
-def prepare(problem: Objective, method: Method | None) -> tuple[Method, Objective]:
-    """Check what every verb that fits is given. Returns the method, and the problem that it fits."""
+def prepare(objective: Objective, method: Method | None) -> tuple[Method, Objective]:
+    """Check what every verb that fits is given. Returns the method, and what it fits."""
     method = checked_method(method)
-    fitted = method.prepare(problem)
+    fitted = method.prepare(objective)
     values, unknowns = len(fitted.measurements), len(fitted.parameters)
     if not unknowns:
         raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
@@ -86,21 +114,29 @@ def checked_method(method: Method | None) -> Method:
     return method
 
 
-def best_start(objective: np.ndarray, stop: np.ndarray) -> Any:
+def unused_options(fitted: Objective, method: Method, starts: Starts, seed: int) -> tuple[str, ...]:
+    """A warning for each option that was given, but that could not affect the search."""
+    warnings = tuple(method.unused_options(fitted))
+    if seed and used_seed(starts, seed) is None:
+        warnings += (f"seed={seed!r} had no effect. It draws random starts, as for `starts=32`.",)
+    return warnings
+
+
+def best_start(objective: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The index, along the last axis, of the lowest objective. Near ties go to a converged start."""
-    handicapped = objective + np.where(stop == Stop.CONVERGED, 0, SAME_OPTIMUM)
-    return np.argmin(np.where(np.isnan(handicapped), np.inf, handicapped), axis=-1)
+    ranked = objective + np.where(stop == Stop.CONVERGED, 0, SAME_OPTIMUM)
+    return np.argmin(np.where(np.isnan(ranked), np.inf, ranked), axis=-1)
 
 
 @contextlib.contextmanager
-def _meanwhile(work: Callable[[Objective], None], problem: Objective) -> Iterator[None]:
+def _meanwhile(work: Callable[[Objective], None], objective: Objective) -> Iterator[None]:
     """Do optional work on another core, if the block takes long enough to be compiling."""
 
     def quietly() -> None:
         with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
-            work(problem)
+            work(objective)
 
-    timer = threading.Timer(0.3, quietly)
+    timer = threading.Timer(_COMPILING_SECONDS, quietly)
     timer.start()
     try:
         yield
@@ -109,18 +145,18 @@ def _meanwhile(work: Callable[[Objective], None], problem: Objective) -> Iterato
     timer.join()
 
 
-def _all_failed(problem: Objective, ends: End) -> FitError:
-    causes = collections.Counter(np.asarray(ends.stop).tolist()).most_common()
+def _all_failed(objective: Objective, ends: End) -> FitError:
+    causes = collections.Counter(ends.stop.tolist()).most_common()
     tally = ", ".join(f"{stop_label(code)}: {count}" for code, count in causes)
     first = int(np.argmax(ends.stop == causes[0][0]))
-    values = problem.packed.box.to_natural(np.asarray(ends.x[first]))
+    values = objective.packed.box.to_natural(ends.x[first])
     try:
-        problem.require_solved(evaluate(problem.packed, values).outcome)
+        objective.require_solved(evaluate(objective.packed, values).outcome)
         reason = f"There {stop_explanation(causes[0][0])}"
     except SolveError as error:
         reason = str(error)
     point = ", ".join(
-        f"{name} = {value:.6g}" for name, value in zip(problem.parameters[:8], values)
+        f"{name} = {value:.6g}" for name, value in zip(objective.parameters[:8], values)
     )
     return FitError(
         f"The model could not be evaluated at any start ({tally}). One was {point}. {reason} Try "

@@ -1,53 +1,77 @@
 """The verb `fit_many`."""
 
-import functools
+import dataclasses
 import os
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
 
-from .._batch.options import Batch
+from .._batch import Batch, ExecutorLike
 from .._errors import InputError
 from .._optimise.cost import Stop
 from .._problem.data import Data
 from .._problem.problem import Problem, objective_of
 from .._result import Result
-from .fit import checked_method
+from .evaluations import penalties
+from .fit import checked_method, unused_options
 from .methods import Method
 from .refit import examine, refit
 from .search import End
-from .starts import starting_points
-from .summary import natural_values, penalties, residual_sum_of_squares, stop_labels
+from .starts import Starts, starting_points, used_seed
+from .stops import stop_labels
+from .summary import natural_values, residual_sum_of_squares
 from .variants import Group, groups
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Columns = dict[str, Any]
+_Label = TypeVar("_Label", bound=Hashable)
+_Tables: TypeAlias = list[dict[str, np.ndarray]]
 
 
 class Fits(Result):
-    """One fit for each data set. Each table has a row for each, with NaN where a fit failed."""
+    """One fit for each data set. Each table has a row for each, with NaN where a fit failed.
+
+    `plot()` draws a histogram of each parameter's estimates.
+
+    Attributes:
+        estimates: A table with a column for each parameter.
+        outcomes: A table with the columns `nll`, `success`, `status` and `iterations`.
+        settings: The model's name, the method, the solver's tolerance and the seed.
+        warnings: A sentence on each option that could not affect the search.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> sets = [jx.Data([1, 2, 3], {"y": [2.1, 3.9, last]}) for last in (6.0, 6.6)]
+        >>> fits = jx.fit_many(jx.Problem(Line(), sets[0]), sets)
+        >>> fits.standard_errors["slope"].round(3).tolist()
+        [0.026, 0.078]
+    """
 
     estimates: "pd.DataFrame"
     outcomes: "pd.DataFrame"
-    """`nll`, `success`, `status` and `iterations`."""
-    settings: dict[str, Any]
+    settings: dict[str, str | float | None]
     _examined: "list[pd.DataFrame]"
     """Filled on first use, since that takes about as long again as the fits."""
     _examine: "Callable[[], list[pd.DataFrame]] | None" = eqx.field(
         default=None, metadata={"stored": False}
     )
+    warnings: tuple[str, ...] = ()
 
     @property
     def standard_errors(self) -> "pd.DataFrame":
+        """A table with a column for each parameter. It is computed on first use."""
         return self._details()[0]
 
     @property
     def noise_levels(self) -> "pd.DataFrame":
-        """`rss`, and the estimated noise levels."""
+        """A table of `rss` and the estimated noise levels. It is computed on first use."""
         return self._details()[1]
 
     @property
@@ -55,13 +79,22 @@ class Fits(Result):
         return self.noise_levels
 
     def to_frame(self) -> "pd.DataFrame":
-        """The estimates, their standard errors, the outcomes and the noise."""
+        """Put all the tables side by side.
+
+        Returns:
+            The estimates, their standard errors, the outcomes and the noise levels.
+        """
         import pandas as pd
 
         errors = self.standard_errors.add_suffix(" standard error")
         return pd.concat([self.estimates, errors, self.outcomes, self.noise_levels], axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write these fits, with their standard errors, to a file that `jaxest.load` reads.
+
+        Args:
+            path: The file. If its name ends in `.csv`, only the table of `to_frame` is written.
+        """
         self._details()
         super().save(path)
 
@@ -73,87 +106,131 @@ class Fits(Result):
 
 def fit_many(
     problem: Problem,
-    datasets: Iterable[Data] | Mapping[Any, Data],
+    datasets: Iterable[Data] | Mapping[_Label, Data],
     *,
     method: Method | None = None,
-    starts: Any = None,
+    starts: Starts = None,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
 ) -> Fits:
     """Fit a problem to each of several data sets on its own, in one batch.
 
-    The data sets take the place of the problem's own, and may differ in times and length. The keys
-    of a dict label the rows of the result. The options are those of `fit`; every data set gets the
-    same starts. A fit that fails is a status. A data set that `Problem` would refuse is an
-    `InputError` that names it, before any is fitted.
-    """
-    import pandas as pd
+    Args:
+        problem: What to fit. The data sets take the place of its own data.
+        datasets: A list of data sets, or a dict whose keys label the rows of the result. They may
+            differ in their times and length.
+        method: How to search, as for `fit`.
+        starts: Where to start, as for `fit`. Every data set gets the same starts.
+        seed: Decides the random starts.
+        checkpoint: A folder in which finished fits are saved. The same call resumes from it.
+        executor: Where to run, as for `fit`. The standard errors are computed there too, on first
+            use; or on this machine, if a Dask client has been closed by then.
+        progress: Whether to show a progress bar for the fits. By default, one appears for long work.
 
+    Returns:
+        Tables with a row for each data set. A fit that fails has its cause as its status.
+
+    Raises:
+        InputError: If `Problem` would refuse a data set. It is named before any is fitted.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> low = jx.Data([1, 2, 3], {"y": [2.1, 3.9, 6.0]})
+        >>> high = jx.Data([1, 2, 3], {"y": [3.0, 6.2, 8.9]})
+        >>> fits = jx.fit_many(jx.Problem(Line(), low), {"low": low, "high": high})
+        >>> fits.estimates["slope"].round(2).to_dict()
+        {'low': 1.99, 'high': 3.01}
+    """
     objective, method = objective_of(problem), checked_method(method)
     labels, datasets = _labelled(datasets)
     batch, fitted = Batch(executor, checkpoint, progress, "fit_many"), []
     for number, group in enumerate(groups(objective, method, datasets, labels)):
-        points = starting_points(group.problem, starts, seed)
+        points = starting_points(group.objective, starts, seed)
         stage = batch.stage(f"shape {number}") if number else batch
-        fitted.append((group, refit(group.problem, method, points, group.patches, stage)))
-    index = pd.Index(labels, name="dataset", tupleize_cols=False)
-    estimates, outcomes = _joined(_found, fitted, index)
-    random = isinstance(starts, int | np.integer)
+        fitted.append((group, refit(group.objective, method, points, group.patches, stage)))
+    tables = _Tabulator(method, fitted, labels, executor)
+    estimates, outcomes = tables.estimates_and_outcomes()
     settings = {
         "model": type(problem.model).__name__,
         "method": type(method).__name__,
         "rtol": float(objective.settings.rtol),
-        "seed": int(seed) if random else None,
+        "seed": used_seed(starts, seed),
     }
-    details = functools.partial(_joined, functools.partial(_errors, method), fitted, index)
-    return Fits(estimates, outcomes, settings, [], details)
+    warnings = unused_options(fitted[0][0].objective, method, starts, seed)
+    return Fits(estimates, outcomes, settings, [], tables.errors_and_noise, warnings)
 
 
-def _labelled(datasets: Any) -> tuple[list[Any], list[Data]]:
+def _labelled(
+    datasets: Iterable[Data] | Mapping[_Label, Data],
+) -> tuple[list[Hashable], list[Data]]:
     if isinstance(datasets, Iterable) and not isinstance(datasets, str):
-        pairs = list(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
-        if pairs and all(isinstance(data, Data) for _, data in pairs):
-            return [label for label, _ in pairs], [data for _, data in pairs]
+        labelled = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
+        valid = [data for data in labelled.values() if isinstance(data, Data)]
+        if valid and len(valid) == len(labelled):
+            return list(labelled), valid
     raise InputError(
         "datasets must be a non-empty list or dict of jx.Data. To fit each experiment of one table "
         "on its own, pass `{label: data.select(label) for label in data.experiments}`."
     )
 
 
-def _joined(
-    tables: Callable[[Group, Any], list[Columns]], fitted: list[tuple[Group, Any]], index: Any
-) -> "list[pd.DataFrame]":
-    """Each of the tables, with the rows of all groups in the order of the data sets."""
-    import pandas as pd
+@dataclasses.dataclass(eq=False)
+class _Tabulator:
+    """Makes the tables of `Fits` from the ends of each group of data sets."""
 
-    if len(fitted) == 1:
-        return [pd.DataFrame(columns, index) for columns in tables(*fitted[0])]
-    parts = [
-        [pd.DataFrame(columns, pd.Index(group.members)) for columns in tables(group, ends)]
-        for group, ends in fitted
-    ]
-    return [pd.concat(pieces).sort_index().set_axis(index) for pieces in zip(*parts)]
+    method: Method
+    fitted: list[tuple[Group, End]]
+    labels: list[Hashable]
+    executor: "ExecutorLike | None"
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "executor": None}  # A Dask client cannot be pickled.
 
-def _found(group: Group, ends: End) -> list[Columns]:
-    values = natural_values(group.problem, ends.x)
-    outcomes = {
-        "nll": ends.objective - penalties(group.problem, values),
-        "success": ends.stop == Stop.CONVERGED,
-        "status": stop_labels(ends.stop),
-        "iterations": ends.iterations,
-    }
-    values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)
-    return [dict(zip(group.problem.parameters, values.T)), outcomes]
+    def estimates_and_outcomes(self) -> "list[pd.DataFrame]":
+        return self._joined(self._estimates)
 
+    def errors_and_noise(self) -> "list[pd.DataFrame]":
+        if getattr(self.executor, "status", "running") != "running":  # A closed Dask client.
+            self.executor = None
+        return self._joined(self._errors)
 
-def _errors(method: Method, group: Group, ends: End) -> list[Columns]:
-    problem = group.problem
-    names = ["rss", *(level.name for level in problem.packed.likelihood.levels)]
-    errors, noise = np.full(ends.x.shape, np.nan), np.full((len(ends.x), len(names)), np.nan)
-    for row, packed, found, wald in examine(problem, method, ends, group.patches, Batch()):
-        errors[row] = wald.standard_errors
-        noise[row] = residual_sum_of_squares(packed, found), *found.levels
-    return [dict(zip(problem.parameters, errors.T)), dict(zip(names, noise.T))]
+    def _joined(self, tables: Callable[[Group, End], _Tables]) -> "list[pd.DataFrame]":
+        """Each of the tables, with the rows of all groups in the order of the data sets."""
+        import pandas as pd
+
+        index = pd.Index(self.labels, name="dataset", tupleize_cols=False)
+        if len(self.fitted) == 1:
+            return [pd.DataFrame(columns, index) for columns in tables(*self.fitted[0])]
+        parts = [
+            [pd.DataFrame(columns, pd.Index(group.members)) for columns in tables(group, ends)]
+            for group, ends in self.fitted
+        ]
+        return [pd.concat(pieces).sort_index().set_axis(index) for pieces in zip(*parts)]
+
+    def _estimates(self, group: Group, ends: End) -> _Tables:
+        values = natural_values(group.objective, ends.x)
+        penalty = penalties(group.objective.packed, values, group.patches, Batch(self.executor))
+        outcomes = {
+            "nll": ends.objective - penalty,
+            "success": ends.stop == Stop.CONVERGED,
+            "status": stop_labels(ends.stop),
+            "iterations": ends.iterations,
+        }
+        values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)
+        return [dict(zip(group.objective.parameters, values.T)), outcomes]
+
+    def _errors(self, group: Group, ends: End) -> _Tables:
+        objective = group.objective
+        names = ["rss", *(level.name for level in objective.packed.likelihood.levels)]
+        errors, noise = np.full(ends.x.shape, np.nan), np.full((len(ends.x), len(names)), np.nan)
+        examined = examine(objective, self.method, ends, group.patches, Batch(self.executor))
+        for row, packed, evaluation, inference in examined:
+            errors[row] = inference.covariance.standard_errors
+            noise[row] = residual_sum_of_squares(packed, evaluation), *evaluation.levels
+        return [dict(zip(objective.parameters, errors.T)), dict(zip(names, noise.T))]

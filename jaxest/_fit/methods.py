@@ -4,69 +4,73 @@ import abc
 import dataclasses
 import importlib
 from collections.abc import Iterator
-from typing import Any
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._arrays import rows_of
-from .._batch.options import Batch
+from .._batch import Batch
+from .._derivatives import AUTOMATIC, REVERSE
+from .._dynamics.kinds import dynamics_of
 from .._errors import require_count
+from .._optimise.first_order import OptaxDescent
 from .._problem.evaluate import Evaluation, evaluate, with_settings
 from .._problem.objective import Objective
-from .._problem.patches import patched
+from .._problem.patches import Patch
+from .._result import Result
 from .evaluations import evaluate_many, predict_many
-from .optimisers import choose_optimiser
-from .search import End, Start, search
+from .optimisers import NelderMead, OptimiserChoice, choose_optimiser
+from .search import End, Start, minimise
+from .single_shooting import SingleShootingCost
 
 
-@dataclasses.dataclass(frozen=True)
-class Conclusion:
+class Conclusion(NamedTuple):
     """What a method reports about the best start."""
 
     evaluation: Evaluation
     """The likelihood and its Jacobian there."""
     description: str
-    details: Any = None
-    """A result with what else the method found."""
+    details: Result | None = None
     warnings: tuple[str, ...] = ()
 
 
 class Method(abc.ABC):
-    """A way from starting points to estimates."""
+    """A way from starting points to estimates. A new one defines `search` and `conclude`."""
 
-    def prepare(self, problem: Objective) -> Objective:
-        """The problem that this method actually fits. It refuses here what it does not support."""
-        return problem
-
-    @abc.abstractmethod
-    def search(self, problem: Objective, starts: Start, batch: Batch) -> End:
-        """Where each start ends. The result may have more fields than `End`, for `conclude`."""
+    def prepare(self, objective: Objective) -> Objective:
+        """The objective that this method actually fits. It refuses here what it does not support."""
+        return objective
 
     @abc.abstractmethod
-    def conclude(self, problem: Objective, best: Any) -> Conclusion:
+    def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
+        """Where each start ends."""
+
+    @abc.abstractmethod
+    def conclude(self, objective: Objective, best: End) -> Conclusion:
         """Examine one row of what `search` returned."""
 
-    def compile_conclusion(self, problem: Objective) -> None:
+    def compile_conclusion(self, objective: Objective) -> None:
         """Compile what `conclude` will run. `fit` calls this while the search compiles."""
-        packed = with_settings(problem.packed, max_steps=np.asarray(1))
-        evaluate(packed, np.array(list(problem.values.values())))
+        packed = with_settings(objective.packed, max_steps=np.asarray(1))
+        evaluate(packed, np.array(list(objective.values.values())))
         importlib.import_module("scipy.special")  # The intervals need it, and it is slow to load.
 
     def evaluations(
-        self, problem: Objective, ends: Any, patches: Any, batch: Batch
+        self, objective: Objective, ends: End, patches: Patch | None, batch: Batch
     ) -> Iterator[Evaluation]:
-        """The evaluation of `conclude` for each row of `ends`, each with its patch of the form."""
-        for row in range(len(ends.stop)):
-            variant = problem.with_packed(patched(problem.packed, rows_of(patches, row)))
-            yield self.conclude(variant, rows_of(ends, row)).evaluation
+        """The evaluation of `conclude` for each row of `ends` and `patches`."""
+        return evaluate_many(objective.packed, Start(ends.x, patches), batch)
 
     def predictions(self, objective: Objective, ends: End, batch: Batch) -> np.ndarray:
         """The signals of every measurement at each end, or NaN where there are none."""
         packed = objective.packed
         batch = dataclasses.replace(batch, checkpoint=None)  # One solve each is quick to redo.
-        found = predict_many(packed, packed.box.to_natural(np.asarray(ends.x)), batch)
+        found = predict_many(packed, packed.box.to_natural(ends.x), batch)
         failed = np.any(found.outcome.status, axis=1) | np.isnan(ends.objective)
         return np.where(failed[:, None, None], np.nan, found.signals[:, *objective.cells])
+
+    def unused_options(self, objective: Objective) -> Iterator[str]:
+        """A warning for each option that was given, but that cannot affect the search."""
+        yield from ()
 
     @property
     def regularises(self) -> bool:
@@ -78,18 +82,40 @@ class Method(abc.ABC):
         return self
 
 
+def unused_derivatives(objective: Objective, reason: str) -> Iterator[str]:
+    """The warning for a search that differentiates no solve, if the user chose how it should."""
+    rule = objective.settings.derivatives
+    if rule != AUTOMATIC:
+        yield f"derivatives={rule.name!r} had no effect on the search, since {reason}."
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SingleShooting(Method):
     """Solve the model from its initial state, and move the parameters until it meets the data.
 
+    This is the default method, and it fits every kind of model.
+
     Args:
-        optimizer: By default a bounded trust-region Gauss-Newton method. `jx.NelderMead()` needs no
-            derivatives. An optax optimiser gets its gradients by reverse mode, which suits models
-            with hundreds of parameters.
-        max_iterations: The most iterations from one start.
+        optimizer: By default, a bounded trust-region Gauss-Newton method. `jx.NelderMead()` needs
+            no derivatives. An optax optimiser suits models with hundreds of parameters; it gets
+            its gradients by reverse mode, unless the problem's `derivatives` says otherwise.
+        max_iterations: The most iterations from one start. By default this is 2,000 for the trust
+            region, 50,000 for Nelder-Mead and 5,000 for optax.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> problem = jx.Problem(Line(), jx.Data([1, 2, 3], {"y": [2.1, 3.9, 6.0]}))
+        >>> jx.fit(problem, method=jx.SingleShooting(max_iterations=2)).status
+        'iteration limit'
     """
 
-    optimizer: Any = None
+    _name: ClassVar[str] = "single shooting"
+
+    optimizer: OptimiserChoice = None
     max_iterations: int | None = None
 
     def __post_init__(self) -> None:
@@ -97,20 +123,23 @@ class SingleShooting(Method):
             require_count("max_iterations", self.max_iterations)
         choose_optimiser(self.optimizer, self.max_iterations)
 
-    def search(self, problem: Objective, starts: Start, batch: Batch) -> End:
-        optimiser = choose_optimiser(self.optimizer, self.max_iterations)
-        return search(problem.packed, optimiser, starts, batch)
+    def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
+        packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)
+        # optax needs only the gradient, which reverse mode gives at one price for all parameters.
+        if isinstance(optimiser, OptaxDescent) and packed.settings.derivatives == AUTOMATIC:
+            packed = with_settings(packed, derivatives=REVERSE)
+        return End(*minimise(SingleShootingCost, packed, optimiser, starts, batch))
 
-    def conclude(self, problem: Objective, best: End) -> Conclusion:
-        packed = problem.packed
-        optimiser = choose_optimiser(self.optimizer, self.max_iterations)
-        evaluation = evaluate(packed, packed.box.to_natural(np.asarray(best.x)))
-        return Conclusion(evaluation, f"single shooting, {optimiser.name}")
+    def conclude(self, objective: Objective, best: End) -> Conclusion:
+        packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)
+        evaluation = evaluate(packed, packed.box.to_natural(best.x))
+        return Conclusion(evaluation, f"{self._name}, {optimiser.name}")
 
-    def evaluations(
-        self, problem: Objective, ends: End, patches: Any, batch: Batch
-    ) -> Iterator[Evaluation]:
-        return evaluate_many(problem.packed, Start(ends.x, patches), batch)
+    def unused_options(self, objective: Objective) -> Iterator[str]:
+        if isinstance(self.optimizer, NelderMead):
+            yield from unused_derivatives(objective, "Nelder-Mead uses no derivatives")
+        elif self.optimizer is None and not dynamics_of(objective.packed.layout).has_states:
+            yield from unused_derivatives(objective, "the predictions need no solve")
 
     @property
     def regularises(self) -> bool:

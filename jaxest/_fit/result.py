@@ -2,14 +2,17 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, listing
+from .._inference.covariance import Inference, correlation_matrix, infer
 from .._inference.diagnostics import check_residuals
-from .._problem.evaluate import evaluate
+from .._model.base import Model
+from .._problem.evaluate import Evaluation, evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
 from .._result import Result
@@ -22,49 +25,90 @@ SAME_OPTIMUM = 1e-3
 """Starts whose objectives differ by less than this count as having reached the same value."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class FitContext:
-    """The parts of a fit that hold code, and so are not saved."""
+    """What analyses need of a fit beyond its numbers. It holds code, and so is not saved."""
 
     problem: Problem
     """As the user gave it."""
     method: Method
     fitted: Objective
     """As the method fitted it."""
+    x: np.ndarray
+    """The estimates, on the search scale."""
+    concluded: Evaluation | None = None
+    """The method's own evaluation there, which a loaded fit no longer has."""
 
     @property
     def objective(self) -> Objective:
         return objective_of(self.problem)
 
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        packed = self.fitted.packed
+        return self.concluded or evaluate(packed, packed.box.to_natural(self.x))
+
+    @cached_property
+    def inference(self) -> Inference:
+        return infer(self.fitted, self.x, self.evaluation)
+
 
 class Fit(Result):
-    """Estimates, their uncertainty, and how they were found. Values are on the natural scale."""
+    """Estimates, their uncertainty, and how they were found. Values are on the natural scale.
+
+    `plot()` draws the model over the data, `plot("residuals")` the residuals, and
+    `plot("waterfall")` the sorted objectives of the starts.
+
+    Attributes:
+        estimates: The value of each parameter, by name.
+        standard_errors: The standard error of each parameter. It is infinite for one that the data
+            cannot determine, and NaN for one at a bound.
+        intervals: The 95% Wald interval of each parameter, symmetric on the scale of the search.
+        covariance: The covariance matrix of the estimates, in their order.
+        noise_levels: The maximum-likelihood value of each noise level that was estimated.
+        nll: The negative log-likelihood.
+        objective: What was minimised: `nll`, plus any priors and penalties.
+        rss: The sum of squared residuals on the noise model's scale, before division by sigma.
+        degrees_of_freedom: The number of measured values, less the parameters that they determine.
+        success: Whether the best start converged.
+        status: How the best start ended, in words.
+        at_bounds: The parameters whose estimates lie on a bound.
+        confounded: Groups of parameters that the data cannot tell apart.
+        warnings: A sentence on each thing that deserves doubt.
+        settings: The model's name, the method, the noise, the solver, its tolerance and the seed.
+        bounds: The lower and upper bound of each parameter.
+        details: What else the method found, or `None`. For continuous and multiple shooting, it
+            is a `ShootingDetails`.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> problem = jx.Problem(Line(), jx.Data([1, 2, 3], {"y": [2.1, 3.9, 6.0]}))
+        >>> fit = jx.fit(problem)
+        >>> fit.status, [round(end, 2) for end in fit.intervals["slope"]]
+        ('converged', [1.88, 2.11])
+    """
 
     estimates: dict[str, float]
     standard_errors: dict[str, float]
-    """Infinite for a parameter that the data cannot determine, and NaN for one at a bound."""
     intervals: dict[str, tuple[float, float]]
-    """95% Wald intervals, symmetric on the scale of the search."""
     covariance: np.ndarray
     noise_levels: dict[str, float]
-    """The maximum-likelihood value of each noise level that was estimated."""
     nll: float
     objective: float
-    """What was minimised: `nll`, plus any priors and penalties."""
     rss: float
-    """The sum of squared residuals on the noise model's scale, before division by sigma."""
     degrees_of_freedom: int
     success: bool
     status: str
     at_bounds: tuple[str, ...]
     confounded: tuple[tuple[str, ...], ...]
-    """Groups of parameters that the data cannot tell apart."""
     warnings: tuple[str, ...]
-    settings: dict[str, Any]
-    """The model's name, the method, the noise, the tolerances and the seed."""
+    settings: dict[str, str | float | None]
     bounds: dict[str, tuple[float, float]]
-    details: Any
-    """What else the method found, or `None`."""
+    details: Result | None
     _method: Method
     """The method, less any part of it that holds code."""
     _starts: dict[str, np.ndarray]
@@ -94,6 +138,7 @@ class Fit(Result):
 
     @property
     def correlations(self) -> "pd.DataFrame":
+        """The correlation matrix of the estimates, labelled by name."""
         import pandas as pd
 
         names = pd.Index(list(self.estimates))
@@ -101,37 +146,41 @@ class Fit(Result):
 
     @property
     def starts_at_best(self) -> int:
-        """How many starts reached the best value."""
+        """How many starts came within 0.001 of the best objective, or to the same point."""
         return int(self._starts["best"].sum())
 
     @property
     def value_count(self) -> int:
+        """The number of measured values."""
         return len(self._residuals["residual"])
 
     @property
     def parameter_count(self) -> int:
-        """Estimated parameters and noise levels."""
+        """The number of estimated parameters and noise levels."""
         return len(self.estimates) + len(self.noise_levels)
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * self.nll + 2 * self.parameter_count
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion."""
         return 2 * self.nll + math.log(self.value_count) * self.parameter_count
 
     @property
     def problem(self) -> Problem:
-        return self._require_live().problem
+        """The problem that was fitted."""
+        return context_of(self).problem
 
     @property
-    def models(self) -> dict[str, Any]:
+    def models(self) -> dict[str, Model]:
         """The fitted model of each experiment, with its conditions and its own estimates."""
-        return objective_of(self.problem).models(self._values)
+        return context_of(self).objective.models(values_of(self))
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The model with the estimates in place. Of several experiments, that of the first."""
         return next(iter(self.models.values()))
 
@@ -146,42 +195,46 @@ class Fit(Result):
         return np.clip(box.to_search(self._values), box.lower, box.upper)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Each parameter's estimate, standard error and 95% interval."""
+        """Tabulate the estimates.
+
+        Returns:
+            A row for each parameter, with its estimate, standard error and 95% interval.
+        """
         import pandas as pd
 
-        rows = [
-            (v, self.standard_errors[name], *self.intervals[name])
-            for name, v in self.estimates.items()
-        ]
-        columns = pd.Index(["estimate", "standard_error", "lower", "upper"])
-        return pd.DataFrame(
-            rows, index=pd.Index(list(self.estimates), name="parameter"), columns=columns
-        )
+        columns = {"estimate": self.estimates, "standard_error": self.standard_errors}
+        for side, name in enumerate(("lower", "upper")):
+            columns[name] = {key: ends[side] for key, ends in self.intervals.items()}
+        return pd.DataFrame(columns).rename_axis("parameter")
 
     def reattach(self, problem: Problem) -> "Fit":
-        """A loaded fit with its problem back, so that it has a model and can be analysed further."""
+        """Give a loaded fit its problem back, so that it has a model and can be analysed further.
+
+        Args:
+            problem: The problem that was fitted.
+
+        Returns:
+            A copy of this fit that has the problem.
+        """
         if not isinstance(problem, Problem) or problem.parameters != tuple(self.estimates):
             raise InputError(
                 f"This fit is of a jx.Problem that estimates {listing(self.estimates)}."
             )
         method = self._method
         fitted = method.prepare(objective_of(problem))
-        measured, stored = fitted.measurements, self._residuals
-        if not np.array_equal(
-            [measured.time, measured.value], [stored["time"], stored["observed"]]
-        ):
+        given = fitted.measurements.time, fitted.measurements.value
+        if not np.array_equal(given, (self._residuals["time"], self._residuals["observed"])):
             raise InputError("This fit was made with other data than those of the given problem.")
-        if isinstance(method, SingleShooting) and not self._is_predicted_by(fitted):
-            raise InputError(
-                "The given problem does not reproduce this fit's predictions. Its model, fixed "
-                "values, conditions or t0 differ from those that were fitted."
-            )
-        return dataclasses.replace(self, _live=FitContext(problem, method, fitted))
-
-    def _is_predicted_by(self, problem: Objective) -> bool:
-        stored = self._residuals["predicted"]
-        found = evaluate(problem.packed, self._values).signals[..., 0][problem.cells]
-        return np.allclose(found, stored, rtol=1e-3, atol=1e-5 * np.abs(stored).max())
+        context = FitContext(problem, method, fitted, _search_point(self, fitted))
+        # The other methods may report a trajectory that no single solve reproduces.
+        if isinstance(method, SingleShooting):
+            stored, found = self._residuals["predicted"], fitted.means(context.evaluation)
+            if not np.allclose(found, stored, rtol=1e-3, atol=1e-5 * np.abs(stored).max()):
+                raise InputError(
+                    "The given problem does not reproduce this fit's predictions. Its model, fixed "
+                    "values, conditions or t0 differ from those that were fitted."
+                )
+        return dataclasses.replace(self, _live=context)
 
     def _require_live(self) -> FitContext:
         return context_of(self)
@@ -216,8 +269,7 @@ def values_of(fit: Fit) -> np.ndarray:
 
 def search_point_of(fit: Fit) -> np.ndarray:
     """The estimates as a vector, on the search scale."""
-    box = context_of(fit).fitted.packed.box
-    return np.clip(box.to_search(values_of(fit)), box.lower, box.upper)
+    return _search_point(fit, context_of(fit).fitted)
 
 
 def stored_method_of(fit: Fit) -> Method:
@@ -235,7 +287,6 @@ def residual_columns(fit: Fit) -> dict[str, np.ndarray]:
     return fit._residuals
 
 
-def correlation_matrix(covariance: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.diag(covariance))
-        return covariance / np.outer(errors, errors)
+def _search_point(fit: Fit, fitted: Objective) -> np.ndarray:
+    box = fitted.packed.box
+    return np.clip(box.to_search(values_of(fit)), box.lower, box.upper)

@@ -1,62 +1,93 @@
-"""The objective of single shooting: a form's negative log-likelihood plus its priors and penalties."""
+"""The cost of single shooting: the negative log-likelihood, plus priors and penalties."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._derivatives import CONTROLLED
 from .._derivatives.directions import parameter_sizes
+from .._dynamics.kinds import dynamics_of
 from .._integrate.status import Status
 from .._linalg.dense import gram
-from .._model.base import ODE
-from .._optimise.cost import CostFunction, Expansion, Stop, Vector
-from .._optimise.curvature import Dense
-from .._problem.evaluate import with_settings
+from .._linalg.products import Vector
+from .._linalg.symmetric import DenseMatrix
+from .._optimise.cost import CostFunction, Expansion, StagedCost, Stop
+from .._problem.evaluate import _predict, with_settings
 from .._problem.packed import PackedProblem, Prediction
+from .._problem.priors import Cost, Term
 
 # An entry for each stage. Far from an optimum, a loose solve steers as well as a tight one. The
 # last stage is the problem itself, at its own tolerance.
 _SOLVER_RTOLS = np.array([1e-4, 1e-6, 0.0])
 _SMOOTHINGS = np.array([1e-2, 1e-5, 1e-8])
+"""The width over which kinks, such as that of Laplace noise, are rounded off."""
 _FLOORS = np.array([1e-3, 1e-9, 0.0])
+"""Predictions that must be positive are raised to this share of their measured values."""
 _TOLERANCES = np.array([1e-2, 1e-7, 1e-9])
 _EXACT_TOLERANCE = 1e-17
 """The last tolerance where there is no solver's error."""
-_ROUNDING = 1e-15
 _LEAST_EFFECT = 1e-2
+"""Keeps the steps of a coordinate without any effect within ten times the usual ones."""
+
+ROUNDING = 1e-15
+"""The relative error of a value that a few operations have rounded."""
 
 
-class Stage(NamedTuple):
-    index: Array
+class _AccuracyStage(NamedTuple):
+    number: Array
     typical: Vector
     """The size of each coordinate, as far as the start and the bounds tell."""
     max_steps: Array
 
 
-class SingleShootingCost(CostFunction):
+class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
+    """A function of the unknowns on their search scale, differentiated by the problem's own rule."""
+
+    gradient_failure = Status.DERIVATIVE_NOT_FINITE
     packed: PackedProblem
 
     def bounds(self) -> tuple[Vector, Vector]:
         return self.packed.box.lower, self.packed.box.upper
 
-    def first_stage(self, x: Vector) -> Stage:
-        return Stage(
-            jnp.zeros((), int), typical_sizes(self.packed, x), self.packed.settings.max_steps
+    def value(self, x: Vector) -> tuple[Array, Array]:
+        packed, values = self.packed, self.packed.box.to_natural(x)
+        # Under the other rules, the gradient comes from the Jacobian by the unknowns.
+        reverses = packed.settings.derivatives.reverses_steps
+        prediction = packed.predict(values) if reverses else _predict(values, packed)
+        # At the best noise levels, moving them changes nothing to first order.
+        levels = packed.likelihood.best_levels(lax.stop_gradient(prediction.signals))
+        value = packed.likelihood.nll(prediction.signals, levels) + packed.penalty(values)
+        undefined = (prediction.status == 0) & ~jnp.isfinite(value)
+        status = jnp.where(undefined, Stop.UNDEFINED_LIKELIHOOD, prediction.status).astype(int)
+        return jnp.where(status == 0, value, jnp.inf), status
+
+    def scale(self, x: Vector) -> Vector:
+        return jnp.where(self.packed.box.is_log, 1.0, typical_sizes(self.packed, x))
+
+    def is_fatal(self, status: Array) -> Array:
+        return self.packed.settings.will_be_retried(status)
+
+    def first_stage(self, x: Vector) -> _AccuracyStage:
+        packed = self.packed
+        return _AccuracyStage(
+            jnp.zeros((), int), typical_sizes(packed, x), packed.settings.max_steps
         )
 
-    def tolerance(self, stage: Stage) -> Array:
-        last = _TOLERANCES[-1] if self._integrates else _EXACT_TOLERANCE
-        return jnp.array([*_TOLERANCES[:-1], last])[stage.index]
+    def tolerance(self, stage: _AccuracyStage) -> Array:
+        is_integrated = dynamics_of(self.packed.layout).is_integrated
+        last = _TOLERANCES[-1] if is_integrated else _EXACT_TOLERANCE
+        return jnp.array([*_TOLERANCES[:-1], last])[stage.number]
 
-    def next_stage(self, x: Vector, stage: Stage, expansion: Expansion) -> tuple[Stage, Array]:
+    def next_stage(self, stage: _AccuracyStage, here: Expansion) -> tuple[_AccuracyStage, Array]:
         last = len(_TOLERANCES) - 1
-        index = jnp.minimum(stage.index + 1, last)
-        return Stage(index, stage.typical, self.packed.settings.max_steps), stage.index == last
+        number = jnp.minimum(stage.number + 1, last)
+        following = _AccuracyStage(number, stage.typical, self.packed.settings.max_steps)
+        return following, stage.number == last
 
-    def guided(self, stage: Stage, here: Expansion) -> Stage:
+    def continued_stage(self, stage: _AccuracyStage, here: Expansion) -> _AccuracyStage:
         """A trial that needs far more steps than the current point has strayed: cut it short."""
         enough = 1000 + 10 * here.details
         return stage._replace(max_steps=jnp.minimum(enough, self.packed.settings.max_steps))
@@ -65,33 +96,26 @@ class SingleShootingCost(CostFunction):
         """A tighter solve may not stray where the model is undefined, but it cannot be quicker."""
         return (status != Status.STIFF) & (status != Status.TOO_MANY_STEPS)
 
-    def expand(self, x: Vector, stage: Stage) -> Expansion:
-        rtol = jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.index])
-        packed = with_settings(
-            self.packed, rtol=rtol, max_steps=stage.max_steps, derivatives=CONTROLLED
-        )
+    def expand(self, x: Vector, stage: _AccuracyStage) -> Expansion:
+        rtol = jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.number])
+        packed = with_settings(self.packed, rtol=rtol, max_steps=stage.max_steps)
         values = packed.box.to_natural(x)
-        sizes = jnp.where(packed.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * stage.typical))
-        prediction = packed.linearise(values, parameter_sizes(sizes))
-        prediction = _floored(packed, prediction, jnp.asarray(_FLOORS)[stage.index])
-        smoothing = jnp.asarray(_SMOOTHINGS)[stage.index]
-        value, gradient, matrix, exposure = _quadratic(packed, values, prediction, smoothing)
+        prediction = packed.linearise(values, tangent_sizes(packed, x, values, stage.typical))
+        prediction = _floored(packed, prediction, jnp.asarray(_FLOORS)[stage.number])
+        smoothing = jnp.asarray(_SMOOTHINGS)[stage.number]
+        cost, error_gain = _gauss_newton(packed, values, prediction, smoothing)
         slope = packed.box.slope(values)
-        curvature = Dense(matrix * slope[:, None] * slope[None, :])
-        error = rtol if self._integrates else _ROUNDING
+        curvature = DenseMatrix(cost.curvature * slope[:, None] * slope[None, :])
+        error = dynamics_of(packed.layout).relative_error(rtol, ROUNDING)
         return Expansion(
-            value=value,
-            gradient=gradient * slope,
+            value=cost.value,
+            gradient=cost.gradient * slope,
             curvature=curvature,
-            scale=step_scales(packed, x, stage.typical, curvature.diagonal()),
-            noise=error * exposure + _ROUNDING * (jnp.abs(value) + packed.likelihood.present.size),
+            scale=_step_scales(packed, x, stage.typical, curvature.diagonal()),
+            noise=error * error_gain + rounding_error(packed, cost.value),
             status=prediction.status,
             details=jnp.max(prediction.outcome.steps),
         )
-
-    @property
-    def _integrates(self) -> bool:
-        return issubclass(self.packed.layout.kind, ODE)
 
 
 def typical_sizes(packed: PackedProblem, x: Vector) -> Vector:
@@ -101,7 +125,27 @@ def typical_sizes(packed: PackedProblem, x: Vector) -> Vector:
     return jnp.where(bounded, jnp.maximum(jnp.abs(x), 0.1 * width), parameter_sizes(x))
 
 
-def step_scales(packed: PackedProblem, x: Vector, typical: Vector, diagonal: Vector) -> Vector:
+def tangent_sizes(packed: PackedProblem, x: Vector, values: Vector, typical: Vector) -> Vector:
+    """The changes of the natural values by which the solver controls the derivatives' error."""
+    sizes = jnp.where(packed.box.is_log, values, jnp.maximum(jnp.abs(x), 1e-3 * typical))
+    return parameter_sizes(sizes)
+
+
+def rounding_error(packed: PackedProblem, value: Array) -> Array:
+    """That of a sum over all measurements."""
+    return ROUNDING * (jnp.abs(value) + packed.likelihood.present.size)
+
+
+def with_terms(total: Cost, terms: Sequence[Term], values: Vector, smoothing: Array) -> Cost:
+    """Add priors and penalties. Each chooses its curvature in view of the gradient so far."""
+    for term in terms:
+        own = term.cost(values, smoothing)
+        value, gradient = total.value + own.value, total.gradient + own.gradient
+        total = Cost(value, gradient, total.curvature + term.steered(values, gradient, own))
+    return total
+
+
+def _step_scales(packed: PackedProblem, x: Vector, typical: Vector, diagonal: Vector) -> Vector:
     """A large change in each coordinate.
 
     On the linear scale that is its own size; or, near zero, the change that would move the
@@ -116,43 +160,25 @@ def step_scales(packed: PackedProblem, x: Vector, typical: Vector, diagonal: Vec
 
 
 def _floored(packed: PackedProblem, prediction: Prediction, share: Array) -> Prediction:
-    if not any(
-        distribution.needs_positive_mean for distribution in packed.likelihood.distributions
-    ):
+    if not packed.likelihood.needs_positive_mean:
         return prediction
     assert prediction.jacobian is not None
     signals, raised = packed.likelihood.floored(prediction.signals, share)
-    return Prediction(
-        signals, jnp.where(raised[..., None], 0, prediction.jacobian), prediction.outcome
-    )
+    jacobian = jnp.where(raised[..., None], 0, prediction.jacobian)
+    return Prediction(signals, jacobian, prediction.outcome)
 
 
-def _quadratic(
+def _gauss_newton(
     packed: PackedProblem, values: Vector, prediction: Prediction, smoothing: Array
-) -> Any:
-    """Value, gradient and Gauss-Newton matrix by natural values; and the value's change per unit of
-    relative error in the signals."""
+) -> tuple[Cost, Array]:
+    """The cost by natural values; and its change per unit of relative error in the signals."""
     signals, jacobian, _ = prediction
     assert jacobian is not None
     value, by_signal, factors = packed.likelihood.local(signals, smoothing)
     rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
-    gradient, matrix = packed.assemble(
+    gradient, curvature = packed.assemble(
         jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2)),
         gram(rows.reshape(len(rows), -1, rows.shape[-1])),
     )
-    for term in packed.terms:
-        cost = term.cost(values, smoothing)
-        value, gradient = value + cost.value, gradient + cost.gradient
-        matrix += term.steered(values, gradient, cost)
-    return value, gradient, matrix, jnp.sum(jnp.abs(by_signal * signals))
-
-
-def posterior_value(packed: PackedProblem, x: Vector) -> tuple[Array, Array]:
-    """The objective alone, and a code as in `Stop`. It is infinite where that is not zero."""
-    values = packed.box.to_natural(x)
-    prediction = packed.predict(values)
-    levels = packed.likelihood.best_levels(lax.stop_gradient(prediction.signals))
-    value = packed.likelihood.nll(prediction.signals, levels) + packed.penalty(values)
-    undefined = (prediction.status == 0) & ~jnp.isfinite(value)
-    status = jnp.where(undefined, Stop.UNDEFINED_LIKELIHOOD, prediction.status).astype(int)
-    return jnp.where(status == 0, value, jnp.inf), status
+    cost = with_terms(Cost(value, gradient, curvature), packed.terms, values, smoothing)
+    return cost, jnp.sum(jnp.abs(by_signal * signals))

@@ -1,31 +1,45 @@
 """Starting points, on the search scale."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from .._arrays import Numbers
 from .._errors import InputError, listing, require_count
 from .._problem.objective import Objective
 from .._problem.overrides import unknown_vectors
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def starting_points(problem: Objective, starts: Any, seed: int) -> np.ndarray:
+Starts: TypeAlias = (
+    "int | Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]] | pd.DataFrame | None"
+)
+"""What `starts=` takes: a number of random starts, or the points themselves."""
+
+
+def starting_points(objective: Objective, starts: Starts, seed: int) -> np.ndarray:
     """One row for each start that the `starts` argument of a verb asks for."""
     if starts is None:
-        return _given(problem, [{}], "The model's value")
-    if hasattr(starts, "to_dict") and hasattr(starts, "columns"):
-        starts = starts.to_dict("records")
+        return _given(objective, [{}], "The model's value")
+    if hasattr(starts, "columns") and (to_dict := getattr(starts, "to_dict", None)):
+        starts = to_dict("records")
     if isinstance(starts, Mapping):
         starts = [starts]
     if isinstance(starts, Sequence) and starts and all(isinstance(s, Mapping) for s in starts):
-        return _given(problem, starts, "The start")
+        return _given(objective, starts, "The start")
     if isinstance(starts, int | np.integer):
-        return _drawn(problem, require_count("starts", starts), require_count("seed", seed, 0))
+        return _drawn(objective, require_count("starts", starts), require_count("seed", seed, 0))
     raise InputError(
         'starts must be a number of random starts, or a list of dicts such as [{"k": 0.5}]; got '
         f"{starts!r}."
     )
+
+
+def used_seed(starts: Starts, seed: int) -> int | None:
+    """The seed, if it decides anything."""
+    return int(seed) if isinstance(starts, int | np.integer) else None
 
 
 def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:
@@ -35,12 +49,12 @@ def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:
     return (slices + rng.random((count, dimensions))) / count
 
 
-def _drawn(problem: Objective, count: int, seed: int) -> np.ndarray:
-    box, unknowns = problem.packed.box, problem.unknowns
-    ruled = np.array([unknown.start_quantile is not None for unknown in unknowns])
-    unbounded = ~np.isfinite(box.upper - box.lower) & ~ruled
+def _drawn(objective: Objective, count: int, seed: int) -> np.ndarray:
+    box, unknowns = objective.packed.box, objective.unknowns
+    by_quantile = np.array([unknown.start_quantile is not None for unknown in unknowns])
+    unbounded = ~np.isfinite(box.upper - box.lower) & ~by_quantile
     if unbounded.any():
-        names = [name for name, lacking in zip(problem.parameters, unbounded) if lacking]
+        names = [name for name, lacking in zip(objective.parameters, unbounded) if lacking]
         raise InputError(
             f"Random starts are drawn between bounds, but {listing(names)} lacks finite ones. Give "
             f"them, as in estimate={{{names[0]!r}: (0.01, 10)}}, or pass starts as a list of dicts."
@@ -50,21 +64,23 @@ def _drawn(problem: Objective, count: int, seed: int) -> np.ndarray:
     for index, unknown in enumerate(unknowns):
         if unknown.start_quantile is not None:
             values[:, index] = unknown.start_quantile(shares[:, index])
-    lower, upper = np.where(ruled, 0, box.lower), np.where(ruled, 0, box.upper)
-    points = np.where(ruled, box.to_search(values), lower + shares * (upper - lower))
+    lower, upper = np.where(by_quantile, 0, box.lower), np.where(by_quantile, 0, box.upper)
+    points = np.where(by_quantile, box.to_search(values), lower + shares * (upper - lower))
     return np.clip(points, box.lower, box.upper)
 
 
-def _given(problem: Objective, starts: Sequence[Mapping[str, Any]], subject: str) -> np.ndarray:
-    values, box = unknown_vectors(problem, starts), problem.packed.box
-    lower, upper = np.array(list(problem.bounds.values())).T
-    if problem.published:
-        nominal = values == np.array(list(problem.values.values()))
+def _given(
+    objective: Objective, starts: Sequence[Mapping[str, Numbers]], subject: str
+) -> np.ndarray:
+    values, box = unknown_vectors(objective, starts), objective.packed.box
+    lower, upper = np.array(list(objective.bounds.values())).T
+    if objective.published:  # Published problems may have nominal values outside their bounds.
+        nominal = values == np.array(list(objective.values.values()))
         values = np.where(nominal, np.clip(values, lower, upper), values)
     usable = (values >= lower) & (values <= upper) & np.isfinite(box.to_search(values))
     if not usable.all():
         row, column = np.argwhere(~usable)[0]
-        name = problem.parameters[column]
+        name = objective.parameters[column]
         subject = subject if starts[row] else "The model's value"
         raise InputError(
             f"{subject} {name} = {values[row, column]:g} lies outside its bounds, "

@@ -4,42 +4,42 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._batch import Apply
-from .._batch.options import Batch
-from .._dynamics import calls
+from .._batch import Batch
 from .._errors import FitError, listing
+from .._inference.covariance import Inference
 from .._inference.diagnostics import residual_warnings
-from .._inference.wald import Wald, wald, wald_intervals
-from .._optimise.cost import Stop, stop_explanation, stop_label
+from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
-from .._problem.problem import Problem
-from .methods import Conclusion, Method
+from .evaluations import penalties
+from .methods import Conclusion
 from .result import SAME_OPTIMUM, Fit, FitContext
 from .search import End
+from .stops import stop_explanation, stop_label, stop_labels
 
 _SAME_PLACE = 1e-6
+"""Ends that differ by less than this, relative to their size, are one optimum."""
 _FEW_VALUES = 10
+"""A noise level from fewer values is itself uncertain by over a fifth."""
 
 
 def summarise(
-    problem: Problem,
-    method: Method,
-    fitted: Objective,
+    context: FitContext,
     ends: End,
     best: End,
     conclusion: Conclusion,
     seed: int | None,
+    batch: Batch,
 ) -> Fit:
-    packed, names, evaluation = fitted.packed, fitted.parameters, conclusion.evaluation
+    problem, fitted, evaluation = context.problem, context.fitted, context.evaluation
+    packed, names = fitted.packed, fitted.parameters
     fitted.require_solved(evaluation.outcome)
     if not np.isfinite(evaluation.nll):
         raise FitError(f"At the best point found, {stop_explanation(Stop.UNDEFINED_LIKELIHOOD)}")
-    x = np.asarray(best.x)
-    values = natural_values(fitted, x)
-    errors = wald(packed, x, evaluation)
-    intervals = wald_intervals(packed, values, errors)
+    values = natural_values(fitted, best.x)
+    errors, freedom = context.inference
+    intervals = errors.intervals(packed.box, values)
     settings = {
         "model": type(problem.model).__name__,
         "method": conclusion.description,
@@ -54,7 +54,7 @@ def summarise(
     warnings = [
         *_search_warnings(at_best, best),
         *conclusion.warnings,
-        *_estimate_warnings(fitted, values, errors),
+        *_estimate_warnings(fitted, values, context.inference),
         *residual_warnings(residuals),
         *fitted.notes,
     ]
@@ -63,12 +63,12 @@ def summarise(
         estimates=dict(zip(names, values.tolist())),
         standard_errors=dict(zip(names, errors.standard_errors.tolist())),
         intervals={name: (low, high) for name, (low, high) in zip(names, intervals.tolist())},
-        covariance=errors.covariance,
+        covariance=errors.matrix,
         noise_levels={level.name: value for level, value in levels},
         nll=float(evaluation.nll),
         objective=float(evaluation.nll + evaluation.penalty),
         rss=residual_sum_of_squares(packed, evaluation),
-        degrees_of_freedom=errors.degrees_of_freedom,
+        degrees_of_freedom=freedom.residual,
         success=bool(best.stop == Stop.CONVERGED),
         status=stop_label(int(best.stop)),
         at_bounds=tuple(name for name, held in zip(names, errors.at_bound) if held),
@@ -77,30 +77,18 @@ def summarise(
         settings=settings,
         bounds=fitted.bounds,
         details=conclusion.details,
-        _method=method.storable(),
-        _starts=_start_table(fitted, ends, at_best),
+        _method=context.method.storable(),
+        _starts=_start_table(fitted, ends, at_best, batch),
         _residuals=residuals,
-        _live=FitContext(problem, method, fitted),
+        _live=context,
     )
 
 
-def natural_values(problem: Objective, x: np.ndarray) -> np.ndarray:
+def natural_values(fitted: Objective, x: np.ndarray) -> np.ndarray:
     """From the search scale, with a value on a bound given as exactly that bound."""
-    box = problem.packed.box
-    lower, upper = np.array(list(problem.bounds.values())).T
+    box = fitted.packed.box
+    lower, upper = np.array(list(fitted.bounds.values())).T
     return np.where(x <= box.lower, lower, np.where(x >= box.upper, upper, box.to_natural(x)))
-
-
-def stop_labels(stops: np.ndarray) -> np.ndarray:
-    codes, positions = np.unique(stops, return_inverse=True)
-    return np.array([stop_label(code) for code in codes.tolist()], dtype=object)[positions]
-
-
-def penalties(problem: Objective, values: np.ndarray) -> np.ndarray:
-    """What priors and penalties add at each row of natural values."""
-    if not problem.packed.terms:
-        return np.zeros(len(values))
-    return Batch(progress=False).run(Apply(PackedProblem.penalty, problem.packed), values)
 
 
 def _reached_best(packed: PackedProblem, ends: End, best: End) -> np.ndarray:
@@ -110,34 +98,25 @@ def _reached_best(packed: PackedProblem, ends: End, best: End) -> np.ndarray:
     return (ends.objective <= best.objective + SAME_OPTIMUM) | (same_place & (ends.stop == 0))
 
 
-def _start_table(problem: Objective, ends: End, at_best: np.ndarray) -> dict[str, np.ndarray]:
-    objective = np.asarray(ends.objective)
-    values = natural_values(problem, np.asarray(ends.x))
-    table = {"nll": objective - penalties(problem, values)}
-    if problem.packed.terms:
-        table["objective"] = objective
-    table |= {
-        "status": stop_labels(np.asarray(ends.stop)),
-        "best": at_best,
-        "iterations": np.asarray(ends.iterations),
-    }
-    values = np.where(np.isnan(objective)[:, None], np.nan, values)
-    taken = {*table, "objective"}
-    return table | {f"{n} " if n in taken else n: v for n, v in zip(problem.parameters, values.T)}
+def _start_table(
+    fitted: Objective, ends: End, at_best: np.ndarray, batch: Batch
+) -> dict[str, np.ndarray]:
+    values = natural_values(fitted, ends.x)
+    table = {"nll": ends.objective - penalties(fitted.packed, values, None, batch)}
+    if fitted.packed.terms:
+        table["objective"] = ends.objective
+    table |= {"status": stop_labels(ends.stop), "best": at_best, "iterations": ends.iterations}
+    values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)
+    taken = {*table, "objective"}  # A parameter with one of these names gets a space after it.
+    return table | {f"{n} " if n in taken else n: v for n, v in zip(fitted.parameters, values.T)}
 
 
-def _residual_table(problem: Objective, evaluation: Evaluation) -> dict[str, np.ndarray]:
-    parts, cells = problem, problem.cells
-    measured = parts.measurements
-    labels = np.array([experiment.label for experiment in parts.experiments], dtype=object)
-    outputs = np.array(calls.output_names(problem.packed.layout), dtype=object)
-    return {
-        "experiment": labels[measured.experiment],
-        "time": measured.time,
-        "output": outputs[measured.output],
+def _residual_table(fitted: Objective, evaluation: Evaluation) -> dict[str, np.ndarray]:
+    measured, cells = fitted.measurements, fitted.cells
+    return fitted.measurement_table() | {
         "observed": measured.value,
         "censored": measured.censored.astype(int),
-        "predicted": np.asarray(evaluation.signals)[..., 0][cells],
+        "predicted": fitted.means(evaluation),
         "residual": np.asarray(evaluation.residuals)[cells],
         "standardised": np.asarray(evaluation.standardised)[cells],
     }
@@ -160,10 +139,12 @@ def _search_warnings(at_best: np.ndarray, best: End) -> Iterator[str]:
         yield f"The best value was found once in {count:,} starts. A better one may exist: use more starts."
 
 
-def _estimate_warnings(problem: Objective, values: np.ndarray, errors: Wald) -> Iterator[str]:
-    names = problem.parameters
+def _estimate_warnings(
+    fitted: Objective, values: np.ndarray, inference: Inference
+) -> Iterator[str]:
+    names, (errors, freedom) = fitted.parameters, inference
     for index in np.flatnonzero(errors.at_bound):
-        side = "lower" if values[index] == problem.bounds[names[index]][0] else "upper"
+        side = "lower" if values[index] == fitted.bounds[names[index]][0] else "upper"
         yield (
             f"{names[index]!r} is at its {side} bound, {values[index]:g}. It has no standard error, "
             "and the others' errors hold it fixed."
@@ -176,17 +157,17 @@ def _estimate_warnings(problem: Objective, values: np.ndarray, errors: Wald) -> 
             else f"{named} are not separately identifiable: they can change together without "
             "changing the fit, so they have no finite errors. Fix one, or measure something else."
         )
-    if errors.degrees_of_freedom <= 0 and problem.packed.likelihood.levels:
+    if freedom.noise_is_unknown:
         yield "There are no more values than parameters, so the noise level and the errors are unknown."
-    measured = problem.measurements
-    counts = np.bincount(measured.level + 1, minlength=1 + len(measured.levels))[1:]
-    for level, count in zip(measured.levels, counts):
-        if count < min(_FEW_VALUES, errors.degrees_of_freedom):
+    measured = fitted.measurements
+    for index, level in enumerate(measured.levels):
+        count = measured.uses_level(index).sum()
+        if count < min(_FEW_VALUES, freedom.residual):
             yield (
                 f"{level.name!r} is estimated from only {count} values, so errors that rest on those "
                 "are too small. Give that noise level, or share it with another output."
             )
-    positive = problem.packed.box.is_log & np.isfinite(errors.standard_errors)
+    positive = fitted.packed.box.is_log & np.isfinite(errors.standard_errors)
     if (vague := np.flatnonzero(positive & (errors.standard_errors > values))).size:
         yield (
             f"Poorly determined, with a standard error above the estimate: "

@@ -1,7 +1,7 @@
-"""Sorts data sets into groups that one compiled program can fit, as patches of one form."""
+"""Sorts data sets into groups that one compiled program can fit, as patches of one problem."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,30 +10,32 @@ from .._errors import InputError
 from .._problem.assembly import assemble
 from .._problem.data import Data
 from .._problem.objective import Objective
+from .._problem.patches import Patch
+from .._problem.synthetic import with_observed
 from .fit import prepare
 from .methods import Method
-from .refit import with_observed
 
 
 class Group(NamedTuple):
-    problem: Objective
+    objective: Objective
     members: list[int]
-    patches: Any
+    """The positions of its data sets."""
+    patches: Patch
 
 
 def groups(
-    problem: Objective, method: Method, datasets: Sequence[Data], labels: Sequence[Any]
+    objective: Objective, method: Method, datasets: Sequence[Data], labels: Sequence[Hashable]
 ) -> list[Group]:
     def fitted(index: int) -> Objective:
         try:
-            return prepare(problem.with_data(datasets[index]), method)[1]
+            return prepare(objective.with_data(datasets[index]), method)[1]
         except InputError as error:
             raise InputError(f"Data set {labels[index]!r}: {error}") from error
 
     # Where the problem's own data can serve as the pattern, nothing need be read again.
-    if not problem.published and _alike(problem.data, datasets[0]):
-        own = prepare(problem, method)[1]
-        if (values := _measured_values(own, [problem.data, *datasets])) is not None:
+    if not objective.published and _alike(objective.data, datasets[0]):
+        own = prepare(objective, method)[1]
+        if (values := _measured_values(own, [objective.data, *datasets])) is not None:
             return [Group(own, list(range(len(datasets))), with_observed(own, values[1:]))]
     first = fitted(0)
     if (values := _measured_values(first, datasets)) is not None:
@@ -53,10 +55,7 @@ def _measured_values(first: Objective, datasets: Sequence[Data]) -> np.ndarray |
     others[columns, measured.row] = False
     tables = np.array([list(data.values.values()) for data in datasets])
     values, rest = tables[:, columns, measured.row], tables[:, others]
-    usable = not np.isnan(values).any() and not any(
-        distribution.impossible(values[:, measured.kind == kind])[0].any()
-        for kind, distribution in enumerate(measured.distributions)
-    )
+    usable = not np.isnan(values).any() and measured.first_impossible(values) is None
     same = np.array_equal(rest, np.broadcast_to(rest[0], rest.shape), equal_nan=True)
     return values if usable and same else None
 
@@ -74,27 +73,25 @@ def _alike(first: Data, other: Data) -> bool:
     )
 
 
-def _padded_groups(problems: Sequence[Objective]) -> list[Group]:
+def _padded_groups(objectives: Sequence[Objective]) -> list[Group]:
     least = (
-        max(problem.packed.experiments.times.shape[1] for problem in problems),
-        max(problem.packed.likelihood.present.shape[1] for problem in problems),
+        max(objective.packed.experiments.times.shape[1] for objective in objectives),
+        max(objective.packed.likelihood.present.shape[1] for objective in objectives),
     )
-    by_shape: dict[Any, list[tuple[int, list[np.ndarray]]]] = {}
-    for index, problem in enumerate(problems):
-        leaves, structure = jax.tree.flatten(assemble(problem, least))
-        key = structure, problem.parameters, tuple(np.shape(leaf) for leaf in leaves)
+    by_shape: dict[Hashable, list[tuple[int, list[np.ndarray]]]] = {}
+    for index, objective in enumerate(objectives):
+        leaves, structure = jax.tree.flatten(assemble(objective, least))
+        key = structure, objective.parameters, tuple(np.shape(leaf) for leaf in leaves)
         by_shape.setdefault(key, []).append((index, leaves))
     found = []
     for members in by_shape.values():
-        problem = problems[members[0][0]].with_packed(assemble(problem, least))
-        stacks = [np.stack(column) for column in zip(*(leaves for _, leaves in members))]
-        patches = {at: stack for at, stack in enumerate(stacks) if np.any(stack != stack[0])}
-        observed = with_observed(problem, problem.measurements.value[None])
-        found.append(
-            Group(
-                problem,
-                [index for index, _ in members],
-                {at: stacks[at] for at in observed} | patches,
-            )
-        )
+        indices, leaves = map(list, zip(*members))
+        first = objectives[indices[0]]
+        first = first.with_packed(assemble(first, least))
+        stacks = [np.stack(column) for column in zip(*leaves)]
+        # The values are always patched, so that even a group of equal data sets has its rows.
+        observed = with_observed(first, first.measurements.value[None])
+        patches = {at: stacks[at] for at in observed}
+        patches |= {at: stack for at, stack in enumerate(stacks) if np.any(stack != stack[0])}
+        found.append(Group(first, indices, patches))
     return found

@@ -1,21 +1,24 @@
-"""What the trust-region loop asks of anything that it minimises."""
+"""What the optimisers ask of a function that they minimise.
+
+A cost is on the scale of a negative log-likelihood, so that a change of 1 is worth noticing.
+"""
 
 import abc
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
-from .._integrate.status import Status
+from .._linalg.products import Vector
+from .._linalg.symmetric import SymmetricMatrix
 
-Vector = Float[Array, " size"]
+StageT = TypeVar("StageT")
 
 
 class Stop(enum.IntEnum):
-    """Why a start ended. A positive code is the `Status` of the solve that ended it."""
+    """Why a start ended. A positive code is the cost function's own, for a failed evaluation."""
 
     CONVERGED = 0
     RUNNING = -1
@@ -24,87 +27,69 @@ class Stop(enum.IntEnum):
     UNDEFINED_LIKELIHOOD = -4
 
 
-_EXPLANATIONS = {
-    Stop.CONVERGED: "it converged.",
-    Stop.ITERATION_LIMIT: "it ran out of iterations. Raise `max_iterations`, or start closer.",
-    Stop.STALLED: (
-        "no step lowered the objective, though its slope was not zero. The model may be "
-        "discontinuous in a parameter, or fail to solve nearby."
-    ),
-    Stop.UNDEFINED_LIKELIHOOD: (
-        "the likelihood was not defined: a prediction was zero or negative under lognormal or "
-        "count noise, or too large to square."
-    ),
-}
+class CostFunction(eqx.Module):
+    """A function of which an optimiser needs only values and gradients."""
 
-
-def stop_label(code: int) -> str:
-    return Status(code).label if code > 0 else Stop(code).name.lower().replace("_", " ")
-
-
-def stop_explanation(code: int) -> str:
-    return Status(code).explanation if code > 0 else _EXPLANATIONS[Stop(code)]
-
-
-class Curvature(eqx.Module):
-    """A positive semi-definite matrix, in whatever storage suits its structure."""
+    gradient_failure: ClassVar[int]
+    """The code for a point that has a value but no finite gradient."""
 
     @abc.abstractmethod
-    def diagonal(self) -> Vector: ...
+    def bounds(self) -> tuple[Vector, Vector]: ...
 
     @abc.abstractmethod
-    def times(self, vector: Vector) -> Vector: ...
+    def value(self, x: Vector) -> tuple[Array, Array]:
+        """The value, which `jax.grad` can differentiate, and zero; or infinity and a `Stop` code."""
 
     @abc.abstractmethod
-    def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
-        """A function that solves with this matrix plus diag(shift). NaN says that it cannot."""
+    def scale(self, x: Vector) -> Vector:
+        """A large change in each coordinate."""
 
-    def taught(self, step: Vector, gradient_change: Vector, trusted: Array) -> Any:
-        """This matrix, corrected by what a step showed of the true curvature, if it cares to be."""
-        return self
+    @abc.abstractmethod
+    def is_fatal(self, status: Array) -> Array:
+        """Whether this failure ends the search at once, where others only turn it back."""
 
 
 class Expansion(NamedTuple):
-    """An objective to second order about a point."""
+    """A cost to second order about a point."""
 
     value: Array
     gradient: Vector
-    curvature: Curvature
+    curvature: SymmetricMatrix
     scale: Vector
     """A large change in each coordinate. The trust region is a ball in these units."""
     noise: Array
-    """How much of `value` may be rounding or the solver's error."""
+    """How much of `value` may be rounding or other numerical error."""
     status: Array
     """Zero, or a code as in `Stop`."""
-    details: Any = None
-    """What else the objective wants back in `next_stage`."""
+    details: PyTree = None
+    """What else the cost function wants to know about the current point."""
 
 
-class CostFunction(eqx.Module):
-    """A function to minimise in a box, on the scale of a negative log-likelihood.
+class StagedCost(eqx.Module, Generic[StageT]):
+    """A function with a curvature, for the trust region.
 
-    It is minimised in stages, each from the optimum of the last: with ever tighter solves, say, or a
-    rising weight. A stage is any pytree of arrays.
+    It is minimised in stages, each from the optimum of the last: with ever more accurate values,
+    say, or a rising penalty. A stage is a pytree of arrays.
     """
 
     @abc.abstractmethod
     def bounds(self) -> tuple[Vector, Vector]: ...
 
     @abc.abstractmethod
-    def first_stage(self, x: Vector) -> Any: ...
+    def first_stage(self, x: Vector) -> StageT: ...
 
     @abc.abstractmethod
-    def expand(self, x: Vector, stage: Any) -> Expansion: ...
+    def expand(self, x: Vector, stage: StageT) -> Expansion: ...
 
     @abc.abstractmethod
-    def tolerance(self, stage: Any) -> Any:
+    def tolerance(self, stage: StageT) -> Array:
         """A stage is over when a full step promises a smaller decrease than this."""
 
     @abc.abstractmethod
-    def next_stage(self, x: Vector, stage: Any, expansion: Expansion) -> tuple[Any, Any]:
-        """The stage after this one, which ended at `x`; and whether this one was the last."""
+    def next_stage(self, stage: StageT, here: Expansion) -> tuple[StageT, Array]:
+        """The stage after this one, which ended `here`; and whether this one was the last."""
 
-    def guided(self, stage: Any, here: Expansion) -> Any:
+    def continued_stage(self, stage: StageT, here: Expansion) -> StageT:
         """The stage, with what it should know of the current point when it tries the next."""
         return stage
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .cost import Expansion, Vector
+from .._linalg.products import Vector, norm
+from .cost import Expansion
 
 _MOST_FACTORISATIONS = 12
 _RIDGE = 1e-14
+"""This share of the diagonal is added, so that a singular curvature can be factorised."""
 _FROZEN = 1e100
+"""A curvature that holds a coordinate still, without changing the shape of the system."""
 
 
 class Proposal(NamedTuple):
@@ -28,9 +31,10 @@ class Proposal(NamedTuple):
     single_decrease: Array
     """The most that it promises for a move in one coordinate."""
     damping: Array
+    """The Levenberg-Marquardt parameter. It is zero for a full step."""
 
 
-class _Search(NamedTuple):
+class _DampingSearch(NamedTuple):
     step: Vector
     damping: Array
     next_damping: Array
@@ -48,28 +52,30 @@ def propose(
     barrier = jnp.where(room > 0, jnp.abs(gradient) / room, _FROZEN / scale**2)
     diagonal = curvature.diagonal()
     shift = barrier + _RIDGE * diagonal + 1e-100 / scale**2
-    steepest = norm(gradient * scale) / radius  # This much damping always meets the radius.
+    most_damping = norm(gradient * scale) / radius  # This much always meets the radius.
 
     def promised(step: Vector) -> Array:
         return -jnp.sum(step * (gradient + 0.5 * curvature.times(step)))
 
-    def refine(search: _Search) -> _Search:
+    def refine(search: _DampingSearch) -> _DampingSearch:
         damping = search.next_damping
         solve = curvature.factor(shift + (damping + search.frozen * _FROZEN) / scale**2)
         step = -solve(gradient)
         length, first = norm(step / scale), search.count == 0
-        pull = step / scale**2
-        newton = damping + (length / radius - 1) * length**2 / jnp.sum(pull * solve(pull))
-        following = jnp.clip(newton, 0.1 * damping, steepest)
+        # Newton's method on 1 / length, which is nearly linear in the damping.
+        weighted = step / scale**2
+        newton = damping + (length / radius - 1) * length**2 / jnp.sum(weighted * solve(weighted))
+        following = jnp.clip(newton, 0.1 * damping, most_damping)
         following = jnp.where(first, jnp.maximum(following, 0.2 * last_damping), following)
-        fallback = jnp.maximum(10 * damping, 1e-6 * steepest)
+        fallback = jnp.maximum(10 * damping, 1e-6 * most_damping)
+        # The radius is only a guess, so a length near it is good enough.
         fits = (length <= 1.2 * radius) & ((damping == 0) | (length >= 0.7 * radius))
         # A step that the box cuts short can stop going downhill. Then hold those coordinates.
         clipped = jnp.clip(x + step, lower, upper) - x
         outside = (x + step < lower) | (x + step > upper)
         blocked = fits & jnp.any(outside) & (promised(clipped) < 0.5 * promised(step))
         full = jnp.where(jnp.isfinite(length), -0.5 * jnp.sum(gradient * step), jnp.inf)
-        return _Search(
+        return _DampingSearch(
             step=jnp.where(jnp.isfinite(length), step * jnp.minimum(1, 1.2 * radius / length), 0),
             damping=damping,
             next_damping=jnp.where(fits, damping, jnp.where(following >= 0, following, fallback)),
@@ -80,7 +86,8 @@ def propose(
         )
 
     zero, no = jnp.zeros(()), jnp.array(False)
-    first = _Search(jnp.zeros_like(x), zero, zero, jnp.zeros(x.shape, bool), zero, jnp.array(0), no)
+    step, frozen = jnp.zeros_like(x), jnp.zeros(x.shape, bool)
+    first = _DampingSearch(step, zero, zero, frozen, zero, jnp.array(0), no)
     search = lax.while_loop(lambda search: ~search.done, refine, first)
     point = jnp.clip(x + search.step, lower, upper)
     single = jnp.max(0.5 * gradient**2 / (diagonal + shift))
@@ -88,7 +95,3 @@ def propose(
     return Proposal(
         point, norm(step / scale), promised(step), search.full_decrease, single, search.damping
     )
-
-
-def norm(vector: Vector) -> Array:
-    return jnp.sqrt(jnp.sum(vector**2))

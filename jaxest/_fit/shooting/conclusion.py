@@ -1,84 +1,81 @@
 """Examines where a start finished: its likelihood, its curves, and how it got there."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._derivatives import CONTROLLED
 from ..._dynamics import calls
 from ..._integrate.status import Solution
-from ..._problem.evaluate import Evaluation, evaluate, trying_explicit_first, with_settings
+from ..._problem.evaluate import Evaluation, evaluate, trying_explicit_first
 from ..._problem.objective import Objective
 from ..._problem.packed import Experiments, PackedProblem
 from ..._simulate.outputs import solve_along
 from ..methods import Conclusion
-from .condensed import EXACT_WEIGHT, evaluate_on_mesh
-from .descent import meshed
+from .condensed import evaluate_on_mesh
+from .descent import Path
 from .knots import spline_at
-from .polish import SENSITIVE, Last
+from .mesh import Leaf, Mesher
+from .meshed import with_mesh
+from .polish import SENSITIVE, Finisher, PathsTaken
+from .restarts import rising_weight
 from .result import ShootingDetails
-from .routes import route
-from .segments import Restarted, SegmentRule
-from .splines import SplineRule
-from .survey import Survey
+from .run import Discretisation
+from .segments import RestartedSystem
 
-_FINISHERS = {Last.SPLINES: "splines", Last.SEGMENTS: "multiple shooting"}
-_UNPOLISHED_WEIGHT = 1e4
+_FINISHER_NAMES = {Finisher.SPLINES: "splines", Finisher.SEGMENTS: "multiple shooting"}
+# The weight of the defects in the standard errors. Joined segments obey the equations, so theirs
+# stands for infinity. Splines have an error of their own, which such a weight would magnify.
+_SEGMENT_WEIGHT = 1e11
+_SPLINE_WEIGHT = 1e4
 _FAR = 0.25
-
-
-class _Curves(NamedTuple):
-    times: np.ndarray
-    solution: np.ndarray
-    splines: np.ndarray | None
-    spline_solution: np.ndarray | None
-    restarted: bool
+"""A solution has strayed from its spline at this share of the state's spread."""
+_CURVE_POINTS = 400
 
 
 @dataclasses.dataclass(frozen=True)
-class Examination:
-    packed: Any
-    survey: Survey
-    spline_rule: SplineRule
-    segment_rule: SegmentRule
-    best: Any
-    """One row of a `Finish`."""
+class ShootingEnd:
+    """Where one start ended, and the paths that it took."""
+
+    packed: PackedProblem
+    meshers: Discretisation
+    x: np.ndarray
+    paths: PathsTaken
+
+    @property
+    def finisher(self) -> Finisher:
+        return Finisher(int(self.paths.finisher))
 
     def evaluation(self) -> tuple[Evaluation, bool]:
         """The likelihood and its Jacobian, and whether they are those of the real model."""
-        best, values = self.best, self._natural(self.best.x)
-        if best.last == Last.SEGMENTS:
-            return self._on_mesh(self.segment_rule, best.segments, EXACT_WEIGHT), True
-        found = evaluate(self.packed, values)
+        if self.finisher == Finisher.SEGMENTS:
+            return self._on_mesh(self.meshers.segments, self.paths.segments, _SEGMENT_WEIGHT), True
+        found = evaluate(self.packed, self._natural(self.x))
         failed = np.any(found.outcome.status) or not np.isfinite(found.nll)
-        if best.last == Last.SPLINES and failed:
-            return self._on_mesh(self.spline_rule, best.splines, _UNPOLISHED_WEIGHT), False
+        if self.finisher == Finisher.SPLINES and failed:
+            return self._on_mesh(self.meshers.splines, self.paths.splines, _SPLINE_WEIGHT), False
         return found, True
 
-    def conclusion(self, problem: Objective, continuous: bool) -> Conclusion:
+    def conclusion(self, objective: Objective, continuous: bool) -> Conclusion:
         evaluation, real = self.evaluation()
-        details = self._details(problem, evaluation)
+        details = self._details(objective, evaluation)
         warnings = tuple(self._warnings(details, real))
-        return Conclusion(evaluation, self._description(continuous), details, warnings)
+        return Conclusion(evaluation, self._description(details, continuous), details, warnings)
 
-    def _description(self, continuous: bool) -> str:
-        last, joined = Last(self.best.last), self.best.segments.iterations > 0
+    def _description(self, details: ShootingDetails, continuous: bool) -> str:
         name = "continuous shooting" if continuous else "multiple shooting"
-        if last == Last.SINGLE_FROM_START:
+        if self.finisher == Finisher.SINGLE_FROM_START:
             return f"single shooting, which did better from this start than {name}"
+        if self.finisher == Finisher.SPLINES:
+            return f"{name}, not polished"
         if continuous:
-            finisher = _FINISHERS.get(last, "single shooting")
-            return (
-                f"{name}, {'not polished' if last == Last.SPLINES else f'polished by {finisher}'}"
-            )
-        seeded = ", started from splines" if self.best.splines.iterations and joined else ""
-        return name + seeded + (", finished in one segment" if last == Last.SINGLE else "")
+            return f"{name}, polished by {details.finished_by}"
+        if self.paths.splines.iterations and self.paths.segments.iterations:
+            name += ", started from splines"
+        return f"{name}, finished in one segment" if self.finisher == Finisher.SINGLE else name
 
     def _warnings(self, details: ShootingDetails, real: bool) -> Iterator[str]:
         if not real:
@@ -86,103 +83,96 @@ class Examination:
                 "The model cannot be solved over the data at these estimates, so the likelihood, "
                 "residuals and errors are those of the splines. Polish, or raise the weight."
             )
-        elif self.best.last == Last.SPLINES:
+        elif self.finisher == Finisher.SPLINES:
             far = details.restarted or not max((details.spline_distance or {}).values()) < _FAR
+            strays = " The likelihood is that of one solve from t0, which strays from the splines."
             yield (
                 "The estimates were not polished, so they are not the likelihood's optimum, and "
-                "their errors are rough."
-                + far
-                * " The likelihood is that of one solve from t0, which strays from the splines."
+                f"their errors are rough.{strays if far else ''}"
             )
-        elif self.best.last == Last.SEGMENTS and details.growth > SENSITIVE:
+        elif self.finisher == Finisher.SEGMENTS and details.growth > SENSITIVE:
             yield (
                 f"The solution magnifies a change of its initial state {details.growth:.2g} times. "
                 "The likelihood is that of the joined segments in `fit.details`; one solve from t0, "
                 "as by `simulate` or `problem.nll`, may stray from them."
             )
 
-    def _details(self, problem: Objective, evaluation: Evaluation) -> ShootingDetails:
-        best, curves = self.best, self._curves()
-        states = calls.state_names(problem.model)
-        joined, splined = best.segments.iterations > 0, curves.splines is not None
-        estimates = dict(zip(problem.parameters, self._natural(best.splines.x).tolist()))
-        mesh, weight = self._splines, float(best.splines.weight)
-        if not self.spline_rule.by_gaps:  # Back to the paper's λ.
-            weight *= np.sum(mesh.quadrature) * len(states) / np.sum(self.packed.likelihood.present)
-        return ShootingDetails(
-            finished_by=_FINISHERS.get(Last(best.last), "single shooting"),
-            growth=float((best.segments if joined else best.splines).growth),
-            knots=mesh.edges.shape[1] + 2 * (self.spline_rule.knots is not None)
-            if splined
-            else None,
-            points=mesh.times.shape[1] if splined else None,
-            weight=float(weight) if splined else None,
-            spline_estimates=estimates if splined else None,
-            spline_distance=dict(zip(states, _distances(curves))) if splined else None,
-            segments=best.segments.nodes.shape[1] - 1 if joined else None,
-            largest_jump=float(best.segments.defect) if joined else None,
-            states=states,
-            experiments=tuple(experiment.label for experiment in problem.experiments),
-            time_name=problem.data.time_name,
-            _measured=self._measured(problem, evaluation),
-            **curves._asdict(),
+    def _details(self, objective: Objective, evaluation: Evaluation) -> ShootingDetails:
+        _, splines, segments = self.paths
+        joined = segments.iterations > 0
+        cuts = self.meshers.segments(self.packed, self.meshers.traits.breaks).node_times
+        count = max(6, _CURVE_POINTS // cuts.shape[1])
+        grid = np.linspace(cuts[:, :-1], cuts[:, 1:], count, axis=-1)
+        nodes = segments.nodes[:, :-1] if self.finisher == Finisher.SEGMENTS else None
+        details = ShootingDetails(
+            finished_by=_FINISHER_NAMES.get(self.finisher, "single shooting"),
+            growth=float((segments if joined else splines).growth),
+            segments=segments.nodes.shape[1] - 1 if joined else None,
+            largest_jump=float(segments.defect) if joined else None,
+            states=calls.state_names(objective.model),
+            experiments=tuple(objective.labels),
+            times=grid.reshape(len(grid), -1) + np.asarray(self.packed.experiments.t0)[:, None],
+            solution=self._solution(self.x, grid, nodes),
+            time_name=objective.data.time_name,
+            _measured=self._measured(objective, evaluation),
+        )
+        if splines.iterations > 0 and np.isfinite(splines.objective):
+            return self._with_splines(details, objective, grid)
+        return details
+
+    def _with_splines(
+        self, details: ShootingDetails, objective: Objective, grid: np.ndarray
+    ) -> ShootingDetails:
+        path, mesher = self.paths.splines, self.meshers.splines
+        mesh, weight = mesher(self.packed, self.meshers.traits.breaks), float(path.weight)
+        if not mesher.by_gaps:  # Back to the paper's λ.
+            values = np.sum(self.packed.likelihood.present)
+            weight *= np.sum(mesh.quadrature) * len(details.states) / values
+        curves = np.array(list(map(spline_at, mesh.edges, path.nodes, grid.reshape(len(grid), -1))))
+        restarted = bool(self.finisher == Finisher.SEGMENTS or path.growth > SENSITIVE)
+        solution = self._solution(path.x, grid, curves[:, :: grid.shape[2]] if restarted else None)
+        return dataclasses.replace(
+            details,
+            knots=mesh.edges.shape[1] + (0 if mesher.knots is None else 2),  # See `not_a_knot`.
+            points=mesh.times.shape[1],
+            weight=float(weight),
+            spline_estimates=dict(zip(objective.parameters, self._natural(path.x).tolist())),
+            spline_distance=dict(zip(details.states, _distances(curves, solution))),
+            splines=curves,
+            spline_solution=solution,
+            restarted=restarted,
         )
 
-    def _measured(self, problem: Objective, evaluation: Evaluation) -> dict[str, np.ndarray]:
-        measured, outputs = problem.measurements, calls.output_names(self.packed.layout)
-        return {
+    def _measured(self, objective: Objective, evaluation: Evaluation) -> dict[str, np.ndarray]:
+        measured = objective.measurements
+        return objective.measurement_table() | {
             "experiment": measured.experiment,
-            "time": measured.time,
-            "output": np.array(outputs, dtype=object)[measured.output],
-            "state": self.survey.shown_state[measured.output],
+            "state": self.meshers.traits.shown_state[measured.output],
             "observed": measured.value,
-            "spline": self.best.splines.signals[..., 0][problem.cells],
-            "solution": np.asarray(evaluation.signals)[..., 0][problem.cells],
+            "spline": np.asarray(self.paths.splines.signals)[..., 0][objective.cells],
+            "solution": objective.means(evaluation),
         }
 
-    def _curves(self) -> _Curves:
-        best, t0 = self.best, self.packed.experiments.t0
-        splined = best.splines.iterations > 0 and np.isfinite(best.splines.objective)
-        sensitive = best.last == Last.SEGMENTS or (splined and best.splines.growth > SENSITIVE)
-        cuts = np.asarray(self.segment_rule(self.packed, self.survey.breaks).node_times)
-        count = max(6, 400 // cuts.shape[1])
-        since = np.linspace(cuts[:, :-1], cuts[:, 1:], count, axis=-1)
-        flat = since.reshape(len(since), -1)
+    def _solution(self, x: Leaf, grid: np.ndarray, nodes: Leaf | None) -> np.ndarray:
+        """The states at times since t0, given by experiment and segment. See `_solve` for `nodes`."""
+        grid = grid.reshape(len(grid), 1, -1) if nodes is None else grid
+        times = grid + np.asarray(self.packed.experiments.t0)[:, None, None]
+        found = trying_explicit_first(_solve, self.packed, self._natural(x), times, nodes)
+        return np.asarray(found.states).reshape(len(grid), grid[0].size, -1)
 
-        def solved(x: np.ndarray, nodes: np.ndarray | None) -> np.ndarray:
-            times = (flat[:, None] if nodes is None else since) + t0[:, None, None]
-            packed = with_settings(self.packed, derivatives=CONTROLLED)
-            found = trying_explicit_first(_solve, packed, self._natural(x), times, nodes)
-            return np.asarray(found.states).reshape(*flat.shape, -1)
-
-        splines = of_splines = None
-        if splined:
-            splines = np.array(list(map(spline_at, self._splines.edges, best.splines.nodes, flat)))
-            of_splines = solved(best.splines.x, splines[:, ::count] if sensitive else None)
-        solution = solved(
-            best.x, best.segments.nodes[:, :-1] if best.last == Last.SEGMENTS else None
-        )
-        return _Curves(
-            flat + t0[:, None], solution, splines, of_splines, bool(sensitive and splined)
-        )
-
-    @functools.cached_property
-    def _splines(self) -> Any:
-        return self.spline_rule(self.packed, self.survey.breaks)
-
-    def _on_mesh(self, rule: Any, path: Any, weight: float) -> Evaluation:
-        packed = meshed(self.packed, None, rule, self.survey, route(weight))[0]
+    def _on_mesh(self, mesher: Mesher, path: Path, weight: float) -> Evaluation:
+        packed, _ = with_mesh(self.packed, None, mesher, self.meshers.traits, rising_weight(weight))
         return evaluate_on_mesh(packed, self._natural(path.x), path.nodes, weight)
 
-    def _natural(self, x: np.ndarray) -> np.ndarray:
+    def _natural(self, x: Leaf) -> np.ndarray:
         return self.packed.box.to_natural(np.asarray(x))
 
 
-def _distances(curves: Any) -> list[float]:
+def _distances(splines: np.ndarray, solution: np.ndarray) -> list[float]:
     """Infinite where the solution does not exist over the whole span."""
-    spread = np.std(curves.splines, axis=(0, 1)) + 1e-9 * np.max(np.abs(curves.splines), (0, 1))
+    spread = np.std(splines, axis=(0, 1)) + 1e-9 * np.max(np.abs(splines), (0, 1))
     with np.errstate(over="ignore"):
-        distance = np.sqrt(np.mean((curves.splines - curves.spline_solution) ** 2, axis=(0, 1)))
+        distance = np.sqrt(np.mean((splines - solution) ** 2, axis=(0, 1)))
     return np.where(np.isnan(distance), np.inf, distance / np.where(spread > 0, spread, 1)).tolist()
 
 
@@ -196,12 +186,10 @@ def _solve(packed: PackedProblem, values: Array, times: Array, nodes: Array | No
 
         def segment(own: tuple[Array, Array]) -> Solution:
             times, state = own
-            return solve_along(
-                Restarted(packed.layout, system.arrays, times[0], state), times, packed.settings
-            )
+            restarted = RestartedSystem(packed.layout, system.arrays, times[0], state)
+            return solve_along(restarted, times, packed.settings)
 
-        return lax.map(
-            segment, (times, calls.initial_state(system.model)[None] if nodes is None else nodes)
-        )
+        nodes = calls.initial_state(system.model)[None] if nodes is None else nodes
+        return lax.map(segment, (times, nodes))
 
     return lax.map(one, (packed.experiments, times, nodes))

@@ -5,7 +5,7 @@ system the equations then determine one combination of the unknowns almost exact
 the information is handed on beside the priors', and capped, so that it cannot swamp the rest.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,19 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._arrays import rows_of
 from ..._derivatives.directions import parameter_sizes
 from ..._integrate.status import Outcome
+from ..._linalg.augmented import solve_augmented
 from ..._problem.evaluate import Evaluation, tightened, trying_explicit_first
-from .mesh import Linear
-from .readings import MeshedForm, Readings, read
-from .schedule import above_floors, state_sizes
+from .linearisation import MeshLinearisation, linearise_mesh
+from .mesh import Leaf, Windowed
+from .meshed import MeshedProblem
 
-EXACT_WEIGHT = 1e11
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
-class _Found(NamedTuple):
+class _MeshEvaluation(NamedTuple):
     evaluation: Evaluation
-    readings: Readings
+    linearised: MeshLinearisation
     sizes: Array
 
     @property
@@ -34,17 +37,17 @@ class _Found(NamedTuple):
 
 
 def evaluate_on_mesh(
-    packed: Any, values: np.ndarray, nodes: np.ndarray, weight: float
+    packed: MeshedProblem, values: np.ndarray, nodes: Array, weight: float
 ) -> Evaluation:
-    """`weight` is the price of the defects, as in a rising schedule."""
-    found, readings, sizes = jax.device_get(
+    """`weight` is that of the defects, as in a rising schedule."""
+    found, linearised, sizes = jax.device_get(
         trying_explicit_first(_evaluate, tightened(packed), values, nodes)
     )
     if np.any(found.outcome.status) or not np.isfinite(found.nll):
         return found
     jacobians, information = [], np.zeros((values.size, values.size)) + found.prior_information
     for index, unknowns in enumerate(packed.experiments.unknowns):
-        own = jax.tree.map(lambda leaf, index=index: leaf[index], readings)
+        own = rows_of(linearised, index)
         factors, quadrature = found.signal_factors[index], packed.mesh.quadrature[index]
         jacobian, rest = _eliminated(own, factors, weight * quadrature, sizes)
         jacobians.append(jacobian * packed.likelihood.present[index][:, None, None])
@@ -53,16 +56,19 @@ def evaluate_on_mesh(
 
 
 @eqx.filter_jit
-def _evaluate(packed: MeshedForm, values: Array, nodes: Array) -> _Found:
-    sizes, likelihood = state_sizes(packed.plan, nodes), packed.likelihood
-    readings = read(packed, values, nodes[:, 1:], parameter_sizes(values), sizes)
-    signals = jnp.where(likelihood.present[..., None], readings.signals.value, 1)
-    signals = above_floors(packed.plan._replace(floors=1e-6 * packed.plan.floors), signals)
+def _evaluate(packed: MeshedProblem, values: Array, nodes: Array) -> _MeshEvaluation:
+    sizes, likelihood = packed.summary.state_sizes(nodes), packed.likelihood
+    linearised = linearise_mesh(packed, values, nodes[:, 1:], parameter_sizes(values), sizes)
+    signals = jnp.where(likelihood.present[..., None], linearised.signals.value, 1)
+    # The floors only keep the likelihood defined here, so they lie far below the data.
+    signals = packed.summary._replace(floors=1e-6 * packed.summary.floors).above_floors(signals)
     levels = likelihood.best_levels(signals)
     penalty = sum(term.value(values) for term in packed.parameter_terms)
-    penalty += sum(0.5 * jnp.sum(own.value**2) for own in readings.constraints)
+    penalty += linearised.constraint_cost
     evaluation = Evaluation(
-        Outcome(readings.status, packed.experiments.times[:, -1], jnp.zeros_like(readings.status)),
+        Outcome(
+            linearised.status, packed.experiments.times[:, -1], jnp.zeros_like(linearised.status)
+        ),
         likelihood.nll(signals, levels),
         penalty,
         levels,
@@ -74,49 +80,40 @@ def _evaluate(packed: MeshedForm, values: Array, nodes: Array) -> _Found:
         *likelihood.fisher_factors(signals, levels),
         sum((term.information(values) for term in packed.parameter_terms), jnp.zeros((1, 1))),
     )
-    return _Found(evaluation, readings, sizes)
+    return _MeshEvaluation(evaluation, linearised, sizes)
 
 
-def _eliminated(own: Any, factors: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> Any:
+def _eliminated(
+    own: MeshLinearisation, factors: Array, weights: Leaf, sizes: Array
+) -> tuple[np.ndarray, np.ndarray]:
     """One experiment's Jacobian of the signals, and the rows of information that go with it."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
-    def split(linear: Linear) -> tuple[Any, np.ndarray]:
-        return _split(linear, own.initial_slope, len(own.nodes), sizes)
+    def split(windowed: Windowed) -> "tuple[csr_matrix, np.ndarray]":
+        """A Jacobian by all nodes but the first, in units of `sizes`; and by the local unknowns."""
+        (states, count), (groups, size, columns) = (
+            own.initial_jacobian.shape,
+            windowed.jacobian.shape,
+        )
+        nodes, width = len(own.nodes), columns - count
+        index = np.repeat(windowed.first * states, size)[:, None] + np.arange(width)
+        pointers = np.arange(groups * size + 1) * width
+        entries = windowed.jacobian[..., :width].ravel(), index.ravel(), pointers
+        by_nodes = sparse.csr_matrix(entries, shape=(groups * size, nodes * states))
+        by_local = windowed.jacobian[..., width:].reshape(-1, count)
+        by_local = by_local + by_nodes[:, :states] @ own.initial_jacobian
+        return by_nodes[:, states:] @ sparse.diags(np.tile(sizes, nodes - 1)), by_local
 
     signals = own.signals._replace(jacobian=np.nan_to_num(own.signals.jacobian))
     data = signals._replace(jacobian=np.einsum("rfs,rsc->rfc", factors, signals.jacobian))
-    soft = [split(linear) for linear in (data, *own.constraints)]
-    by_nodes: Any = sparse.vstack([s[0] for s in soft])
-    by_local = np.vstack([s[1] for s in soft])
-    typical = np.sqrt(by_nodes.power(2).sum() / by_nodes.shape[1]) or 1.0
+    soft = [split(windowed) for windowed in (data, *own.constraints)]
+    by_nodes = sparse.csr_matrix(sparse.vstack([part[0] for part in soft]))
+    by_local = np.vstack([part[1] for part in soft])
+    typical = np.sqrt(by_nodes.power(2).sum() / own.nodes[1:].size) or 1.0
     units = np.sqrt(weights)[:, None, None] / sizes[None, :, None]
-    hard = split(own.defects._replace(jacobian=own.defects.jacobian * units))
-    # The augmented system stays well conditioned however heavy the defects are.
-    root = np.sqrt(np.max(weights))
-    system = sparse.bmat(
-        [
-            [by_nodes.T @ by_nodes / typical**2, hard[0].T / root],
-            [hard[0] / root, -sparse.identity(hard[0].shape[0]) / root**2],
-        ]
-    )
-    forcing = np.vstack([by_nodes.T @ by_local / typical**2, hard[1] / root])
-    moves, pulls = np.split(-splu(sparse.csc_matrix(system)).solve(forcing), [by_nodes.shape[1]])
-    rest = [typical * pulls / root, *(nodes @ moves + local for nodes, local in soft[1:])]
+    hard_nodes, hard_local = split(own.defects._replace(jacobian=own.defects.jacobian * units))
+    light, heavy = (by_nodes / typical, -by_local / typical), (hard_nodes, -hard_local)
+    moves, defects = solve_augmented(*light, *heavy, float(np.max(weights)))
+    rest = [typical * defects, *(nodes @ moves + local for nodes, local in soft[1:])]
     nodes, local = split(signals)
     return (nodes @ moves + local).reshape(*signals.value.shape, -1), np.vstack(rest)
-
-
-def _split(linear: Any, slope: np.ndarray, nodes: int, sizes: np.ndarray) -> tuple[Any, np.ndarray]:
-    """A Jacobian by all nodes but the first, in units of `sizes`; and by the local unknowns."""
-    from scipy import sparse
-
-    (states, count), (groups, size, columns) = slope.shape, linear.jacobian.shape
-    reach = columns - count
-    index = np.repeat(linear.first * states, size)[:, None] + np.arange(reach)
-    pointers = np.arange(groups * size + 1) * reach
-    entries = linear.jacobian[..., :reach].ravel(), index.ravel(), pointers
-    by_nodes: Any = sparse.csr_matrix(entries, shape=(groups * size, nodes * states))
-    by_local = linear.jacobian[..., reach:].reshape(-1, count) + by_nodes[:, :states] @ slope
-    return by_nodes[:, states:] @ sparse.diags(np.tile(sizes, nodes - 1)), by_local

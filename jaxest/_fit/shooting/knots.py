@@ -1,7 +1,11 @@
-"""Where the knots of the splines go, and the cubic B-splines on them. All on the host."""
+"""Where the knots of the splines go, and the cubic B-splines on them. All on the host.
+
+SciPy's `BSpline` has the same basis, but no sparse form of its slopes.
+"""
 
 import numpy as np
 
+# The solution may change faster than the data show, so splines have more intervals than those.
 _LEAST_INTERVALS = 96
 _INTERVALS_PER_GAP = 3
 _DENSE_INTERVALS = 1200
@@ -10,6 +14,7 @@ _MOST_INTERVALS = 6000
 _SHARE_BY_LENGTH = 0.25
 """Of the knots, this share is spread evenly in time, so that a long gap is not starved."""
 MOST_CORNERS = 200
+"""Each jump time costs four intervals. With more than these, the splines are smooth throughout."""
 
 
 def default_intervals(gaps: int) -> int:

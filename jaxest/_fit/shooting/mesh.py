@@ -6,38 +6,52 @@ nodes, its *window*, and has a Jacobian with columns for their states and then t
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._dynamics.system import ModelSystem
 from ..._problem.packed import Experiments, PackedProblem
 
-Nodes = Float[Array, "nodes states"]
+Nodes: TypeAlias = Float[Array, "nodes states"]
+Leaf: TypeAlias = Array | np.ndarray
+"""An array that NumPy builds, and that compiled code then sees as one of JAX's."""
 
 
-class Linear(NamedTuple):
-    """Vectors, and their Jacobians by a window."""
+class LocalProblem(NamedTuple):
+    """One experiment, with the natural values of its own unknowns."""
 
-    first: Int[Array, " groups"]
+    packed: PackedProblem
+    experiment: Experiments
+    values: Array
+
+    def system(self, values: Array) -> ModelSystem:
+        return self.packed.system(self.experiment, values)
+
+
+class Windowed(NamedTuple):
+    """Vectors, each with its Jacobian by a window."""
+
+    first: Int[Leaf, " groups"]
     """The node at which each window begins."""
     value: Float[Array, "groups size"]
     jacobian: Float[Array, "groups size columns"]
 
 
-class Sample(NamedTuple):
+class MeshValues(NamedTuple):
     """What one experiment's nodes amount to."""
 
-    states: Linear
+    states: Windowed
     """At each point of observation."""
-    earlier: Linear | None
+    earlier: Windowed | None
     """At the point before each, in the same window, if any output is an increment."""
-    defects: Linear
-    """How far the equations are from being met."""
-    flows: Float[Array, "defects states states"]
-    """The Jacobian, by the state, of the slope or of the solution at each defect."""
+    defects: Windowed
+    state_jacobians: Float[Array, "defects states states"]
+    """Of the slope, or of the segment's solution, at each defect."""
     status: Array
 
 
@@ -46,45 +60,46 @@ class Mesh(eqx.Module):
 
     integrates: ClassVar[bool]
     """Whether it solves the equations between nodes, so that the defects can vanish."""
+    window: ClassVar[int]
+    """The number of nodes on which a defect depends."""
 
-    node_times: Float[Array, "*experiments nodes"]
+    node_times: Float[Leaf, "*experiments nodes"]
     """The time since t0 at which the state is nearest to each node."""
-    quadrature: Float[Array, "*experiments defects"]
+    quadrature: Float[Leaf, "*experiments defects"]
     """Weights that make squared defects add up to the squared drift in each gap between data."""
-    defect_nodes: Int[Array, "*experiments defects"]
+    defect_nodes: Int[Leaf, "*experiments defects"]
     """The first node of each defect's window."""
 
     @abc.abstractmethod
-    def sample(
-        self,
-        packed: PackedProblem,
-        experiment: Experiments,
-        local: Array,
-        sizes: Array,
-        nodes: Nodes,
-    ) -> Sample:
+    def evaluate(self, local: LocalProblem, sizes: Array, nodes: Nodes) -> MeshValues:
         """`sizes` are typical changes of the local unknowns, and then of the states."""
 
+    @abc.abstractmethod
+    def propagators(self, state_jacobians: Array) -> Float[Array, "steps states states"]:
+        """Matrices whose product carries a small change of state along the trajectory."""
+
     @classmethod
-    def alike(cls, meshes: list[Any]) -> list[Any]:
-        """Meshes of one rule for equally many times, padded where their shapes would differ."""
+    def padded_alike(cls, meshes: list[Self]) -> list[Self]:
+        """Meshes for equally many times, padded where their shapes would differ."""
         return meshes
 
     @property
-    def has_floor(self) -> bool:
+    def has_error_floor(self) -> bool:
         """Whether the mesh's own error keeps the defects that carry the full weight from vanishing."""
         return False
 
-    def emphasis(self, weight: Array) -> Any:
+    def weight_shares(self, weight: Array) -> Array:
         """The share of `weight` that each defect carries."""
         return jnp.ones(self.quadrature.shape[-1])
 
-    @abc.abstractmethod
-    def propagators(self, flows: Array) -> Float[Array, "steps states states"]:
-        """Matrices whose product carries a small change of state along the trajectory."""
+
+Mesher: TypeAlias = Callable[[PackedProblem, np.ndarray], Mesh]
+"""Lays a mesh over a problem, given each experiment's jump times."""
 
 
-def linearised(function: Callable[[Array, Array], Array], y: Array, local: Array) -> Any:
+def value_and_jacobians(
+    function: Callable[[Array, Array], Array], y: Array, values: Array
+) -> tuple[Array, Array, Array]:
     """The value of a function, and its Jacobians by the state and by the local unknowns."""
-    by_state, value = jax.jacfwd(lambda y: (function(y, local),) * 2, has_aux=True)(y)
-    return value, by_state, jax.jacfwd(lambda local: function(y, local))(local)
+    by_state, value = jax.jacfwd(lambda y: (function(y, values),) * 2, has_aux=True)(y)
+    return value, by_state, jax.jacfwd(lambda values: function(y, values))(values)

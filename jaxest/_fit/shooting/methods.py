@@ -3,90 +3,86 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
 from ..._arrays import rows_of
-from ..._batch.options import Batch
+from ..._batch import Batch
 from ..._dynamics.structure import structure_of, timing_fields
 from ..._errors import InputError, listing, require_count, unknown_name
-from ..._model.base import ODE
 from ..._problem.evaluate import Evaluation
 from ..._problem.objective import Objective
-from ..._problem.patches import patched
+from ..._problem.patches import Patch, patched
 from ..evaluations import evaluate_many
-from ..methods import Conclusion, Method
-from ..search import Start
-from .conclusion import Examination
-from .polish import Finish, Last, polish_segments, polish_splines, try_single_shooting, untaken
-from .routes import Work, doubtful, explore, put_rows
+from ..methods import Conclusion, Method, unused_derivatives
+from ..search import End, Start
+from . import polish
+from .conclusion import ShootingEnd
+from .polish import Finisher
+from .restarts import is_doubtful
+from .run import Discretisation, ShootingRun
 from .schedule import FixedWeight
-from .segments import SegmentRule
-from .splines import SplineRule
-from .survey import survey
+from .segments import SegmentMesher
+from .splines import SplineMesher
+from .traits import probe_model
 
 _MAX_ITERATIONS = 1000
 
 
-class _Meshed(Method):
+class _MeshMethod(Method):
     """What the two methods share."""
 
     max_iterations: int | None
     segments: int | None
 
-    def prepare(self, problem: Objective) -> Objective:
-        _require_smooth_ode(problem, type(self).__name__)
-        return problem
-
-    def conclude(self, problem: Objective, best: Finish) -> Conclusion:
-        examination = self._examination(problem, problem.packed, best)
-        return examination.conclusion(problem, isinstance(self, ContinuousShooting))
-
-    def evaluations(
-        self, problem: Objective, ends: Finish, patches: Any, batch: Batch
-    ) -> Iterator[Evaluation]:
-        single = ends.last >= Last.SINGLE
-        solved = evaluate_many(problem.packed, rows_of(Start(ends.x, patches), single), batch)
-        for row, plain in enumerate(single):
-            if plain:
-                yield next(solved)
-            else:
-                packed = patched(problem.packed, rows_of(patches, row))
-                yield self._examination(problem, packed, rows_of(ends, row)).evaluation()[0]
-
-    def predictions(self, objective: Objective, ends: Any, batch: Batch) -> np.ndarray:
-        signals = super().predictions(objective, ends, batch)
-        # One solve cannot follow a chaotic trajectory; the segments do.
-        joined = (ends.last == Last.SEGMENTS) & ~np.isnan(ends.objective)
-        signals[joined] = ends.segments.signals[joined][:, *objective.cells]
-        return signals
-
-    @property
-    def _splines(self) -> SplineRule:
-        return SplineRule(None, None, by_gaps=True)
-
-    @property
-    def _segments(self) -> SegmentRule:
-        return SegmentRule(self.segments)
-
-    def _check_counts(self) -> None:
+    def __post_init__(self) -> None:
         for name in ("max_iterations", "segments"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
 
-    def _work(self, problem: Objective, starts: Start, batch: Batch) -> Work:
-        found = survey(problem.packed, _values(problem))
-        return Work(problem.packed, found, starts, batch, self.max_iterations or _MAX_ITERATIONS)
+    def prepare(self, objective: Objective) -> Objective:
+        _require_smooth_ode(objective, type(self).__name__)
+        return objective
 
-    def _examination(self, problem: Objective, packed: Any, best: Finish) -> Examination:
-        found = survey(problem.packed, _values(problem))
-        return Examination(packed, found, self._splines, self._segments, best)
+    def conclude(self, objective: Objective, best: End) -> Conclusion:
+        end = ShootingEnd(objective.packed, self._meshers(objective), best.x, best.details)
+        return end.conclusion(objective, isinstance(self, ContinuousShooting))
+
+    def evaluations(
+        self, objective: Objective, ends: End, patches: Patch | None, batch: Batch
+    ) -> Iterator[Evaluation]:
+        single, meshers = ends.details.finisher >= Finisher.SINGLE, self._meshers(objective)
+        solved = evaluate_many(objective.packed, rows_of(Start(ends.x, patches), single), batch)
+        for row, x in enumerate(ends.x):
+            if single[row]:
+                yield next(solved)
+            else:
+                packed = patched(objective.packed, rows_of(patches, row))
+                yield ShootingEnd(packed, meshers, x, rows_of(ends.details, row)).evaluation()[0]
+
+    def predictions(self, objective: Objective, ends: End, batch: Batch) -> np.ndarray:
+        signals = super().predictions(objective, ends, batch)
+        # One solve cannot follow a chaotic trajectory; the segments do.
+        joined = (ends.details.finisher == Finisher.SEGMENTS) & ~np.isnan(ends.objective)
+        signals[joined] = ends.details.segments.signals[joined][:, *objective.cells]
+        return signals
+
+    def _spline_mesher(self) -> SplineMesher:
+        return SplineMesher(None, None, by_gaps=True)
+
+    def _meshers(self, objective: Objective) -> Discretisation:
+        traits = probe_model(objective.packed, np.array(list(objective.values.values())))
+        return Discretisation(traits, self._spline_mesher(), SegmentMesher(self.segments))
+
+    def _run(self, objective: Objective, starts: Start, batch: Batch) -> ShootingRun:
+        limit = self.max_iterations or _MAX_ITERATIONS
+        return ShootingRun(objective.packed, self._meshers(objective), starts, batch, limit)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ContinuousShooting(_Meshed):
+class ContinuousShooting(_MeshMethod):
     """Fit cubic splines to the data, with the equations as a penalty; then polish by shooting.
 
     It needs no solve until it is near an optimum, so it succeeds from far poorer starts than single
@@ -103,19 +99,32 @@ class ContinuousShooting(_Meshed):
             default, at two Gauss points between neighbouring knots.
         polish: "single" or "multiple" shooting. `True` chooses: multiple shooting if the solution
             is sensitive to its initial state. `False` keeps the estimates of the splines.
-        segments: As for `MultipleShooting`.
-        max_iterations: The most iterations in each descent from one start.
+        segments: As for `MultipleShooting`, for a polish by that method.
+        max_iterations: The most iterations in each descent from one start. The default is 1,000.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Decay(jx.ODE):
+        ...     states = ("x",)
+        ...     k: float = 5.0
+        ...     y0: float = 1.0
+        ...     def vector_field(self, t, y):
+        ...         return -self.k * y
+        >>> data = jx.Data([0, 1, 2, 3, 4], {"x": [10.1, 6.0, 3.8, 2.1, 1.4]})
+        >>> fit = jx.fit(jx.Problem(Decay(), data), method=jx.ContinuousShooting())
+        >>> round(fit.estimates["k"], 2)
+        0.5
     """
 
     weight: float | None = None
-    knots: Any = None
-    points: Any = None
+    knots: int | Sequence[float] | np.ndarray | None = None
+    points: int | Sequence[float] | np.ndarray | None = None
     polish: bool | Literal["single", "multiple"] = True
     segments: int | None = None
     max_iterations: int | None = None
 
     def __post_init__(self) -> None:
-        self._check_counts()
+        super().__post_init__()
         if self.weight is not None:
             number = isinstance(self.weight, numbers.Real) and not isinstance(self.weight, bool)
             if not (number and 0 < self.weight < math.inf):
@@ -128,72 +137,71 @@ class ContinuousShooting(_Meshed):
         for name in ("knots", "points"):
             object.__setattr__(self, name, _count_or_times(name, getattr(self, name)))
 
-    def prepare(self, problem: Objective) -> Objective:
-        problem = super().prepare(problem)
+    def prepare(self, objective: Objective) -> Objective:
+        objective = super().prepare(objective)
         if not self.polish:
-            _require_fixed_jumps(problem)
-        return problem
+            _require_fixed_jumps(objective)
+        return objective
 
-    def search(self, problem: Objective, starts: Start, batch: Batch) -> Finish:
-        work, fixed = self._work(problem, starts, batch), None
+    def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
+        run, fixed = self._run(objective, starts, batch), None
         if self.weight is not None:
-            fixed = FixedWeight(np.asarray(float(self.weight)), np.asarray(False))
-        paths = explore(work, self._splines, fixed)
-        finish = Finish.of(Last.SPLINES, paths, untaken(work, self._segments, paths))
+            fixed = FixedWeight(np.asarray(float(self.weight)), positive=np.asarray(False))
+        ends = polish.fit_splines(run, fixed)
         if self.polish:
-            ways = {"single": self.polish != "multiple", "multiple": self.polish != "single"}
-            polish_splines(work, finish, self._splines, self._segments, **ways)
+            single, multiple = self.polish != "multiple", self.polish != "single"
+            polish.polish_splines(run, ends, single=single, multiple=multiple)
         if self.polish is True:
-            try_single_shooting(work, finish, np.flatnonzero(doubtful(paths) | (finish.stop != 0)))
-        return finish
+            polish.try_single_shooting(run, ends, is_doubtful(ends.details.splines))
+        return ends
 
-    @property
-    def _splines(self) -> SplineRule:
-        return SplineRule(self.knots, self.points, by_gaps=self.weight is None)
+    def unused_options(self, objective: Objective) -> Iterator[str]:
+        if not self.polish:
+            yield from unused_derivatives(objective, "splines without a polish need no solve")
+        if self.segments is not None and self.polish in (False, "single"):
+            yield f"segments={self.segments} had no effect on the search, since polish={self.polish!r}."
+
+    def _spline_mesher(self) -> SplineMesher:
+        return SplineMesher(self.knots, self.points, by_gaps=self.weight is None)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MultipleShooting(_Meshed):
+class MultipleShooting(_MeshMethod):
     """Solve the model in short segments that start from the data, and close the jumps between them.
 
     Args:
         segments: How many for each experiment. They begin at times of observation. By default
             there is one for each gap between those, or for up to four gaps if there are many.
-        max_iterations: The most iterations in each descent from one start.
+        max_iterations: The most iterations in each descent from one start. The default is 1,000.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Decay(jx.ODE):
+        ...     states = ("x",)
+        ...     k: float = 5.0
+        ...     y0: float = 1.0
+        ...     def vector_field(self, t, y):
+        ...         return -self.k * y
+        >>> data = jx.Data([0, 1, 2, 3, 4], {"x": [10.1, 6.0, 3.8, 2.1, 1.4]})
+        >>> fit = jx.fit(jx.Problem(Decay(), data), method=jx.MultipleShooting(segments=2))
+        >>> round(fit.estimates["k"], 2), fit.details.segments
+        (0.5, 2)
     """
 
     segments: int | None = None
     max_iterations: int | None = None
 
-    def __post_init__(self) -> None:
-        self._check_counts()
-
-    def search(self, problem: Objective, starts: Start, batch: Batch) -> Finish:
-        work = self._work(problem, starts, batch)
-        paths = explore(work, self._segments)
-        finish = Finish.of(Last.SEGMENTS, untaken(work, self._splines, paths), paths)
-        if (rows := np.flatnonzero(doubtful(paths))).size:
-            self._restart_from_splines(work.part(rows, "splines"), finish, rows)
-        polish_segments(work, finish)
-        try_single_shooting(work, finish, np.flatnonzero(doubtful(paths) | (finish.stop != 0)))
-        return finish
-
-    def _restart_from_splines(self, work: Work, finish: Finish, rows: np.ndarray) -> None:
-        """From a poor start, even a short segment may blow up. Splines cannot."""
-        paths = explore(work, self._splines)
-        other = Finish.of(Last.SPLINES, paths, untaken(work, self._segments, paths))
-        polish_splines(work, other, self._splines, self._segments, single=False, multiple=True)
-        better = other.segments.score < 0.999 * finish.segments.score[rows]
-        better &= other.last == Last.SEGMENTS
-        finish.take(rows, other, better, Last.SEGMENTS)
-        put_rows(finish[-2:], rows[better], rows_of(other[-2:], better))
+    def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
+        run = self._run(objective, starts, batch)
+        ends = polish.fit_segments(run)
+        polish.restart_from_splines(run, ends, is_doubtful(ends.details.segments))
+        polish.polish_segments(run, ends)
+        polish.try_single_shooting(run, ends, is_doubtful(ends.details.segments))
+        return ends
 
 
-def _values(problem: Objective) -> np.ndarray:
-    return np.array(list(problem.values.values()))
-
-
-def _count_or_times(name: str, given: Any) -> int | tuple[float, ...] | None:
+def _count_or_times(name: str, given: object) -> int | tuple[float, ...] | None:
+    """At least five, since a not-a-knot spline drops two of its knots."""
     if given is None or isinstance(given, numbers.Number | str):
         return None if given is None else require_count(name, given, least=5)
     try:
@@ -207,9 +215,9 @@ def _count_or_times(name: str, given: Any) -> int | tuple[float, ...] | None:
     return tuple(times.tolist())
 
 
-def _require_smooth_ode(problem: Objective, method: str) -> None:
-    packed, model = problem.packed, type(problem.model).__name__
-    if not issubclass(packed.layout.kind, ODE):
+def _require_smooth_ode(objective: Objective, method: str) -> None:
+    packed, model = objective.packed, type(objective.model).__name__
+    if not objective.dynamics.is_integrated:
         raise InputError(
             f"{method} fits a jx.ODE, and {model} is not one. Use the default method, or "
             "`jx.OneStep()` for a map."
@@ -227,10 +235,10 @@ def _require_smooth_ode(problem: Objective, method: str) -> None:
         )
 
 
-def _require_fixed_jumps(problem: Objective) -> None:
-    layout = problem.packed.layout
+def _require_fixed_jumps(objective: Objective) -> None:
+    layout = objective.packed.layout
     timing = [field for field, moves in zip(layout.fields, timing_fields(layout)) if moves]
-    estimated = set(problem.packed.experiments.assignment.linked_slots)
+    estimated = set(objective.packed.experiments.assignment.linked_slots)
     if names := [layout.names[s] for field in timing for s in field.slots if s in estimated]:
         raise InputError(
             f"Splines cannot estimate a jump time, which {listing(names)} may move. Leave the "

@@ -1,7 +1,11 @@
-"""From a path that nearly obeys the equations to an optimum of the real model."""
+"""From a path that nearly obeys the equations to an optimum of the real model.
+
+Each function improves some rows of an `End` in place. Its `details` are a `PathsTaken`.
+"""
 
 import enum
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,19 +13,23 @@ import numpy as np
 from ..._arrays import rows_of
 from ..._optimise.cost import Stop
 from ..._problem.patches import patch, patched
-from ..search import End, TrustRegion, search
-from .descent import Path, Rule
+from ..result import SAME_OPTIMUM
+from ..search import End, put_rows
+from .descent import Path
 from .knots import spline_at
-from .routes import Work, put_rows, route
+from .mesh import Mesher
+from .restarts import BETTER_SCORE, best_paths, rising_weight
+from .run import ShootingRun
+from .schedule import LIKELIHOOD_WEIGHT, Schedule
 
 SENSITIVE = 1e3
 """Beyond this growth of a small change, one solve from t0 is no sound basis for a fit."""
-_SAME = 1e-3
-_PATIENCE_FROM_AFAR = 200
-_JOINING = route(100, positive=False, settle=False)
+_LAST_RESORT_ITERATIONS = 200
+_JOINING = rising_weight(LIKELIHOOD_WEIGHT, positive=False, nodes_first=False)
+"""Segments that start from fitted splines are already near a solution."""
 
 
-class Last(enum.IntEnum):
+class Finisher(enum.IntEnum):
     """What gave the estimates."""
 
     SPLINES = 0
@@ -30,100 +38,116 @@ class Last(enum.IntEnum):
     SINGLE_FROM_START = 3
 
 
-class Finish(NamedTuple):
-    """Where each start ended. It has the fields of `End`."""
-
-    x: Any
-    objective: Any
-    stop: Any
-    iterations: Any
-    last: Any
-    splines: Path
-    segments: Path
+class PathsTaken(NamedTuple):
     """A path that was not taken has no iterations."""
 
-    @classmethod
-    def of(cls, last: Last, splines: Path, segments: Path) -> "Finish":
-        path = splines if last == Last.SPLINES else segments
-        copies = [np.array(leaf) for leaf in path[:4]]
-        return cls(*copies, np.full(len(path.x), int(last)), splines, segments)  # pyright: ignore
-
-    def take(self, rows: np.ndarray, ends: Any, wanted: np.ndarray, last: Any) -> None:
-        """Count the work of these further ends, and adopt those that are wanted."""
-        self.iterations[rows] += ends.iterations
-        put_rows(self[:3], rows[wanted], rows_of(ends[:3], wanted))
-        self.last[rows[wanted]] = np.broadcast_to(last, wanted.shape)[wanted]
+    finisher: np.ndarray
+    splines: Path
+    segments: Path
 
 
-def untaken(work: Work, rule: Rule, like: Path) -> Path:
-    """Blank paths, in the shape of those on this rule's mesh."""
-    nodes = rule(work.packed, work.survey.breaks).node_times.shape
+def fit_splines(run: ShootingRun, only: Schedule | None = None) -> End:
+    paths = best_paths(run, run.meshers.splines, only)
+    finisher = np.full(len(paths.x), int(Finisher.SPLINES))
+    details = PathsTaken(finisher, paths, _not_taken(run, run.meshers.segments, paths))
+    return End(*map(np.array, paths[:4]), details=details)
+
+
+def fit_segments(run: ShootingRun) -> End:
+    paths = best_paths(run, run.meshers.segments)
+    finisher = np.full(len(paths.x), int(Finisher.SEGMENTS))
+    details = PathsTaken(finisher, _not_taken(run, run.meshers.splines, paths), paths)
+    return End(*map(np.array, paths[:4]), details=details)
+
+
+def polish_splines(run: ShootingRun, ends: End, *, single: bool, multiple: bool) -> None:
+    """By single shooting where that is sound and succeeds, and else by multiple shooting."""
+    paths = ends.details.splines
+    pending = ~np.isnan(paths.objective)
+    ends.objective[:] = np.nan  # That of the splines does not compare with the real model's.
+    ends.stop[pending] = Stop.STALLED
+    rows = np.flatnonzero(pending & ((paths.growth < SENSITIVE) | (not multiple)))
+    if single and rows.size:
+        found = run.part(rows, "polish", paths.x).single_shooting()
+        _adopt(ends, rows, found, np.ones(rows.size, dtype=bool), Finisher.SINGLE)
+        # Splines fit a little better than any solution can, since they may stray from it.
+        slack = 3 + 0.05 * np.sum(run.packed.likelihood.present)
+        near = found.objective < paths.likelihood[rows] + slack
+        pending[rows] = ~((found.stop == Stop.CONVERGED) & near)
+    if multiple and (rows := np.flatnonzero(pending)).size:
+        joined = _segments_from_splines(run.part(rows, "join", paths.x), paths.nodes[rows])
+        put_rows(ends.details.segments, rows, joined)
+        _adopt(ends, rows, joined, _improves(joined, ends, rows), Finisher.SEGMENTS)
+        if single:
+            polish_segments(run, ends)
+
+
+def polish_segments(run: ShootingRun, ends: End) -> None:
+    """Where one solve is as good as the segments, end with it: it is continuous to the last digit."""
+    finisher, _, paths = ends.details
+    sound = (finisher == Finisher.SEGMENTS) & (paths.growth < SENSITIVE) & ~np.isnan(ends.objective)
+    if (rows := np.flatnonzero(sound)).size:
+        found = run.part(rows, "finish", ends.x).single_shooting()
+        # Segments that have not converged may owe a lower objective to their jumps.
+        comparable = (ends.stop[rows] == Stop.CONVERGED) | (found.stop != Stop.CONVERGED)
+        limit = ends.objective[rows] + np.where(comparable, 10 * SAME_OPTIMUM, np.inf)
+        _adopt(ends, rows, found, found.objective < limit, Finisher.SINGLE)
+
+
+def restart_from_splines(run: ShootingRun, ends: End, wanted: np.ndarray) -> None:
+    """From a poor start, even a short segment may blow up. Splines cannot."""
+    if (rows := np.flatnonzero(wanted)).size:
+        run = run.part(rows, "splines")
+        found = fit_splines(run)
+        polish_splines(run, found, single=False, multiple=True)
+        better = found.details.segments.score < BETTER_SCORE * ends.details.segments.score[rows]
+        better &= found.details.finisher == Finisher.SEGMENTS
+        _adopt(ends, rows, found, better, Finisher.SEGMENTS)
+        put_rows(ends.details, rows[better], rows_of(found.details, better))
+
+
+def try_single_shooting(run: ShootingRun, ends: End, doubtful: np.ndarray) -> None:
+    """The last resort, for a model that no mesh suits: it must not do worse than the plain method."""
+    if (rows := np.flatnonzero(doubtful | (ends.stop != Stop.CONVERGED))).size:
+        found = run.part(rows, "single shooting").single_shooting(_LAST_RESORT_ITERATIONS)
+        _adopt(ends, rows, found, _improves(found, ends, rows), Finisher.SINGLE_FROM_START)
+
+
+def _improves(found: End | Path, ends: End, rows: np.ndarray) -> np.ndarray:
+    """Where `found` has a value, and these rows have none or one that is clearly worse."""
+    return ~(ends.objective[rows] < found.objective + SAME_OPTIMUM) & ~np.isnan(found.objective)
+
+
+def _adopt(
+    ends: End, rows: np.ndarray, found: End | Path, wanted: np.ndarray, by: Finisher
+) -> None:
+    """Count the work of a further descent from these rows, and take its ends where wanted."""
+    ends.iterations[rows] += found.iterations
+    put_rows(ends[:3], rows[wanted], rows_of(found[:3], wanted))
+    ends.details.finisher[rows[wanted]] = by
+
+
+def _not_taken(run: ShootingRun, mesher: Mesher, like: Path) -> Path:
+    """Blank paths, in the shape of those on this mesher's mesh."""
+    nodes = mesher(run.packed, run.meshers.traits.breaks).node_times.shape
     blank = jax.tree.map(np.zeros_like, like)
     return blank._replace(nodes=np.zeros((len(like.x), *nodes, like.nodes.shape[-1])))
 
 
-def polish_splines(
-    work: Work, finish: Finish, splines: Rule, segments: Rule, *, single: bool, multiple: bool
-) -> None:
-    """By single shooting where that is sound and succeeds, and else by multiple shooting."""
-    paths: Any = finish.splines
-    pending = ~np.isnan(paths.objective)
-    finish.objective[:] = np.nan  # That of the splines does not compare with the real model's.
-    finish.stop[pending] = Stop.STALLED
-    rows = np.flatnonzero(pending & ((paths.growth < SENSITIVE) | (not multiple)))
-    if single and rows.size:
-        ends = shoot(work.part(rows, "polish", paths.x))
-        finish.take(rows, ends, np.ones(rows.size, dtype=bool), Last.SINGLE)
-        # Splines fit a little better than any solution can, since they may stray from it.
-        slack = 3 + 0.05 * np.sum(work.packed.likelihood.present)
-        near = ends.objective < paths.likelihood[rows] + slack
-        pending[rows] = ~((ends.stop == Stop.CONVERGED) & near)
-    if multiple and (rows := np.flatnonzero(pending)).size:
-        joined = _join(work.part(rows, "join", paths.x), paths.nodes[rows], splines, segments)
-        put_rows(finish.segments, rows, joined)
-        better = ~(finish.objective[rows] < joined.objective + _SAME) & ~np.isnan(joined.objective)
-        finish.take(rows, joined, better, Last.SEGMENTS)
-        if single:
-            polish_segments(work, finish)
-
-
-def polish_segments(work: Work, finish: Finish) -> None:
-    """Where one solve is as good as the segments, end with it: it is continuous to the last digit."""
-    rows = np.flatnonzero(
-        (finish.last == Last.SEGMENTS)
-        & (finish.segments.growth < SENSITIVE)
-        & ~np.isnan(finish.objective)
-    )
-    if rows.size:
-        ends = shoot(work.part(rows, "finish", finish.x))
-        settled = (finish.stop[rows] == Stop.CONVERGED) | (ends.stop != Stop.CONVERGED)
-        wanted = ends.objective < finish.objective[rows] + np.where(settled, 10 * _SAME, np.inf)
-        finish.take(rows, ends, wanted, Last.SINGLE)
-
-
-def try_single_shooting(work: Work, finish: Finish, rows: np.ndarray) -> None:
-    """The last resort, for a model that no mesh suits: it must not do worse than the plain method."""
-    if rows.size:
-        ends = shoot(work.part(rows, "single shooting"), _PATIENCE_FROM_AFAR)
-        better = ~(finish.objective[rows] < ends.objective + _SAME) & ~np.isnan(ends.objective)
-        finish.take(rows, ends, better, Last.SINGLE_FROM_START)
-
-
-def shoot(work: Work, most: int | None = None) -> End:
-    iterations = np.asarray(min(work.max_iterations, most or work.max_iterations))
-    return search(work.packed, TrustRegion(iterations), work.starts, work.batch)
-
-
-def _join(work: Work, coefficients: np.ndarray, splines: Rule, segments: Rule) -> Path:
-    """Multiple shooting, from the states of the splines."""
-    packed, patches = work.meshed(segments, _JOINING)
-    guesses, meshes = [], None
+def _segments_from_splines(run: ShootingRun, coefficients: np.ndarray) -> Path:
+    """Multiple shooting, with the states of the splines in place of the guess from the data."""
+    traits, splines, segments = run.meshers
+    packed, patches = run.meshed(segments, _JOINING)
+    guesses, edges, node_times = [], (), ()
     for row, own in enumerate(coefficients):
-        if meshes is None or work.starts.patch:
-            variant = patched(work.packed, rows_of(work.starts.patch, row))
-            meshes: Any = [rule(variant, work.survey.breaks) for rule in (splines, segments)]
-        guesses.append(list(map(spline_at, meshes[0].edges, own, meshes[1].node_times)))
-    guide = np.array(guesses), np.full(work.starts.x.shape, np.nan)
-    return work.descend(
-        packed, patches | patch(packed, lambda f: (f.plan.guess, f.plan.pinned), guide)
-    )
+        if row == 0 or run.starts.patch:
+            variant = patched(run.packed, rows_of(run.starts.patch, row))
+            edges = splines(variant, traits.breaks).edges
+            node_times = segments(variant, traits.breaks).node_times
+        guesses.append(list(map(spline_at, edges, own, node_times)))
+    starts = np.array(guesses), np.full(run.starts.x.shape, np.nan)
+    patches |= patch(packed, attrgetter("summary.guess", "summary.measured_starts"), starts)
+    return run.descend(packed, patches)
+
+
+Finish, Last = PathsTaken, Finisher

@@ -8,134 +8,138 @@ solutions that splines follow easily. So only the means carry the full weight.
 import dataclasses
 import functools
 import operator
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._dynamics.outputs import increment_mask
 from ..._errors import InputError
 from ..._linalg.dense import inverse_root
-from ..._problem.packed import Experiments, PackedProblem
+from ..._linalg.products import crossprod
+from ..._problem.packed import PackedProblem
 from . import knots as placing
-from .blocks import product
-from .mesh import Linear, Mesh, Nodes, Sample, linearised
+from .mesh import Leaf, LocalProblem, Mesh, MeshValues, Nodes, Windowed, value_and_jacobians
 
 _MOST_ON_OWN_ERROR = 3.0
+"""The weight of the defects beyond each interval's mean stops rising here."""
 
 
 class Splines(Mesh):
     integrates = False
+    window = 4
 
-    edges: Float[Array, "*experiments edges"]
+    edges: Float[Leaf, "*experiments edges"]
     """Like all times here, since t0."""
-    times: Float[Array, "*experiments defects"]
-    durations: Float[Array, "*experiments defects"]
-    values: Float[Array, "*experiments defects 4"]
-    slopes: Float[Array, "*experiments defects 4"]
-    point_nodes: Int[Array, "*experiments points"]
-    at_points: Float[Array, "*experiments points window"]
-    at_earlier: Float[Array, "*experiments points window"] | None
+    times: Float[Leaf, "*experiments defects"]
+    durations: Float[Leaf, "*experiments defects"]
+    values: Float[Leaf, "*experiments defects 4"]
+    slopes: Float[Leaf, "*experiments defects 4"]
+    point_nodes: Int[Leaf, "*experiments points"]
+    at_points: Float[Leaf, "*experiments points window"]
+    at_earlier: Float[Leaf, "*experiments points window"] | None
     order: int = eqx.field(static=True)
     """The Gauss points in each interval, whose defects become their mean and the rest; or 1."""
 
     @classmethod
-    def alike(cls, meshes: list[Any]) -> list[Any]:
+    def padded_alike(cls, meshes: list["Splines"]) -> list["Splines"]:
         width = max(mesh.at_points.shape[-1] for mesh in meshes)
-        return [
-            mesh
-            if mesh.at_points.shape[-1] == width
-            else _widened(mesh, width, mesh.point_nodes, mesh.at_earlier)
-            for mesh in meshes
-        ]
+        return [mesh.widened(width, mesh.point_nodes, mesh.at_earlier) for mesh in meshes]
+
+    def widened(self, width: int, first: Leaf, earlier: Leaf | None) -> "Splines":
+        """With windows of this width. The basis at the `earlier` points begins at the nodes `first`."""
+        if earlier is None:  # Only increments need more than the usual window.
+            return self
+        start = np.minimum(first, self.node_times.shape[1] - width)
+
+        def placed(basis: Leaf, nodes: Leaf) -> np.ndarray:
+            wide = np.zeros((*nodes.shape, width))
+            columns = (nodes - start)[..., None] + np.arange(basis.shape[-1])
+            np.put_along_axis(wide, np.asarray(columns), basis, axis=2)
+            return wide
+
+        points, earlier = placed(self.at_points, self.point_nodes), placed(earlier, first)
+        return dataclasses.replace(self, point_nodes=start, at_points=points, at_earlier=earlier)
 
     @property
-    def has_floor(self) -> bool:
+    def has_error_floor(self) -> bool:
         return self.order == 1
 
-    def emphasis(self, weight: Array) -> Array:
+    def weight_shares(self, weight: Array) -> Array:
         is_mean = np.arange(self.quadrature.shape[-1]) % self.order == 0
         return jnp.where(is_mean, 1, jnp.minimum(1, _MOST_ON_OWN_ERROR / weight))
 
-    def sample(
-        self,
-        packed: PackedProblem,
-        experiment: Experiments,
-        local: Array,
-        sizes: Array,
-        nodes: Nodes,
-    ) -> Sample:
+    def evaluate(self, local: LocalProblem, sizes: Array, nodes: Nodes) -> MeshValues:
         identity = jnp.eye(nodes.shape[1])
 
-        def defect(point: Any) -> Any:
+        def defect(point: PyTree) -> tuple[Array, Array, Array]:
             t, first, values, slopes = point
 
-            def slope(y: Array, local: Array) -> Array:
-                return packed.system(experiment, local).own_rule(t, y)
+            def slope(y: Array, unknowns: Array) -> Array:
+                return local.system(unknowns).own_rule(t, y)
 
-            wanted, by_state, by_local = linearised(slope, _combine(nodes, first, values), local)
+            y = _combine(nodes, first, values)
+            wanted, by_state, by_local = value_and_jacobians(slope, y, local.values)
             by_nodes = [slopes[at] * identity - values[at] * by_state for at in range(4)]
             jacobian = jnp.concatenate([*by_nodes, -by_local], axis=1)
             return _combine(nodes, first, slopes) - wanted, jacobian, by_state
 
-        def at(basis: Array) -> Linear:
+        def at(basis: Leaf) -> Windowed:
             states = jax.vmap(_combine, (None, 0, 0))(nodes, self.point_nodes, basis)
-            by_nodes = (basis[:, None, :, None] * identity[None, :, None, :]).reshape(
-                *states.shape, -1
-            )
-            return Linear(
-                self.point_nodes, states, jnp.pad(by_nodes, ((0, 0), (0, 0), (0, local.size)))
-            )
+            by_nodes = basis[:, None, :, None] * identity[None, :, None, :]
+            by_nodes = by_nodes.reshape(*states.shape, -1)
+            jacobian = jnp.pad(by_nodes, ((0, 0), (0, 0), (0, local.values.size)))
+            return Windowed(self.point_nodes, states, jacobian)
 
-        points = experiment.t0 + self.times, self.defect_nodes, self.values, self.slopes
+        points = local.experiment.t0 + self.times, self.defect_nodes, self.values, self.slopes
         value, jacobian, by_state = lax.map(defect, points)
-        defects = Linear(self.defect_nodes, self._mixed(value), self._mixed(jacobian))
+        defects = Windowed(self.defect_nodes, self._mixed(value), self._mixed(jacobian))
         earlier = None if self.at_earlier is None else at(self.at_earlier)
-        return Sample(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
+        return MeshValues(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
 
-    def propagators(self, flows: Array) -> Array:
+    def propagators(self, state_jacobians: Array) -> Array:
         """By the implicit midpoint rule, which stiff equations cannot upset."""
 
         def one(half: Array) -> Array:  # Without LAPACK, which would break up the compiled loop.
             before, after = jnp.eye(len(half)) + half, jnp.eye(len(half)) - half
-            root = inverse_root(product(after, after))
-            return product(root, product(root.T, product(after, before)))
+            root = inverse_root(crossprod(after, after))
+            return crossprod(root, crossprod(root.T, crossprod(after, before)))
 
-        return lax.map(one, 0.5 * self.durations[:, None, None] * flows)
+        return lax.map(one, 0.5 * self.durations[:, None, None] * state_jacobians)
 
-    def _mixed(self, array: Any) -> Array:
+    def _mixed(self, array: Array) -> Array:
         if self.order == 1:
             return array
-        grouped, mixing = (
-            array.reshape(len(array) // self.order, self.order, -1),
-            placing.legendre_mixing(self.order),
-        )
+        grouped = array.reshape(len(array) // self.order, self.order, -1)
+        mixing = placing.legendre_mixing(self.order)
         parts = [mixing[None, :, at, None] * grouped[:, None, at] for at in range(self.order)]
-        return functools.reduce(operator.add, parts).reshape(array.shape)
+        return jnp.reshape(functools.reduce(operator.add, parts), array.shape)
 
 
 @dataclasses.dataclass(frozen=True)
-class SplineRule:
-    """How to lay splines over a form's experiments. See `ContinuousShooting` for the options."""
+class SplineMesher:
+    """How to lay splines over a problem's experiments. See `ContinuousShooting` for the options."""
 
-    knots: int | tuple[float, ...] | None
-    points: int | tuple[float, ...] | None
+    knots: int | Sequence[float] | np.ndarray | None
+    points: int | Sequence[float] | np.ndarray | None
     by_gaps: bool
     """Whether defects are weighted by the gaps between data, or all alike."""
 
     def __call__(self, packed: PackedProblem, breaks: np.ndarray) -> Splines:
-        experiments: Any = packed.experiments
+        experiments = packed.experiments
         each = [
             self._one(t0, times - t0, own - t0)
-            for t0, times, own in zip(experiments.t0, experiments.times, breaks)
+            for t0, times, own in zip(
+                experiments.t0.tolist(), np.asarray(experiments.times), breaks
+            )
         ]
         mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
         if increment_mask(packed.layout).any():
-            return _with_earlier(mesh, experiments.previous)
+            return _with_earlier(mesh, np.asarray(experiments.previous))
         return mesh
 
     def _one(self, t0: float, times: np.ndarray, breaks: np.ndarray) -> Splines:
@@ -153,8 +157,9 @@ class SplineRule:
         quadrature = quadrature.reshape(-1, order).sum(axis=1).repeat(order)
         first, values, slopes = placing.basis(edges, points)
         point_nodes, at_points, _ = placing.basis(edges, times)
-        arrays: list[Any] = [placing.greville(edges), quadrature * 1.0, first, edges, points]
-        return Splines(*arrays, durations, values, slopes, point_nodes, at_points, None, order)  # pyright: ignore
+        common = placing.greville(edges), quadrature * 1.0, first
+        at_defects = points, durations, values, slopes
+        return Splines(*common, edges, *at_defects, point_nodes, at_points, None, order)
 
     def _edges(
         self, t0: float, distinct: np.ndarray, count: int, breaks: np.ndarray
@@ -172,7 +177,9 @@ class SplineRule:
         return placing.following_data(distinct, intervals + 4 * breaks.size, corners), 3
 
 
-def _given(name: str, given: Any, t0: float, span: float, *, covering: bool) -> np.ndarray:
+def _given(
+    name: str, given: int | Sequence[float] | np.ndarray, t0: float, span: float, *, covering: bool
+) -> np.ndarray:
     """Times since t0, from a count or from the user's own times."""
     if isinstance(given, int):
         return np.linspace(0, span, given)
@@ -196,26 +203,12 @@ def _require_enough_points(points: int, coefficients: int) -> None:
         )
 
 
-def _with_earlier(mesh: Any, previous: np.ndarray) -> Splines:
+def _with_earlier(mesh: Splines, previous: np.ndarray) -> Splines:
     """Widen each point's window, so that it also holds the point before."""
-    first = np.take_along_axis(mesh.point_nodes, previous, axis=1)
-    earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
-    return _widened(mesh, 4 + int(np.max(mesh.point_nodes - first)), first, earlier)
+    first = np.take_along_axis(np.asarray(mesh.point_nodes), previous, axis=1)
+    earlier = np.take_along_axis(np.asarray(mesh.at_points), previous[..., None], axis=1)
+    return mesh.widened(mesh.window + int(np.max(mesh.point_nodes - first)), first, earlier)
 
 
-def _widened(mesh: Any, width: int, first: np.ndarray, earlier: np.ndarray) -> Splines:
-    """With windows of this width. The basis at the `earlier` points begins at the nodes `first`."""
-    start = np.minimum(first, mesh.node_times.shape[1] - width)
-
-    def placed(basis: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        wide = np.zeros((*nodes.shape, width))
-        columns = (nodes - start)[..., None] + np.arange(basis.shape[-1])
-        np.put_along_axis(wide, columns, basis, axis=2)
-        return wide
-
-    at_points, at_earlier = placed(mesh.at_points, mesh.point_nodes), placed(earlier, first)
-    return dataclasses.replace(mesh, point_nodes=start, at_points=at_points, at_earlier=at_earlier)
-
-
-def _combine(nodes: Nodes, first: Array, basis: Array) -> Array:
+def _combine(nodes: Nodes, first: Leaf, basis: Leaf) -> Array:
     return jnp.sum(basis[:, None] * lax.dynamic_slice_in_dim(nodes, first, basis.size), axis=0)

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline, CubicSpline
 
 from jaxest._fit.shooting import knots
-from jaxest._fit.shooting.banded import Banded
-from jaxest._fit.shooting.blocks import Rows, each_experiment, normal_equations
+from jaxest._fit.shooting.normal_equations import JacobianRows, normal_equations
 from jaxest._fit.shooting.segments import _cut
+from jaxest._linalg.banded import BandedMatrix
+from jaxest._linalg.products import map_rows
 
 seeds = st.integers(0, 10_000)
 
@@ -60,10 +61,10 @@ NODES, STATES, UNKNOWNS = 7, 2, np.array([[0, 1, 2], [0, 3, -1]])
 
 @jax.jit
 def _banded(shares, slopes, shift, vector):
-    normal = each_experiment(lambda own, slope: normal_equations(own, NODES, slope), shares, slopes)
+    normal = map_rows(lambda own, slope: normal_equations(own, NODES, slope), shares, slopes)
     place = np.eye(4)[UNKNOWNS] * (UNKNOWNS >= 0)[..., None]
     corner = jax.numpy.einsum("eij,eia,ejb->ab", normal.corner, place, place)
-    matrix = Banded(normal.band, normal.border, corner, UNKNOWNS)
+    matrix = BandedMatrix(normal.band, normal.border, corner, UNKNOWNS)
     head = jax.numpy.einsum("ei,eia->a", normal.by_locals, place)
     gradient = jax.numpy.concatenate([head, normal.by_nodes.ravel()])
     return matrix.diagonal(), matrix.times(vector), matrix.factor(shift)(vector), gradient
@@ -81,7 +82,7 @@ def test_banded_curvature_is_that_of_the_dense_jacobian(seed):
         if width == 2:  # These rows leave out their columns of zeros.
             rows[..., reach:-1] = 0
         jacobian = rows[..., : reach if width == 2 else -1]
-        shares.append(Rows(first, jacobian, np.ones((2, 9, 2)), rows[..., -1], reach))
+        shares.append(JacobianRows(first, jacobian, np.ones((2, 9, 2)), rows[..., -1], reach))
         for e, group, row in np.ndindex(2, 9, 2):
             by_nodes, full = np.zeros(NODES * STATES), np.zeros(4 + 2 * each + 1)
             by_nodes[first[e, group] * STATES :][:reach] = rows[e, group, row, :reach]

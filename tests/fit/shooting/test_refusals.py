@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._fit.shooting.splines import SplineRule
+from jaxest._fit.shooting.splines import SplineMesher
 from jaxest._problem.problem import objective_of
 
 METHODS = [jx.ContinuousShooting(), jx.MultipleShooting()]
@@ -86,6 +86,6 @@ def test_bad_options(options, words):
 )
 def test_a_mesh_must_suit_the_data(knots, points, words):
     with pytest.raises(jx.InputError, match=words):
-        SplineRule(knots, points, True)(
+        SplineMesher(knots, points, True)(
             objective_of(jx.Problem(Decay(), DATA)).packed, np.zeros((1, 0))
         )

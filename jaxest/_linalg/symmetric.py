@@ -1,0 +1,58 @@
+"""Positive semi-definite matrices behind one interface, and the dense kind."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .dense import LARGEST_INLINE, Matrix, inverse_root
+from .products import Vector, matvec
+
+
+class SymmetricMatrix(eqx.Module):
+    """A positive semi-definite matrix, in whatever storage suits its structure."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Vector: ...
+
+    @abc.abstractmethod
+    def times(self, vector: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
+        """A function that solves with this matrix plus diag(shift). NaN says that it cannot."""
+
+    def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "SymmetricMatrix":
+        """The matrix corrected to map `step` to `change`, unless that would spoil its structure."""
+        return self
+
+
+class DenseMatrix(SymmetricMatrix):
+    matrix: Matrix
+
+    def diagonal(self) -> Vector:
+        return jnp.sum(jnp.where(jnp.eye(len(self.matrix), dtype=bool), self.matrix, 0), axis=1)
+
+    def times(self, vector: Vector) -> Vector:
+        return matvec(self.matrix, vector)
+
+    def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
+        shifted = self.matrix + jnp.where(jnp.eye(len(shift), dtype=bool), shift[None, :], 0)
+        if len(shift) > LARGEST_INLINE:
+            from jax.scipy.linalg import cho_factor, cho_solve
+
+            factors = cho_factor(shifted, lower=True)
+            return lambda vector: cho_solve(factors, vector)
+        root = inverse_root(shifted)
+        return lambda vector: jnp.sum(root * matvec(root, vector)[:, None], axis=0)
+
+    def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "DenseMatrix":
+        expected = self.times(step)
+        seen, assumed = jnp.sum(step * change), jnp.sum(step * expected)
+        # A curvature within a factor of ten of the assumed one keeps the result well conditioned.
+        usable = wanted & (seen > 0.1 * assumed) & (seen < 10 * assumed)
+        added, removed = jnp.outer(change, change), jnp.outer(expected, expected)
+        updated = self.matrix + added / seen - removed / assumed
+        return DenseMatrix(jnp.where(usable, updated, self.matrix))
