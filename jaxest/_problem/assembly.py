@@ -8,7 +8,7 @@ import numpy as np
 
 from .._dynamics.outputs import dynamic_slots, increment_mask
 from .._model.layout import Layout, flatten, layout_and_arrays
-from .experiment import Experiment, Values
+from .experiment import Experiment, Values, links_in
 from .likelihood import Likelihood
 from .measurements import Measurements
 from .packed import Assignment, Experiments, PackedProblem
@@ -27,17 +27,22 @@ class _Points(NamedTuple):
     of_measurement: np.ndarray
 
 
-def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProblem:
-    """`least` pads to that many points and rows, so that several forms can share one shape."""
-    layout, arrays = layout_and_arrays(parts.model if parts.wrapper is None else parts.wrapper)
-    unknowns, experiments, measurements = parts.unknowns, parts.experiments, parts.measurements
+def assemble(objective: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProblem:
+    """`least` pads to that many points and rows, so that several problems can share one shape."""
+    layout, arrays = layout_and_arrays(
+        objective.model if objective.wrapper is None else objective.wrapper
+    )
+    unknowns, experiments, measurements = (
+        objective.unknowns,
+        objective.experiments,
+        objective.measurements,
+    )
     cell = cells(measurements, len(experiments))
-    members = _members(measurements, len(experiments))
-    points = [_points(layout, e, measurements, rows) for e, rows in zip(experiments, members)]
+    points = _all_points(layout, objective)
     local, integrated = _local_unknowns(layout, experiments, points)
 
-    def grid(column: np.ndarray, padding: Any) -> Any:
-        rows = max(least[1], *map(len, members))
+    def grid(column: np.ndarray, padding: float) -> Any:
+        rows = max(least[1], cell[1].max(initial=-1) + 1)
         padded = np.full((len(experiments), rows, *column.shape[1:]), padding)
         padded[cell] = column
         return padded
@@ -51,7 +56,7 @@ def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProbl
     if np.any(measurements.scale_output >= 0):
         signals.append(grid(measurements.scale_output, -1))
     defaults = flatten(arrays)
-    arranged: dict[str, Any] = {
+    arranged: dict[str, Any] = {  # NumPy arrays stand for JAX's until they enter compiled code.
         "t0": np.array([experiment.t0 for experiment in experiments], dtype=float),
         "times": times,
         "previous": np.stack([np.maximum(np.searchsorted(row, row) - 1, 0) for row in times]),
@@ -79,24 +84,20 @@ def assemble(parts: "Objective", least: tuple[int, int] = (0, 0)) -> PackedProbl
         integrated=integrated,
         all_shared=local.shape[1] == len(unknowns)
         and bool(np.all(local == np.arange(len(unknowns)))),
-        arrays=arrays,  # pyright: ignore[reportArgumentType]
+        arrays=arrays,
         experiments=Experiments(**arranged),
         likelihood=likelihood,
         box=Box.of(unknowns),
-        terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *parts.terms),
-        settings=dataclasses.replace(parts.settings, steady=bool(np.isinf(times).any())),
+        terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *objective.terms),
+        settings=dataclasses.replace(objective.settings, steady=bool(np.isinf(times).any())),
     )
 
 
 def named_constants(
-    parts: "Objective", packed: PackedProblem, name: str
+    objective: "Objective", packed: PackedProblem, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the `Fixed` value of this name stands among the assignment's and overrides' constants."""
-    experiments, measurements = parts.experiments, parts.measurements
-    members = _members(measurements, len(experiments))
-    points = [
-        _points(packed.layout, e, measurements, rows) for e, rows in zip(experiments, members)
-    ]
+    experiments, points = objective.experiments, _all_points(packed.layout, objective)
 
     def places(values: Sequence[Sequence[Values]], slots: Sequence[int], width: int) -> np.ndarray:
         found = np.zeros((len(values), width, len(slots)), dtype=bool)
@@ -125,6 +126,12 @@ def cells(measurements: Measurements, count: int) -> tuple[np.ndarray, np.ndarra
 def _members(measurements: Measurements, count: int) -> list[np.ndarray]:
     order = np.argsort(measurements.experiment, kind="stable")
     return np.split(order, np.cumsum(np.bincount(measurements.experiment, minlength=count))[:-1])
+
+
+def _all_points(layout: Layout, objective: "Objective") -> list[_Points]:
+    experiments, measurements = objective.experiments, objective.measurements
+    members = _members(measurements, len(experiments))
+    return [_points(layout, e, measurements, rows) for e, rows in zip(experiments, members)]
 
 
 def _points(
@@ -167,8 +174,7 @@ def _local_unknowns(
     """Each experiment's unknowns, with those that reach the states first; and how many those are."""
     dynamic, leading, trailing = dynamic_slots(layout), [], []
     for experiment, own in zip(experiments, points):
-        items = [item for values in (experiment.values, *own.overrides) for item in values.items()]
-        links = [(slot, value.unknown) for slot, value in items if isinstance(value, Link)]
+        links = [link for v in (experiment.values, *own.overrides) for link in links_in(v).items()]
         reaching = {unknown for slot, unknown in links if slot in dynamic}
         leading.append(sorted(reaching))
         trailing.append(sorted({unknown for _, unknown in links} - reaching))
@@ -185,8 +191,8 @@ def _assignment(
     """From values by experiment and point. With `points=None`, that axis is dropped."""
     slots = sorted({slot for own in values for entry in own for slot in entry})
     column = {slot: index for index, slot in enumerate(slots)}
-    constants: Any = np.tile(defaults[slots], (len(values), points or 1, 1))
-    sources: Any = np.full(constants.shape, -1)
+    constants = np.tile(defaults[slots], (len(values), points or 1, 1))
+    sources = np.full(constants.shape, -1)
     for experiment, own in enumerate(values):
         position = {unknown: index for index, unknown in enumerate(local[experiment].tolist())}
         for point, entry in enumerate(own):
@@ -202,4 +208,4 @@ def _assignment(
     linked = tuple(np.flatnonzero((sources >= 0).any(axis=(0, 1))).tolist())
     if points is None:
         constants, sources = constants[:, 0], sources[:, 0]
-    return Assignment(tuple(slots), linked, constants, sources)
+    return Assignment(tuple(slots), linked, constants, sources)  # pyright: ignore[reportArgumentType]

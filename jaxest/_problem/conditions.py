@@ -1,19 +1,27 @@
 """What sets each experiment apart: the parameters that it fixes, and its initial time."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
+from .._arrays import Numbers
 from .._dynamics.kinds import dynamics_of
 from .._errors import InputError, listing, unknown_name
-from .._model.base import Curve
 from .._model.layout import Layout, spread
 from .data import Data, experiment_label
 from .measurements import experiment_indices, match_name
 
+Label = TypeVar("Label", bound=Hashable)
+_Value = TypeVar("_Value")
 
-def condition_columns(conditions: Any, data: Data) -> dict[str, str]:
+Conditions = str | Iterable[str] | Mapping[Label, Mapping[str, Numbers]]
+"""The names of data columns; or for each experiment, values by name."""
+InitialTimes = float | Mapping[Label, float]
+"""One time, or one for each experiment."""
+
+
+def condition_columns(conditions: Conditions[Label] | None, data: Data) -> dict[str, str]:
     """The data column of each parameter that is listed as a condition."""
     if conditions is None or isinstance(conditions, Mapping):
         return {}
@@ -27,7 +35,7 @@ def condition_columns(conditions: Any, data: Data) -> dict[str, str]:
 
 
 def read_conditions(
-    conditions: Any, data: Data, layout: Layout
+    conditions: Conditions[Label] | None, data: Data, layout: Layout
 ) -> tuple[dict[str, dict[int, float]], list[tuple[str, int]]]:
     """Each experiment's conditions by slot; and the experiments and slots that were left blank."""
     by_name = (
@@ -44,10 +52,11 @@ def read_conditions(
     return by_slot, blanks
 
 
-def initial_times(t0: Any, data: Data, layout: Layout) -> list[float]:
+def initial_times(t0: InitialTimes[Label] | None, data: Data, layout: Layout) -> list[float]:
     """Each experiment's t0, checked against its times."""
     labels, indices = data.experiments, experiment_indices(data)
-    if t0 is None and not issubclass(layout.kind, Curve) and data.times.min() != 0:
+    dynamics = dynamics_of(layout)
+    if t0 is None and dynamics.has_states and data.times.min() != 0:
         first = f"{data.times.min():.12g}"
         raise InputError(
             f"The data start at {data.time_name} {first}, so it is unclear when the model's initial "
@@ -64,31 +73,27 @@ def initial_times(t0: Any, data: Data, layout: Layout) -> list[float]:
             f"t0 must be a number, or a dict of them by experiment; got {t0!r}."
         ) from None
     early = np.flatnonzero(data.times < np.array(starts)[indices])
-    if early.size and not issubclass(layout.kind, Curve):
+    if early.size and dynamics.has_states:
         raise InputError(
             f"The data's {data.row_name(early[0])} lies before t0 = {starts[indices[early[0]]]:.12g}, "
             "the time of the initial state. Pass an earlier t0, or leave that row out."
         )
     for index, start in enumerate(starts):
-        dynamics_of(layout).check_times(data.times[indices == index], start)
+        dynamics.check_times(data.times[indices == index], start)
     return starts
 
 
-def without_experiments(option: Any, labels: frozenset[str]) -> Any:
-    """`conditions` or `t0`, less any entries for these experiments."""
-    if not isinstance(option, Mapping):
-        return option
-    return {label: own for label, own in option.items() if experiment_label(label) not in labels}
-
-
-def _by_label(given: Mapping[Any, Any], data: Data) -> dict[str, Any]:
+def _by_label(given: Mapping[Label, _Value], data: Data) -> dict[str, _Value]:
     labelled = {experiment_label(label): value for label, value in given.items()}
     for label in labelled.keys() - set(data.experiments):
         raise unknown_name("experiment", label, data.experiments)
     return labelled
 
 
-def _given(conditions: Mapping[Any, Any], data: Data) -> dict[str, Mapping[str, Any]]:
+def _given(
+    conditions: Mapping[Label, Mapping[str, Numbers]] | Mapping[str, Mapping[str, Numbers]],
+    data: Data,
+) -> dict[str, Mapping[str, Numbers]]:
     if not all(isinstance(settings, Mapping) for settings in conditions.values()):
         raise InputError(
             'conditions must be a list of data columns, such as ["dose"], or values by experiment, '
@@ -97,7 +102,7 @@ def _given(conditions: Mapping[Any, Any], data: Data) -> dict[str, Mapping[str, 
     return _by_label(conditions, data)
 
 
-def _tabled(conditions: Any, data: Data) -> dict[str, dict[str, float]]:
+def _tabled(conditions: Conditions[Label] | None, data: Data) -> dict[str, dict[str, float]]:
     settings: dict[str, dict[str, float]] = {label: {} for label in data.experiments}
     indices = experiment_indices(data)
     for name, column in condition_columns(conditions, data).items():
@@ -106,7 +111,7 @@ def _tabled(conditions: Any, data: Data) -> dict[str, dict[str, float]]:
             rows = np.flatnonzero((indices == index) & ~np.isnan(values))
             if (other := rows[values[rows] != values[rows[:1]]]).size:
                 raise InputError(
-                    f"The condition {name!r} changes{_within(label)}, from {values[rows[0]]:g} to "
+                    f"The condition {name!r} changes{in_experiment(label)}, from {values[rows[0]]:g} to "
                     f"{values[other[0]]:g} in {data.row_name(other[0])}. Name the column that tells "
                     "experiments apart with `experiment=`; for a value that varies in time, use "
                     "jx.Input."
@@ -115,5 +120,6 @@ def _tabled(conditions: Any, data: Data) -> dict[str, dict[str, float]]:
     return settings
 
 
-def _within(label: str) -> str:
+def in_experiment(label: str) -> str:
+    """The words by which a message names an experiment, if there are several."""
     return f" in experiment {label!r}" if label else ""

@@ -1,19 +1,20 @@
 """Soft constraints as terms of the objective: half a weight times the sum of squared residuals."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._arrays import Numbers
 from .._derivatives import CONTROLLED
 from .._dynamics.user_code import call_user_code
 from .._errors import InputError
+from .._model.base import Model
 from .._simulate.outputs import solve_along
 from .._stored import stored_as
 from .packed import Experiments, PackedProblem
@@ -22,10 +23,10 @@ from .priors import Cost, Term
 
 @stored_as(packed="form")
 class ResidualTerm(Term):
-    weight: Any
+    weight: np.ndarray
     packed: PackedProblem
     """Without any terms. It says which model each experiment has."""
-    function: Callable[..., Any] = eqx.field(static=True)
+    function: Callable[..., Numbers] = eqx.field(static=True)
 
     @abc.abstractmethod
     def of_experiment(self, experiment: Experiments, local: Array) -> Array: ...
@@ -38,7 +39,7 @@ class ResidualTerm(Term):
 
         return lax.map(one, self.packed.experiments).ravel()
 
-    def at(self, model: Any, *arguments: Array) -> Array:
+    def at(self, model: Model, *arguments: Array) -> Array:
         """The user's residuals, weighted."""
         label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
         returned = call_user_code(model, label, self.function, model, *arguments)
@@ -51,13 +52,13 @@ class ResidualTerm(Term):
             )
         return jnp.sqrt(self.weight) * jnp.concatenate(pieces)
 
-    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+    def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
         return 0.5 * jnp.sum(self.residuals(values) ** 2)
 
-    def curvature(self, values: Array, smoothing: Any) -> Array:
+    def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return self.cost(values, smoothing).curvature
 
-    def cost(self, values: Array, smoothing: Any) -> Cost:
+    def cost(self, values: Array, smoothing: Array | float) -> Cost:
         """Each experiment is differentiated along its own unknowns alone."""
 
         def one(experiment: Experiments) -> tuple[Array, Array, Array]:
@@ -85,7 +86,7 @@ class StateTerm(ResidualTerm):
 
     def of_experiment(self, experiment: Experiments, local: Array) -> Array:
         system, times = self.packed.system(experiment, local), experiment.times
-        settings = dataclasses.replace(self.packed.settings, derivatives=CONTROLLED)
+        settings = self.packed.settings.replace(derivatives=CONTROLLED)
         states = solve_along(system, times, settings, None, 0).states[:, 0]
         residuals = jax.vmap(lambda t, y: self.at(system.model, t, y))(times, states)
         return self.shares(times)[:, None] * residuals

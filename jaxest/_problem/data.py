@@ -1,10 +1,11 @@
 """Measurements: a table with one row for each time, and one column for each quantity."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._arrays import Numbers
 from .._errors import InputError, listing, unknown_name
 
 if TYPE_CHECKING:
@@ -24,19 +25,31 @@ class Data:
         optional: Columns that a problem may leave unused. Any other unused column is an error.
         time_name: What plots call the time.
         row_numbers: The number that messages give each row, such as its line in a file.
+
+    Attributes:
+        times: The time of each row, as an array.
+        values: The columns by name, as arrays.
+        experiment: The label of each row as text, or `None` for a single experiment.
+        errors: The known standard deviations, by column.
+        censored: The censoring of each value, by column.
+
+    Example:
+        >>> import jaxest as jx
+        >>> jx.Data([0, 1, 0, 2], {"x": [1.0, 1.6, 2.1, 5.2]}, experiment=["a", "a", "b", "b"])
+        Data(4 rows of 'x', time 0 to 2, 2 experiments)
     """
 
     def __init__(
         self,
-        times: Any,
-        values: Mapping[str, Any],
+        times: Numbers,
+        values: Mapping[str, Numbers],
         *,
-        experiment: Any = None,
-        errors: Mapping[str, Any] | None = None,
-        censored: Mapping[str, Any] | None = None,
+        experiment: str | float | Iterable[object] | None = None,
+        errors: Mapping[str, Numbers] | None = None,
+        censored: Mapping[str, Numbers] | None = None,
         optional: Iterable[str] = (),
         time_name: str = "time",
-        row_numbers: Any = None,
+        row_numbers: Numbers | None = None,
     ):
         self.times = _numbers("times", times, None)
         count = self.times.size
@@ -70,13 +83,39 @@ class Data:
         """The experiments' labels, in order of first appearance."""
         return [""] if self.experiment is None else list(dict.fromkeys(self.experiment.tolist()))
 
-    def row_name(self, row: Any) -> str:
-        """How a message refers to a row."""
+    def row_name(self, row: int | np.integer) -> str:
+        """How a message refers to a row.
+
+        Args:
+            row: The position of the row.
+
+        Returns:
+            Its number and its time.
+
+        Example:
+            >>> import jaxest as jx
+            >>> data = jx.Data([0, 1, 2], {"x": [1.0, 1.6, 2.7]})
+            >>> data.row_name(1)
+            'row 1 (time 1)'
+        """
         number = row if self.row_numbers is None else self.row_numbers[row]
         return f"row {number} ({self.time_name} {self.times[row]:.10g})"
 
-    def select(self, rows: Any) -> "Data":
-        """The rows picked by a mask or by indices, or those of the experiment with this label."""
+    def select(self, rows: str | slice | Sequence[int] | np.ndarray) -> "Data":
+        """Some of the rows.
+
+        Args:
+            rows: A mask, indices, or the label of an experiment.
+
+        Returns:
+            New data with those rows.
+
+        Example:
+            >>> import jaxest as jx
+            >>> data = jx.Data([0, 1, 2], {"x": [1.0, 1.6, 2.7]})
+            >>> len(data.select(data.times > 0))
+            2
+        """
         if isinstance(rows, str):
             if rows not in self.experiments:
                 raise unknown_name("experiment", rows, self.experiments)
@@ -93,7 +132,17 @@ class Data:
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """The table in wide form."""
+        """The table in wide form.
+
+        Returns:
+            A DataFrame with the time, any experiment, and each column with its errors and censoring.
+
+        Example:
+            >>> import jaxest as jx
+            >>> data = jx.Data([0, 1, 2], {"x": [1.0, 1.6, 2.7]})
+            >>> list(data.to_frame())
+            ['time', 'x']
+        """
         import pandas as pd
 
         labels = {} if self.experiment is None else {"experiment": self.experiment}
@@ -101,14 +150,18 @@ class Data:
         censored = {f"{name}_censored": column for name, column in self.censored.items()}
         return pd.DataFrame({self.time_name: self.times} | labels | self.values | errors | censored)
 
-    def _beside_values(self, label: str, given: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    def _beside_values(
+        self, label: str, given: Mapping[str, Numbers] | None
+    ) -> dict[str, np.ndarray]:
         if given is not None and not isinstance(given, Mapping):
             raise InputError(f'{label} must be a dict by column name, such as {{"x": [...]}}.')
         columns = {}
         for name, column in (given or {}).items():
             if name not in self.values:
                 raise unknown_name(f"column, named in {label},", name, self.values)
-            column = np.full(len(self), column) if np.ndim(column) == 0 else column
+            column = (
+                np.full(len(self), column) if np.asarray(column, dtype=object).ndim == 0 else column
+            )
             columns[name] = _numbers(f"{label}[{name!r}]", column, len(self))
         return columns
 
@@ -130,17 +183,16 @@ class Data:
             require(good, column, f"The censoring of {name!r}", "Use -1 (below), 0 or 1 (above).")
 
 
-def _numbers(name: object, entries: Any, count: int | None) -> np.ndarray:
+def _numbers(name: object, entries: Numbers, count: int | None) -> np.ndarray:
     if getattr(getattr(entries, "dtype", None), "kind", None) in ("M", "m"):
         raise InputError(
             f"{name!r} holds dates or durations. Turn them into numbers in the model's unit of "
             "time, or let `jx.read_data` do it."
         )
     try:
-        masked = isinstance(entries, np.ma.MaskedArray)
-        column = np.array(
-            np.ma.filled(entries.astype(float), np.nan) if masked else entries, dtype=float
-        )
+        if isinstance(entries, np.ma.MaskedArray):
+            entries = np.ma.filled(entries.astype(float), np.nan)
+        column = np.array(entries, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name!r} must hold numbers, with NaN for missing: {error}") from None
     if column.ndim != 1 or column.size == 0:
@@ -153,7 +205,7 @@ def _numbers(name: object, entries: Any, count: int | None) -> np.ndarray:
     return column
 
 
-def _labels(entries: Any, count: int) -> np.ndarray:
+def _labels(entries: object, count: int) -> np.ndarray:
     labels = np.asarray(entries, dtype=object)
     if labels.shape not in ((), (count,)):
         raise InputError(f"experiment has {labels.size} labels for {count} times.")

@@ -1,8 +1,8 @@
-"""Compiled evaluations of a form at one point, for use outside the optimiser."""
+"""Compiled evaluations of a packed problem at one point, for use outside the optimiser."""
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,25 +15,33 @@ from .._derivatives import CONTROLLED
 from .._integrate.status import Outcome, Status
 from .._integrate.stiff_retry import with_stiff_retry
 from .._simulate.options import SENSITIVITY_RTOL
-from .likelihood import Grid, Signals
+from .likelihood import Grid, ScaleFactors, SignalFactors, Signals
 from .packed import Jacobian, PackedProblem, Prediction
+
+
+class _Solved(Protocol):
+    @property
+    def outcome(self) -> Outcome: ...
+
+
+_Found = TypeVar("_Found", bound=_Solved)
 
 
 class Evaluation(NamedTuple):
     """All that is known at one point. Arrays by measurement are padded like the likelihood's."""
 
     outcome: Outcome
-    nll: Any
-    penalty: Any
+    nll: Array
+    penalty: Array | float
     levels: Float[Array, " levels"]
     signals: Signals
     jacobian: Jacobian | None
     scales: Grid
     residuals: Grid
     standardised: Grid
-    signal_factors: Float[Array, "experiments rows factors signals"]
-    level_factors: Float[Array, "experiments rows factors"]
-    """With `signal_factors`, a square root of the Fisher information."""
+    signal_factors: SignalFactors
+    level_factors: ScaleFactors
+    """With `signal_factors`, a square root of the Fisher information: see `fisher_root`."""
     prior_information: Float[Array, "unknowns unknowns"] | None
 
 
@@ -65,6 +73,7 @@ def fisher_root(packed: PackedProblem, evaluation: Evaluation) -> tuple[np.ndarr
 
 
 def tightened(packed: PackedProblem) -> PackedProblem:
+    """With the tolerance that sensitivities need, and with derivatives under error control."""
     return with_settings(packed, rtol=np.asarray(tight_rtol(packed)), derivatives=CONTROLLED)
 
 
@@ -72,15 +81,15 @@ def tight_rtol(packed: PackedProblem) -> float:
     return min(float(packed.settings.rtol), SENSITIVITY_RTOL)
 
 
-def with_settings(packed: PackedProblem, **changes: Any) -> PackedProblem:
+def with_settings(packed: PackedProblem, **changes: object) -> PackedProblem:
     changed = copy.copy(packed)  # A module's constructor costs more than a quick solve.
     vars(changed).update(settings=packed.settings.replace(**changes))
     return changed
 
 
 def trying_explicit_first(
-    function: Callable[..., Any], packed: PackedProblem, *arguments: Any
-) -> Any:
+    function: Callable[..., _Found], packed: PackedProblem, *arguments: object
+) -> _Found:
     """Call `function(packed, ...)` on the host, compiling the stiff solver only if it is needed."""
     return with_stiff_retry(
         packed.settings,
@@ -96,10 +105,10 @@ class Nll(NamedTuple):
 
 @eqx.filter_jit
 def negative_log_likelihood(
-    packed: PackedProblem, values: Array, levels: Array, fixed_form: bool
+    packed: PackedProblem, values: Array, levels: Array, values_only: bool
 ) -> Nll:
-    """With `fixed_form`, only `values` and `levels` may be differentiated, which costs less."""
-    prediction = _predict(values, packed) if fixed_form else packed.predict(values)
+    """With `values_only`, only `values` and `levels` may be differentiated, which costs less."""
+    prediction = _predict(values, packed) if values_only else packed.predict(values)
     signals = prediction.signals
     value = packed.likelihood.nll(signals, packed.likelihood.best_levels(signals, levels))
     return Nll(
@@ -107,7 +116,7 @@ def negative_log_likelihood(
     )
 
 
-def evaluation(packed: PackedProblem, values: Array, levels: Any, jacobian: bool) -> Evaluation:
+def evaluation(packed: PackedProblem, values: Array, levels: Array, jacobian: bool) -> Evaluation:
     """The traceable core of `evaluate`."""
     signals, derivatives, outcome = packed.linearise(values) if jacobian else packed.predict(values)
     likelihood = packed.likelihood
@@ -137,10 +146,13 @@ def _predict(values: Array, packed: PackedProblem) -> Prediction:
 
 
 @_predict.def_jvp
-def _predict_jvp(primals: Any, tangents: Any) -> Any:
+def _predict_jvp(
+    primals: tuple[Array, PackedProblem], tangents: tuple[Array, PackedProblem]
+) -> tuple[Prediction, Prediction]:
     """Differentiate each experiment along its own unknowns, not along whole fields of the model."""
     (values, packed), (tangent, _) = primals, tangents
     signals, jacobian, outcome = packed.linearise(values)
+    assert jacobian is not None
     change = jnp.einsum("erul,el->eru", jacobian, tangent[packed.experiments.unknowns])
     blank = jax.tree.map(lambda _: None, outcome)
     return Prediction(signals, None, outcome), Prediction(change, None, blank)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, Tree, array_module, as_floats, is_traced
+from .._arrays import Numbers, array_module, as_floats, is_traced
 from .._errors import InputError, listing, unknown_name
 from .._model.names import chosen_names
 from .likelihood import Likelihood
@@ -189,13 +189,13 @@ def _by_output(sigma: Sigma | None, outputs: Sequence[str], times: int) -> dict[
     return {name: _by_time(name, _numbers(value), times) for name, value in sigma.items()}
 
 
-def _by_time(output: str, level: Tree, times: int) -> Tree:
-    if np.shape(level) not in ((), (times,)):
+def _by_time(output: str, level: Array | np.ndarray, times: int) -> Array:
+    if level.shape not in ((), (times,)):
         raise InputError(
             f"The noise level of {output!r} must be one number, or one for each of the "
-            f"{times} times; got shape {np.shape(level)}."
+            f"{times} times; got shape {level.shape}."
         )
-    return level
+    return as_floats(level)
 
 
 def _columns(level: Array | np.ndarray, outputs: Sequence[str], times: int) -> dict[str, Array]:

@@ -48,13 +48,15 @@ class Quadratic(NamedTuple):
     factors: SignalFactors
 
 
-def uses_level(index: int, first: Tree, given_levels: Tree | None) -> Tree:
+def uses_level(
+    index: int, first: Array | np.ndarray, given_levels: Array | np.ndarray | None
+) -> Array | np.ndarray:
     """Which measurements depend on an estimated level, from the arrays `level` and `given_levels`."""
     if given_levels is None:
-        return first == index  # pyright: ignore[reportReturnType]
+        return first == index
     xp = array_module(first, given_levels)
     count = xp.maximum(xp.isnan(given_levels).sum(axis=-1), 1)
-    return (first >= 0) & (first <= index) & (index < first + count)  # pyright: ignore
+    return (first >= 0) & (first <= index) & (index < first + count)
 
 
 class Likelihood(eqx.Module):
@@ -79,7 +81,7 @@ class Likelihood(eqx.Module):
         several = () if self.given_levels is None else (self.given_levels,)
         return self.distributions, self.kind, self.level, *several
 
-    def uses_level(self, index: int) -> Bool[Array, "experiments rows"]:
+    def uses_level(self, index: int) -> Array | np.ndarray:
         """Which measurements depend on one of `levels`."""
         return self.present & uses_level(index, self.level, self.given_levels)
 
@@ -89,8 +91,7 @@ class Likelihood(eqx.Module):
     def pointwise(self, signals: Signals, levels: Levels, smoothing: Array | float = 0.0) -> Grid:
         """Each measurement's share of the negative log-likelihood."""
 
-        def formula(distribution: Distribution, *row: Array) -> Array:
-            y, mean, scale = row
+        def formula(distribution: Distribution, y: Grid, mean: Grid, scale: Grid) -> Grid:
             exact = distribution.smoothed_nll(y, mean, scale, smoothing)
             if self.censored is None or not distribution.allows_censoring:
                 return exact
@@ -152,7 +153,9 @@ class Likelihood(eqx.Module):
         levels = self.best_levels(signals) if levels is None else levels
         value, gradient = jax.value_and_grad(self.nll)(signals, levels, smoothing)
         factors, _ = self._factors(
-            lambda d, *row: d.step_factors(*row, self.censored, smoothing), signals, levels
+            lambda d, y, mean, scale: d.step_factors(y, mean, scale, self.censored, smoothing),
+            signals,
+            levels,
         )
         # The second row is for the scale, and is zero unless the signals move that.
         scale_moves = signals.shape[-1] > 1 or any(d.scale_moves for d in self.distributions)
@@ -178,7 +181,11 @@ class Likelihood(eqx.Module):
         self, signals: Signals, levels: Levels
     ) -> tuple[SignalFactors, ScaleFactors]:
         """A square root of the Fisher information: its columns for the signals and the log scale."""
-        return self._factors(lambda d, *row: d.fisher_factors(*row, self.censored), signals, levels)
+        return self._factors(
+            lambda d, y, mean, scale: d.fisher_factors(y, mean, scale, self.censored),
+            signals,
+            levels,
+        )
 
     def scale_elasticities(self, signals: Signals, levels: Levels) -> np.ndarray:
         """On the host: d log(scale) / d log(level), of shape (experiments, rows, levels)."""

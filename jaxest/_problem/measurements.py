@@ -72,7 +72,7 @@ class Measurements:
 
     def uses_level(self, index: int) -> np.ndarray:
         """Which measurements depend on one of `levels`."""
-        return uses_level(index, self.level, self.given_levels)
+        return np.asarray(uses_level(index, self.level, self.given_levels))
 
     def first_impossible(self, values: np.ndarray) -> Impossible | None:
         """Looks through values by measurement, or rows of them, for one that cannot occur."""

@@ -138,6 +138,11 @@ class Objective:
         return {unknown.name: unknown.value for unknown in self.unknowns}
 
     @property
+    def nominal(self) -> np.ndarray:
+        """The model's own values of the unknowns, as a vector."""
+        return np.array([unknown.value for unknown in self.unknowns], dtype=float)
+
+    @property
     def labels(self) -> list[str]:
         """The label of each experiment."""
         return [experiment.label for experiment in self.experiments]

@@ -1,10 +1,10 @@
-"""The one internal form of a problem: arrays that map the unknowns to a prediction for each value.
+"""A problem for compiled code: arrays that map the unknowns to a prediction for each value.
 
 Experiments are padded to one shape and solved in a loop, so the compiled program does not grow with
 their number. Each uses a few *local* unknowns, and is differentiated along those alone.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,14 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._derivatives.directions import differentiate_along, parameter_sizes, slot_directions
+from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics import calls
 from .._dynamics.outputs import as_increments
 from .._dynamics.system import ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Status
-from .._model.layout import Layout
-from .._simulate.outputs import solve_along
+from .._model.layout import Arrays, Layout
+from .._simulate.outputs import Overrides, trajectory
 from .._stored import stored_as
 from .likelihood import Likelihood, Signals
 from .priors import Term
@@ -28,6 +28,7 @@ from .unknowns import Box
 
 Jacobian = Float[Array, "experiments rows signals locals"]
 _LARGEST_DENSE_ASSEMBLY = 20_000
+"""The most multiplications for which `assemble` uses sums in place of a scatter."""
 
 
 class Assignment(eqx.Module):
@@ -40,7 +41,7 @@ class Assignment(eqx.Module):
     sources: Int[Array, "*where slots"]
     """An index into the local unknowns, or -1 for the constant."""
 
-    def apply(self, layout: Layout, arrays: tuple[Any, ...], local: Array) -> tuple[Any, ...]:
+    def apply(self, layout: Layout, arrays: Arrays, local: Array) -> Arrays:
         if len(self.linked) < len(self.slots):
             arrays = layout.replace(arrays, self.slots, self.constants)
         if not self.linked:
@@ -99,7 +100,7 @@ class PackedProblem(eqx.Module):
     """How many of the local unknowns, from the first, reach the states."""
     all_shared: bool = eqx.field(static=True)
     """Whether the local unknowns of every experiment are simply all unknowns, in order."""
-    arrays: tuple[Array, ...]
+    arrays: Arrays
     experiments: Experiments
     likelihood: Likelihood
     box: Box
@@ -114,7 +115,7 @@ class PackedProblem(eqx.Module):
         """The signals and their Jacobian. `sizes` are typical changes, for error control."""
         return self._over_experiments(values, parameter_sizes(values) if sizes is None else sizes)
 
-    def penalty(self, values: Array) -> Any:
+    def penalty(self, values: Array) -> Array | float:
         """What priors and penalties add to the negative log-likelihood."""
         return sum((term.value(values) for term in self.terms), 0.0)
 
@@ -128,7 +129,7 @@ class PackedProblem(eqx.Module):
         return ModelSystem(self.layout, arrays, experiment.t0)
 
     def outputs_at(
-        self, arrays: Any, local: Array, overrides: Assignment, t: Array, y: Array
+        self, arrays: Arrays, local: Array, overrides: Assignment, t: Array, y: Array
     ) -> Array:
         """The outputs at one point, with increments still cumulative."""
         model = self.layout.build(overrides.apply(self.layout, arrays, local))
@@ -181,26 +182,20 @@ class PackedProblem(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], each)))
 
     def _one(self, experiment: Experiments, local: Array, sizes: Array | None) -> Prediction:
-        system, times = self.system(experiment, local), experiment.times
-        if sizes is None:
-            states, outcome = solve_along(system, times, self.settings, None, 0)
-            observe = jax.vmap(self.outputs_at, (None, None, 0, 0, 0))
-            outputs = observe(system.arrays, local, experiment.overrides, times, states[:, 0])
-            return Prediction(self.to_rows(experiment, outputs, 1.0), None, outcome)
+        def overridden(own: Assignment, arrays: Arrays, local: Array) -> Arrays:
+            return own.apply(self.layout, arrays, local)
 
-        directions = experiment.assignment.directions(self.layout, sizes)
-        states, outcome = solve_along(system, times, self.settings, directions, self.integrated)
-
-        def linearised(overrides: Assignment, t: Array, z: Array) -> Any:
-            def observe(arrays: Any, local: Array, y: Array) -> Array:
-                return self.outputs_at(arrays, local, overrides, t, y)
-
-            tangents = jnp.pad(z[1:], ((0, sizes.size - self.integrated), (0, 0)))
-            pairs = (local, jnp.diag(sizes)), (z[0], tangents)
-            return differentiate_along(observe, system.arrays, directions, *pairs)
-
-        outputs, tangents = jax.vmap(linearised)(experiment.overrides, times, states)
-        jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
+        directions, overrides = None, Overrides(overridden, experiment.overrides, local)
+        if sizes is not None:
+            directions = experiment.assignment.directions(self.layout, sizes)
+            overrides = overrides._replace(tangents=jnp.diag(sizes))
+        system, integrated = self.system(experiment, local), 0 if sizes is None else self.integrated
+        _, outputs, tangents, outcome = trajectory(
+            system, experiment.times, self.settings, directions, integrated, overrides
+        )
+        jacobian = None
+        if tangents is not None and sizes is not None:
+            jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
         return Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome)
 
 

@@ -5,36 +5,33 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import Numbers
 from .._errors import InputError, listing
-from .._model.base import Curve
 from .._model.layout import layout_and_arrays, spread
 from .assembly import assemble
 from .constraints import ParameterTerm, ResidualTerm, StateTerm
+from .experiment import unknowns_in
 from .noise.laplace import huber
 from .objective import Objective
 from .priors import Cost, Term
-from .unknowns import Link
-
-__all__ = ["Constraint", "Ridge", "Sparsity", "StateConstraint"]
 
 
 class SparsityTerm(Term):
-    weight: Any
-    counts: Float[Array, " unknowns"]
+    weight: np.ndarray
+    counts: Float[np.ndarray, " unknowns"]
     """How many of the penalised entries each unknown fills."""
-    threshold: Any
+    threshold: np.ndarray
 
-    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
-        return self.weight * jnp.sum(self.counts * huber(values, self.threshold))
+    def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
+        return jnp.sum(self.counts * huber(values, jnp.asarray(self.threshold))) * self.weight
 
-    def curvature(self, values: Array, smoothing: Any) -> Array:
+    def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return jnp.diag(self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold))
 
     def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
@@ -54,14 +51,14 @@ class SparsityTerm(Term):
 
 
 class RidgeTerm(Term):
-    weight: Any
-    counts: Float[Array, " unknowns"]
-    centre: Float[Array, " unknowns"]
+    weight: np.ndarray
+    counts: Float[np.ndarray, " unknowns"]
+    centre: Float[np.ndarray, " unknowns"]
 
-    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
-        return 0.5 * self.weight * jnp.sum(self.counts * (values - self.centre) ** 2)
+    def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
+        return jnp.sum(self.counts * (values - self.centre) ** 2) * (0.5 * self.weight)
 
-    def curvature(self, values: Array, smoothing: Any) -> Array:
+    def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return jnp.diag(self.weight * self.counts)
 
 
@@ -69,7 +66,7 @@ class Penalty(abc.ABC):
     weight: float
 
     @abc.abstractmethod
-    def _term(self, parts: Objective) -> Term: ...
+    def _term(self, objective: Objective) -> Term: ...
 
     def _weight(self) -> np.ndarray:
         return np.asarray(float(self.weight))
@@ -88,6 +85,19 @@ class Sparsity(Penalty):
         threshold: Within this distance of zero, |p| is rounded off to a parabola (Huber's
             function), and `jx.interactions` counts an estimate as zero. Keep it well below the
             smallest value that matters.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
+        >>> penalty = jx.Sparsity("b", weight=10)
+        >>> fit = jx.fit(jx.Problem(Line(), data, noise=jx.Normal(1.0), penalties=[penalty]))
+        >>> round(fit.estimates["b"], 2)
+        0.0
     """
 
     names: str | Sequence[str]
@@ -99,9 +109,9 @@ class Sparsity(Penalty):
         super().__post_init__()
         _require_number("The threshold of a Sparsity", self.threshold, zero=False)
 
-    def _term(self, parts: Objective) -> Term:
-        counts, _ = _entries(self, self.names, parts)
-        return SparsityTerm(self._weight(), counts, np.asarray(float(self.threshold)))  # pyright: ignore
+    def _term(self, objective: Objective) -> Term:
+        counts, _ = _entries(self, self.names, objective)
+        return SparsityTerm(self._weight(), counts, np.asarray(float(self.threshold)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,17 +120,30 @@ class Ridge(Penalty):
 
     Args:
         names: A parameter, an array, or a list of them. Entries that are not estimated are skipped.
-        weight: One over the variance of the like normal prior.
+        weight: One over the variance of the normal prior that has the same effect.
         centre: A number, or one for each named entry.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
+        >>> penalty = jx.Ridge("b", weight=2)
+        >>> fit = jx.fit(jx.Problem(Line(), data, noise=jx.Normal(1.0), penalties=[penalty]))
+        >>> round(fit.estimates["b"], 2)
+        1.0
     """
 
     names: str | Sequence[str]
     _: dataclasses.KW_ONLY
     weight: float
-    centre: Any = 0.0
+    centre: Numbers = 0.0
 
-    def _term(self, parts: Objective) -> Term:
-        return RidgeTerm(self._weight(), *_entries(self, self.names, parts, self.centre))  # pyright: ignore
+    def _term(self, objective: Objective) -> Term:
+        return RidgeTerm(self._weight(), *_entries(self, self.names, objective, self.centre))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,14 +153,31 @@ class Constraint(Penalty):
     `lambda m: m.a + m.b - 1` asks for a + b = 1, to within about 1 / √weight, and
     `lambda m: jnp.maximum(m.a - m.b, 0)` for a ≤ b. With several experiments it is the mean over
     their models.
+
+    Args:
+        function: Takes the model, and returns the numbers that should be zero.
+        weight: Larger holds them nearer to zero.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
+        >>> penalty = jx.Constraint(lambda model: model.a - model.b, weight=1e6)
+        >>> fit = jx.fit(jx.Problem(Line(), data, noise=jx.Normal(1.0), penalties=[penalty]))
+        >>> round(fit.estimates["a"], 2), round(fit.estimates["b"], 2)
+        (2.6, 2.6)
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[..., Numbers]
     _: dataclasses.KW_ONLY
     weight: float
 
-    def _term(self, parts: Objective) -> Term:
-        return _checked(ParameterTerm, self, parts, "lambda model: model.a - model.b")
+    def _term(self, objective: Objective) -> Term:
+        return _checked(ParameterTerm, self, objective, "lambda model: model.a - model.b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,20 +185,42 @@ class StateConstraint(Penalty):
     """Adds weight / 2 × the sum of squares of `function(model, t, y)` at each time of observation.
 
     `lambda model, t, y: y.sum() - 1` asks for a constant total, to within about 1 / √weight.
+
+    Args:
+        function: Takes the model, the time and the state, and returns the numbers that should be
+            zero.
+        weight: Larger holds them nearer to zero.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Growth(jx.Map):
+        ...     states = ("x",)
+        ...     r: float = 1.5
+        ...     y0: float = 1.0
+        ...     def step(self, n, y):
+        ...         return self.r * y
+        >>> data = jx.Data([0, 1], {"x": [1.0, 2.0]})
+        >>> constant = jx.StateConstraint(lambda model, t, y: y.sum() - 1, weight=1)
+        >>> problem = jx.Problem(Growth(), data, estimate="r", penalties=[constant])
+        >>> float(problem.log_prior({"r": 3.0}))
+        -2.0
     """
 
-    function: Callable[[Any, Array, Array], Any]
+    function: Callable[..., Numbers]
     _: dataclasses.KW_ONLY
     weight: float
 
-    def _term(self, parts: Objective) -> Term:
-        if isinstance(parts.model, Curve):
+    def _term(self, objective: Objective) -> Term:
+        if not objective.dynamics.has_states:
             raise InputError("A jx.Curve has no states to constrain. Use `jx.Constraint`.")
-        return _checked(StateTerm, self, parts, "lambda model, t, y: y.sum() - 1")
+        return _checked(StateTerm, self, objective, "lambda model, t, y: y.sum() - 1")
 
 
-def apply(penalties: Any, parts: Objective) -> Objective:
-    """The parts with a term for each penalty, in order, after any that they have."""
+Penalties = Penalty | Sequence[Penalty]
+
+
+def with_penalties(objective: Objective, penalties: Penalties | None) -> Objective:
+    """The objective with a term for each penalty, in order, after any that they have."""
     listed = (
         [] if penalties is None else [penalties] if isinstance(penalties, Penalty) else penalties
     )
@@ -167,17 +229,18 @@ def apply(penalties: Any, parts: Objective) -> Objective:
             "penalties must be a list of jx.Sparsity, jx.Ridge, jx.Constraint or "
             f'jx.StateConstraint, such as [jx.Sparsity("A", weight=1)]; got {penalties!r}.'
         )
-    terms = [penalty._term(parts) for penalty in listed]
-    return dataclasses.replace(parts, terms=(*parts.terms, *terms))
+    terms = [penalty._term(objective) for penalty in listed]
+    return dataclasses.replace(objective, terms=(*objective.terms, *terms))
 
 
-def _entries(penalty: Penalty, names: Any, parts: Objective, centre: Any = 0.0) -> Any:
+def _entries(
+    penalty: Penalty, names: str | Sequence[str], objective: Objective, centre: Numbers = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """For each unknown, how many of the named entries it fills, and their mean centre."""
-    slots = layout_and_arrays(parts.model)[0].select(() if names is None else names)
-    counts, centres = np.zeros((2, len(parts.unknowns)))
+    slots = layout_and_arrays(objective.model)[0].select(() if names is None else names)
+    counts, centres = np.zeros((2, len(objective.unknowns)))
     for slot, own in zip(slots, spread("centre", centre, len(slots))):
-        held = (experiment.values.get(slot) for experiment in parts.experiments)
-        linked = list({value.unknown for value in held if isinstance(value, Link)})
+        linked = unknowns_in(slot, objective.experiments)
         counts[linked] += 1
         centres[linked] += own
     if not counts.any():
@@ -191,19 +254,24 @@ def _entries(penalty: Penalty, names: Any, parts: Objective, centre: Any = 0.0) 
     return counts, centres / np.maximum(counts, 1)
 
 
-def _checked(kind: type[ResidualTerm], penalty: Any, parts: Objective, example: str) -> Term:
+def _checked(
+    kind: type[ResidualTerm],
+    penalty: Constraint | StateConstraint,
+    objective: Objective,
+    example: str,
+) -> Term:
     if not callable(penalty.function):
         raise InputError(
             f"A {type(penalty).__name__} needs a function, such as `{example}`; got "
             f"{penalty.function!r}."
         )
-    packed = dataclasses.replace(assemble(parts), terms=())
+    packed = dataclasses.replace(assemble(objective), terms=())
     term = kind(penalty._weight(), packed, penalty.function)
-    jax.eval_shape(lambda term, values: term.value(values), term, np.ones(len(parts.unknowns)))
+    jax.eval_shape(lambda term, values: term.value(values), term, np.ones(len(objective.unknowns)))
     return term
 
 
-def _require_number(subject: str, value: Any, *, zero: bool) -> None:
+def _require_number(subject: str, value: float, *, zero: bool) -> None:
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (number and 0 <= float(value) < math.inf and (zero or float(value) > 0)):
         raise InputError(

@@ -1,10 +1,10 @@
-"""Priors on parameters, and the form that every penalty on the unknowns takes."""
+"""Priors on parameters, and the base of every term that is added to the likelihood."""
 
 import abc
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,15 +18,37 @@ from .noise.laplace import huber
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """A prior density for `jx.Param(prior=...)`. Make one with the class methods."""
+    """A prior density for `jx.Param(prior=...)`. Make one with the class methods.
+
+    With priors, a fit finds the mode of the posterior, and its errors include their information.
+
+    Attributes:
+        centre: The centre of the density.
+        width: Its standard deviation, or its scale if it is heavy-tailed.
+        heavy_tailed: Whether the density is Laplace's, and not normal.
+        on_log: Whether `centre` and `width` describe the natural log of the parameter.
+        density_of_log: Whether the mode is sought for the density of that log, and not for that of
+            the parameter itself.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
+        >>> estimate = {"b": jx.Param(prior=jx.Prior.normal(0.0, 1.0))}
+        >>> fit = jx.fit(jx.Problem(Line(a=3.0), data, estimate=estimate, noise=jx.Normal(1.0)))
+        >>> round(fit.estimates["b"], 2)
+        1.33
+    """
 
     centre: float
     width: float
     heavy_tailed: bool = False
     on_log: bool = False
-    """Whether `centre` and `width` describe the natural log of the parameter."""
     density_of_log: bool = False
-    """Whether the mode is sought for the density of that log, not of the parameter itself."""
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.centre) and 0 < self.width < math.inf):
@@ -37,17 +59,58 @@ class Prior:
 
     @classmethod
     def normal(cls, mean: float, sd: float) -> "Prior":
+        """A normal prior.
+
+        Args:
+            mean: Its mean.
+            sd: Its standard deviation.
+
+        Returns:
+            The prior.
+
+        Example:
+            >>> import jaxest as jx
+            >>> jx.Prior.normal(2.0, 0.5).width
+            0.5
+        """
         return cls(float(mean), float(sd))
 
     @classmethod
     def lognormal(cls, median: float, sigma: float) -> "Prior":
-        """The parameter's natural log is normal with standard deviation `sigma`."""
+        """A prior under which the parameter's natural log is normal.
+
+        Args:
+            median: The median of the parameter.
+            sigma: The standard deviation of its log.
+
+        Returns:
+            The prior.
+
+        Example:
+            >>> import jaxest as jx
+            >>> jx.Prior.lognormal(1.0, 0.5).centre
+            0.0
+        """
         if not median > 0:
             raise InputError(f"The median of a lognormal prior must be positive; got {median}.")
         return cls(math.log(median), float(sigma), on_log=True)
 
     @classmethod
     def laplace(cls, centre: float, scale: float) -> "Prior":
+        """A Laplace prior, which has a sharp peak and heavy tails.
+
+        Args:
+            centre: Its median.
+            scale: The mean absolute distance from that.
+
+        Returns:
+            The prior.
+
+        Example:
+            >>> import jaxest as jx
+            >>> jx.Prior.laplace(0.0, 2.0).heavy_tailed
+            True
+        """
         return cls(float(centre), float(scale), heavy_tailed=True)
 
 
@@ -63,11 +126,11 @@ class Term(eqx.Module):
     """Something added to the negative log-likelihood that depends on the unknowns alone."""
 
     @abc.abstractmethod
-    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+    def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
         """`smoothing` rounds off a kink, for the optimiser."""
 
     @abc.abstractmethod
-    def curvature(self, values: Array, smoothing: Any) -> Array:
+    def curvature(self, values: Array, smoothing: Array | float) -> Array:
         """A positive semi-definite matrix that steers the optimiser."""
 
     def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
@@ -78,7 +141,7 @@ class Term(eqx.Module):
         """What this term adds to the Fisher information."""
         return self.curvature(values, 1.0)
 
-    def cost(self, values: Array, smoothing: Any) -> Cost:
+    def cost(self, values: Array, smoothing: Array | float) -> Cost:
         value, gradient = jax.value_and_grad(self.value)(values, smoothing)
         return Cost(value, gradient, self.curvature(values, smoothing))
 
@@ -96,17 +159,17 @@ class Priors(Term):
     @classmethod
     def of(cls, priors: Mapping[int, Prior], count: int) -> "Priors":
         rows = [dataclasses.astuple(priors.get(index, Prior(0.0, 1.0))) for index in range(count)]
-        columns: list[Any] = [np.isin(np.arange(count), list(priors)), *map(np.array, zip(*rows))]
-        return cls(*columns)
+        given = np.isin(np.arange(count), list(priors))
+        return cls(given, *map(np.array, zip(*rows)))  # pyright: ignore[reportArgumentType]
 
-    def value(self, values: Array, smoothing: Any = 0.0) -> Array:
+    def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
         z, stretch = self._standardised(values)
         normal = 0.5 * z**2 + 0.5 * math.log(2 * math.pi)
         kernel = jnp.where(self.heavy_tailed, huber(z, smoothing) + math.log(2), normal)
         density = kernel + jnp.log(self.width * jnp.where(self.density_of_log, 1, stretch))
         return jnp.sum(jnp.where(self.given, density, 0))
 
-    def curvature(self, values: Array, smoothing: Any) -> Array:
+    def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return self._diagonal(
             values, 1 / jnp.maximum(jnp.abs(self._standardised(values)[0]), smoothing)
         )
@@ -114,13 +177,13 @@ class Priors(Term):
     def information(self, values: Array) -> Array:
         return self._diagonal(values, 1.0)
 
-    def _diagonal(self, values: Array, heavy_weight: Any) -> Array:
+    def _diagonal(self, values: Array, heavy_weight: Array | float) -> Array:
         weight = jnp.where(self.heavy_tailed, heavy_weight, 1)
         stretch = self._standardised(values)[1]
         return jnp.diag(jnp.where(self.given, weight / (self.width * stretch) ** 2, 0))
 
     def _standardised(self, values: Array) -> tuple[Array, Array]:
+        """Each unknown's distance from its centre in widths; and d value / d (what the prior is on)."""
         stretch = jnp.where(self.on_log, values, 1)
-        return (
-            jnp.where(self.on_log, jnp.log(stretch), values) - self.centre
-        ) / self.width, stretch
+        distance = jnp.where(self.on_log, jnp.log(stretch), values) - self.centre
+        return distance / self.width, stretch

@@ -1,9 +1,8 @@
-"""From the arguments of `Problem` to its parts."""
+"""From the arguments of `Problem` to its `Objective`."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -13,12 +12,20 @@ from .._errors import InputError, listing
 from .._integrate.settings import Settings
 from .._model.base import Model
 from .._model.layout import flatten, layout_and_arrays
-from . import penalties as penalising
-from .conditions import condition_columns, initial_times, read_conditions, without_experiments
-from .data import Data
+from .conditions import (
+    Conditions,
+    InitialTimes,
+    Label,
+    condition_columns,
+    in_experiment,
+    initial_times,
+    read_conditions,
+)
+from .data import Data, experiment_label
 from .experiment import Experiment
 from .measurements import (
     Measurements,
+    NoiseModels,
     experiment_indices,
     match_columns,
     measure,
@@ -26,18 +33,19 @@ from .measurements import (
     scale_columns,
 )
 from .objective import Objective
-from .unknowns import resolve
+from .penalties import Penalties, with_penalties
+from .unknowns import Estimate, resolve
 
 
-def read_parts(
+def read_objective(
     model: Model,
     data: Data,
     *,
-    estimate: Any,
-    noise: Any,
-    t0: Any,
-    conditions: Any,
-    penalties: Any,
+    estimate: Estimate | None,
+    noise: NoiseModels | None,
+    t0: InitialTimes[Label] | None,
+    conditions: Conditions[Label] | None,
+    penalties: Penalties | None,
     settings: Settings,
 ) -> Objective:
     layout, arrays = layout_and_arrays(model)
@@ -62,10 +70,9 @@ def read_parts(
     unknowns, links = resolve(estimate, layout, flatten(arrays), given)
     for label, slot in blanks:
         if slot not in links[label]:
-            where = f" in experiment {label!r}" if label else ""
             raise InputError(
-                f"The condition {layout.names[slot]!r} has no value{where}. Fill it in, or name it "
-                "in `estimate` to have it estimated there."
+                f"The condition {layout.names[slot]!r} has no value{in_experiment(label)}. Fill it "
+                "in, or name it in `estimate` to have it estimated there."
             )
     indices = experiment_indices(data)
     experiments = [
@@ -76,21 +83,31 @@ def read_parts(
     _check_increments(model, data, outputs, measurements, experiments)
     notes = list(_notes(model, data, columns, unused))
     by_index = {outputs.index(output): column for output, column in columns.items()}
-    parts = Objective(
+    objective = Objective(
         model, data, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
     )
     options = {"estimate": estimate, "noise": noise, "penalties": penalties, "settings": settings}
-    reader = functools.partial(_reread, model, frozenset(data.experiments), t0, conditions, options)
-    return dataclasses.replace(penalising.apply(penalties, parts), reader=reader)
+    read = functools.partial(read_objective, model, **options)
+    by_experiment = {"t0": t0, "conditions": conditions}
+    reader = functools.partial(_reread, read, frozenset(data.experiments), by_experiment)
+    return dataclasses.replace(with_penalties(objective, penalties), reader=reader)
 
 
 def _reread(
-    model: Model, labels: frozenset[str], t0: Any, conditions: Any, options: Any, data: Data
+    read: Callable[..., Objective],
+    labels: frozenset[str],
+    options: Mapping[str, object],
+    data: Data,
 ) -> Objective:
-    """Other data may hold fewer of the experiments."""
+    """Other data may hold fewer of the experiments, whose entries in the options are dropped."""
     gone = labels.difference(getattr(data, "experiments", ()))
-    t0, conditions = without_experiments(t0, gone), without_experiments(conditions, gone)
-    return read_parts(model, data, t0=t0, conditions=conditions, **options)
+
+    def remaining(option: object) -> object:
+        if not isinstance(option, Mapping):
+            return option
+        return {label: own for label, own in option.items() if experiment_label(label) not in gone}
+
+    return read(data, **{name: remaining(option) for name, option in options.items()})
 
 
 def _check_increments(
@@ -105,7 +122,7 @@ def _check_increments(
     if (empty := np.flatnonzero(counted & (measured.time == t0) & (measured.value != 0))).size:
         raise InputError(
             f"The increment {outputs[int(measured.output[empty[0]])]!r} in "
-            f"{data.row_name(measured.row[empty[0]])} is measured at t0, so it covers no time. Pass "
+            f"{data.row_name(int(measured.row[empty[0]]))} is measured at t0, so it covers no time. Pass "
             "the start of its interval as t0."
         )
 

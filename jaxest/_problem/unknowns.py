@@ -2,18 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numbers
+from .._arrays import Numbers, array_module
 from .._errors import InputError, unknown_name
 from .._model.layout import Layout, spread
+from .._model.names import split_label, with_label
 from .priors import Prior
 
+_Vector = TypeVar("_Vector", np.ndarray, Array)
 _IS_LOG = {"log": True, "log10": True, "linear": False, "lin": False}
 
 
@@ -22,17 +24,31 @@ class Param:
     """How to estimate a parameter, or each entry of an array.
 
     Args:
-        lower, upper: Bounds on the natural scale: numbers, arrays, or `None` for no bound.
-        scale: "log" or "linear", for the search. By default, "log" if the lower bound is positive.
+        lower: The lower bound on the natural scale: a number, an array, or `None` for no bound.
+        upper: The upper bound, given in the same way.
+        scale: The scale that is searched, "log" or "linear". By default it is "log" if the lower
+            bound is positive.
         prior: A `jx.Prior`, or `(mean, sd)` for a normal one.
-        per_experiment: Give each experiment its own value, named like "y0[0]@label".
-        fixed: Keep the model's value. Use it to exempt entries of an array that is estimated.
+        per_experiment: Whether each experiment has its own value, named like `y0[0]@label`.
+        fixed: Whether to keep the model's value. It exempts entries of an array that is estimated.
         same_as: The name of an estimated parameter whose value this one shares.
-        symmetric: For a square matrix, estimate [i,j] and [j,i] as one.
+        symmetric: Whether the entries `[i,j]` and `[j,i]` of a square matrix are estimated as one.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
+        >>> estimate = {"a": jx.Param(0.1, 10), "b": jx.Param(upper=1.5)}
+        >>> jx.Problem(Line(), data, estimate=estimate).bounds
+        {'a': (0.1, 10.0), 'b': (-inf, 1.5)}
     """
 
-    lower: Any = None
-    upper: Any = None
+    lower: Numbers | None = None
+    upper: Numbers | None = None
     _: dataclasses.KW_ONLY
     scale: Literal["log", "linear"] | None = None
     prior: Prior | tuple[float, float] | None = None
@@ -86,7 +102,7 @@ class Fixed(float):
         constant.name = name
         return constant
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[str, float]]:
         return Fixed, (self.name, float(self))
 
     def __eq__(self, other: object) -> bool:
@@ -98,23 +114,23 @@ class Fixed(float):
 class Box(eqx.Module):
     """The space that is searched: each unknown on its own scale, between its bounds."""
 
-    lower: Any
-    upper: Any
-    is_log: Any
+    lower: np.ndarray
+    upper: np.ndarray
+    is_log: np.ndarray
 
     @classmethod
     def of(cls, unknowns: Sequence[Unknown]) -> "Box":
         is_log = np.array([unknown.is_log for unknown in unknowns], dtype=bool)
         bounds = np.array([(u.lower, u.upper) for u in unknowns], dtype=float).reshape(-1, 2)
-        lower, upper = cls(None, None, is_log).to_search(bounds.T)
+        lower, upper = cls(*bounds.T, is_log=is_log).to_search(bounds.T)
         return cls(lower, upper, is_log)
 
     def to_search(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.where(self.is_log, np.log(np.maximum(values, 0)), values)
 
-    def to_natural(self, x: Any) -> Any:
-        module = np if isinstance(x, np.ndarray) else jnp
+    def to_natural(self, x: _Vector) -> _Vector:
+        module = array_module(x)
         return module.where(self.is_log, module.exp(module.where(self.is_log, x, 0)), x)
 
     def slope(self, values: Array) -> Array:
@@ -123,7 +139,7 @@ class Box(eqx.Module):
 
 
 def resolve(
-    estimate: Any, layout: Layout, values: np.ndarray, given: Mapping[str, Mapping[int, float]]
+    estimate: Estimate, layout: Layout, values: np.ndarray, given: Mapping[str, Mapping[int, float]]
 ) -> tuple[list[Unknown], dict[str, dict[int, Link | float]]]:
     """The unknowns, and for each experiment the slots that they fill.
 
@@ -132,7 +148,7 @@ def resolve(
     """
     params = _as_params(estimate)
     specs = _by_slot(
-        {name: param for name, param in params.items() if "@" not in str(name)}, layout
+        {name: param for name, param in params.items() if split_label(name)[1] is None}, layout
     )
     singles = _in_one_experiment(params, layout, given)
     leaders = {slot: spec.leader for slot, spec in specs.items() if spec.leader is not None}
@@ -140,7 +156,7 @@ def resolve(
     links: dict[str, dict[int, Link | float]] = {label: {} for label in given}
 
     def add(slot: int, spec: _Spec, labels: list[str], apart: bool) -> None:
-        name = f"{layout.names[slot]}@{labels[0]}" if apart else layout.names[slot]
+        name = with_label(layout.names[slot], labels[0]) if apart else layout.names[slot]
         for label in labels:
             links[label][slot] = Link(len(unknowns))
         unknowns.append(_unknown(name, given[labels[0]].get(slot, values[slot]), spec))
@@ -179,7 +195,7 @@ class _Spec(NamedTuple):
     leader: int | None
 
 
-def _as_params(estimate: Any) -> dict[str, Param]:
+def _as_params(estimate: Estimate) -> dict[str, Param]:
     if isinstance(estimate, Mapping):
         return {name: _as_param(name, spec) for name, spec in estimate.items()}
     if isinstance(estimate, set | frozenset):
@@ -193,7 +209,7 @@ def _as_params(estimate: Any) -> dict[str, Param]:
         ) from None
 
 
-def _as_param(name: str, spec: Any) -> Param:
+def _as_param(name: str, spec: object) -> Param:
     if spec is None or isinstance(spec, Param):
         return spec or Param()
     if isinstance(spec, tuple | list | np.ndarray) and len(spec) == 2:
@@ -210,17 +226,17 @@ def _in_one_experiment(
     """The specs of names like "y0[0]@label", by slot and experiment."""
     singles = {}
     for name, param in params.items():
-        field, at, label = str(name).partition("@")
-        if at and label not in labels:
+        field, label = split_label(name)
+        if label is None:
+            continue
+        if label not in labels:
             raise unknown_name("experiment", label, labels)
-        if at and (param.fixed or param.same_as or param.symmetric):
+        if param.fixed or param.same_as or param.symmetric:
             raise InputError(
                 f"{name!r} cannot be fixed or tied in one experiment; use `conditions`."
             )
-        if at:
-            singles |= {
-                (slot, label): spec for slot, spec in _by_slot({field: param}, layout).items()
-            }
+        for slot, spec in _by_slot({field: param}, layout).items():
+            singles[slot, label] = spec
     return singles
 
 
@@ -267,5 +283,6 @@ def _unknown(name: str, value: float, spec: _Spec) -> Unknown:
             f"{name!r} is on the log scale, so its bounds ({lower:g}, {upper:g}) must not be "
             'negative. Use scale="linear" for a parameter that may be.'
         )
-    prior: Any = param.prior
+    prior = param.prior
+    assert isinstance(prior, Prior | None)  # `Param` has converted a pair.
     return Unknown(name, float(value), max(lower, 0) if is_log else lower, upper, is_log, prior)

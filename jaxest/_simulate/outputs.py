@@ -1,16 +1,18 @@
 """From a model's numbers to its states and outputs at sorted times, with or without derivatives."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._derivatives.directions import differentiate_along
 from .._dynamics import calls
 from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Solution
+from .._model.layout import Arrays
 
 
 class Trajectory(NamedTuple):
@@ -18,6 +20,20 @@ class Trajectory(NamedTuple):
     outputs: Float[Array, "times outputs"]
     tangents: Float[Array, "times directions outputs"] | None
     outcome: Outcome
+
+
+class Overrides(NamedTuple):
+    """Changes to the model's numbers that differ from time to time, and that only `observe` sees."""
+
+    apply: Callable[[PyTree, Arrays, PyTree], Arrays]
+    """From one time's share of `by_time`, the model's numbers and `values`, the changed numbers."""
+    by_time: PyTree = None
+    values: Array | None = None
+    tangents: Array | None = None
+    """How `values` move along each direction."""
+
+
+_NO_OVERRIDES = Overrides(lambda own, arrays, values: arrays)
 
 
 def solve_along(
@@ -49,6 +65,7 @@ def trajectory(
     settings: Settings,
     directions: Directions | None = None,
     integrated: int = 0,
+    overrides: Overrides = _NO_OVERRIDES,
 ) -> Trajectory:
     """Solve and observe. Increments are still cumulative here: see `as_increments`.
 
@@ -56,15 +73,16 @@ def trajectory(
     """
     columns, outcome = solve_along(system, times, settings, directions, integrated)
 
-    def observed(t: Array, z: Array) -> tuple[Array, Array | None]:
-        def observe(arrays: tuple[Array, ...], y: Array) -> Array:
-            return calls.observe(system.layout.build(arrays), t, y)
+    def observed(own: PyTree, t: Array, z: Array) -> tuple[Array, Array | None]:
+        def observe(arrays: Arrays, values: Array | None, y: Array) -> Array:
+            return calls.observe(system.layout.build(overrides.apply(own, arrays, values)), t, y)
 
         if directions is None:
-            return observe(system.arrays, z[0]), None
-        count = jax.tree.leaves(directions)[0].shape[0]
+            return observe(system.arrays, overrides.values, z[0]), None
+        count = len(jax.tree.leaves((directions, overrides.tangents))[0])
         tangents = jnp.pad(z[1:], ((0, count - integrated), (0, 0)))
-        return differentiate_along(observe, system.arrays, directions, (z[0], tangents))
+        pairs = (overrides.values, overrides.tangents), (z[0], tangents)
+        return differentiate_along(observe, system.arrays, directions, *pairs)
 
-    outputs, tangents = jax.vmap(observed)(times, columns)
+    outputs, tangents = jax.vmap(observed)(overrides.by_time, times, columns)
     return Trajectory(columns[:, 0], outputs, tangents, outcome)
