@@ -39,7 +39,9 @@ def read_conditions(
 ) -> tuple[dict[str, dict[int, float]], list[tuple[str, int]]]:
     """Each experiment's conditions by slot; and the experiments and slots that were left blank."""
     by_name = (
-        _given(conditions, data) if isinstance(conditions, Mapping) else _tabled(conditions, data)
+        _given(dict(conditions.items()), data)
+        if isinstance(conditions, Mapping)
+        else _tabled(conditions, data)
     )
     by_slot: dict[str, dict[int, float]] = {label: {} for label in data.experiments}
     blanks = []
@@ -91,7 +93,7 @@ def _by_label(given: Mapping[Label, _Value], data: Data) -> dict[str, _Value]:
 
 
 def _given(
-    conditions: Mapping[Label, Mapping[str, Numbers]] | Mapping[str, Mapping[str, Numbers]],
+    conditions: Mapping[Label, Mapping[str, Numbers]],
     data: Data,
 ) -> dict[str, Mapping[str, Numbers]]:
     if not all(isinstance(settings, Mapping) for settings in conditions.values()):

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -64,15 +63,12 @@ class LocationScale(Distribution):
 
     def unit_deviation(self) -> float:
         """The standard deviation of the unit noise."""
-        return math.sqrt(self._expectation(jnp.square))
+        return math.sqrt(_unit_moments(self)[0])
 
     def unit_information(self) -> tuple[float, float]:
         """The Fisher information about the location and about log(scale), at scale 1."""
-        score = jax.vmap(jax.grad(self.unit_nll))
-        return (
-            self._expectation(lambda z: score(z) ** 2),
-            self._expectation(lambda z: (z * score(z) - 1) ** 2),
-        )
+        _, of_location, of_log_scale = _unit_moments(self)
+        return of_location, of_log_scale
 
     def unit_smoothed_nll(self, z: Array, smoothing: Array | float) -> Array:
         """`unit_nll`, with any kink rounded off within `smoothing` of it."""
@@ -226,13 +222,6 @@ class LocationScale(Distribution):
             return [(root * by_mean, root * coupling), (scale_root / mean, scale_root)]
         return [(root * self._slope(mean) / scale, root * coupling), (0.0, scale_root)]
 
-    def _expectation(self, function: Callable[[Array], Array]) -> float:
-        """The mean of an even function of the unit noise."""
-        shares, weights = _lower_half_quadrature()
-        with jax.ensure_compile_time_eval():
-            values = jax.jit(function)(self.unit_quantile(shares))
-        return float(weights @ np.asarray(values))
-
     @property
     def _log_base(self) -> float:
         return math.log(10) if self.transform == "log10" else 1.0
@@ -247,12 +236,16 @@ class LocationScale(Distribution):
 
 
 @functools.cache
-def _lower_half_quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in (0, 1/2) and weights that sum to 1, by the tanh-sinh rule.
+def _unit_moments(noise: LocationScale) -> list[float]:
+    """The variance of the unit noise, and its information about location and about log(scale).
 
-    Its nodes crowd towards the ends, where quantiles are singular.
+    Each is an integral over the lower half of the quantiles. The tanh-sinh rule crowds its nodes
+    towards the ends, where the quantiles are singular.
     """
     t = np.linspace(-3, 3, 97)
-    fraction = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
-    weights = np.cosh(t) * fraction * (1 - fraction)
-    return fraction / 2, weights / weights.sum()
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
+    weights = np.cosh(t) * nodes * (1 - nodes)
+    z = noise.unit_quantile(nodes / 2)
+    with jax.ensure_compile_time_eval():  # This may be called while a fit is traced.
+        score = np.asarray(jax.vmap(jax.grad(noise.unit_nll))(z))
+    return np.average([z**2, score**2, (z * score - 1) ** 2], axis=1, weights=weights).tolist()
