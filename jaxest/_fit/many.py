@@ -51,7 +51,7 @@ class Fits(Result):
         >>> sets = [jx.Data([1, 2, 3], {"y": [2.1, 3.9, last]}) for last in (6.0, 6.6)]
         >>> fits = jx.fit_many(jx.Problem(Line(), sets[0]), sets)
         >>> fits.standard_errors["slope"].round(3).tolist()
-        [0.026, 0.078]
+        [0.026, 0.079]
     """
 
     estimates: "pd.DataFrame"

@@ -72,7 +72,8 @@ def test_fit_many_equals_separate_fits():
             fit.standard_errors, rel=1e-5
         )
         assert fits.outcomes["nll"][row] == pytest.approx(fit.nll, abs=1e-5)
-        assert fits.noise["rss"][row] == pytest.approx(fit.rss, rel=1e-6)
+        assert fits.noise_levels["rss"][row] == pytest.approx(fit.rss, rel=1e-6)
+    assert fits.noise is fits.noise_levels
 
 
 def test_fit_many_takes_data_sets_of_other_lengths_and_keeps_their_labels(tmp_path):

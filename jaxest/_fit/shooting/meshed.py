@@ -17,7 +17,7 @@ from ..._problem.patches import Patch, patch, patched
 from ..._problem.priors import Term
 from .data_summary import DataSummary, summarise_data
 from .mesh import Mesh, Mesher
-from .schedule import Schedule
+from .schedule import WeightSchedule
 from .traits import ModelTraits
 
 
@@ -26,7 +26,7 @@ class MeshedProblem(PackedProblem):
 
     mesh: Mesh
     summary: DataSummary
-    schedule: Schedule
+    schedule: WeightSchedule
 
     @property
     def parameter_terms(self) -> list[Term]:
@@ -52,7 +52,7 @@ def with_mesh(
     patches: Patch | None,
     mesher: Mesher,
     traits: ModelTraits,
-    schedule: Schedule,
+    schedule: WeightSchedule,
 ) -> tuple[MeshedProblem, Patch]:
     """The meshed problem; and the patches, with the parts of mesh and summary that differ by item."""
     fields = {field.name: getattr(packed, field.name) for field in dataclasses.fields(packed)}

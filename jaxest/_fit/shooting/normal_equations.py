@@ -54,9 +54,8 @@ def normal_equations(
     width = max(rows.window // states for rows in parts)
     # Each node's row is stored from the first column of the earliest window that holds the node.
     wide = jnp.zeros((nodes * states, (2 * width - 1) * states))
-    sums = NormalEquations(
-        wide, *map(jnp.zeros, [(len(wide), count), (count, count), len(wide), count])
-    )
+    shapes = (len(wide), count), (count, count), len(wide), count
+    sums = NormalEquations(wide, *map(jnp.zeros, shapes))
     for rows in parts:
         sums = _added(sums, rows, states)
     band = sums.band[:, (width - 1) * states :].reshape(nodes, states, -1)
@@ -64,9 +63,8 @@ def normal_equations(
     by_nodes = sums.by_nodes.reshape(nodes, states)
     # The chain rule moves the first node's rows and columns to the border and the corner.
     carried = crossprod(band[0], initial).reshape(width, states, count)
-    corner = (
-        sums.corner + crossprod(initial, border[0] + carried[0]) + crossprod(border[0], initial)
-    )
+    corner = sums.corner + crossprod(initial, border[0] + carried[0])
+    corner += crossprod(border[0], initial)
     border = lax.dynamic_update_slice(border, border[:width] + carried, (0, 0, 0))
     by_locals = sums.by_locals + jnp.sum(initial * by_nodes[0][:, None], axis=0)
     return NormalEquations(band[1:], border[1:], corner, by_nodes[1:], by_locals)
@@ -77,9 +75,9 @@ def _added(sums: NormalEquations, rows: JacobianRows, states: int) -> NormalEqua
     centre = (sums.band.shape[1] - states) // 2
 
     def weighted(curvature: Array, jacobian: Array) -> Array:
-        return (
-            curvature[:, None] * jacobian if curvature.ndim == 1 else crossprod(curvature, jacobian)
-        )
+        if curvature.ndim == 1:
+            return curvature[:, None] * jacobian
+        return crossprod(curvature, jacobian)
 
     def add(sums: NormalEquations, group: JacobianRows) -> tuple[NormalEquations, None]:
         top, right = group.first * states, weighted(group.curvature, group.by_nodes)
@@ -107,10 +105,9 @@ def _added(sums: NormalEquations, rows: JacobianRows, states: int) -> NormalEqua
     sums = lax.scan(add, sums, rows)[0]
     if inline or rows.by_locals is None:
         return sums
-    corner = jnp.einsum(
-        "gri,grj->ij", rows.by_locals, jax.vmap(weighted)(rows.curvature, rows.by_locals)
-    )
-    return sums._replace(corner=sums.corner + corner)
+    # With many unknowns, one large product beats a small one for each group.
+    right = jax.vmap(weighted)(rows.curvature, rows.by_locals)
+    return sums._replace(corner=sums.corner + jnp.einsum("gri,grj->ij", rows.by_locals, right))
 
 
 def _add_at(array: Array, block: Array, *start: Leaf | int) -> Array:

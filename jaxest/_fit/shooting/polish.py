@@ -20,7 +20,7 @@ from .knots import spline_at
 from .mesh import Mesher
 from .restarts import BETTER_SCORE, best_paths, rising_weight
 from .run import ShootingRun
-from .schedule import LIKELIHOOD_WEIGHT, Schedule
+from .schedule import LIKELIHOOD_WEIGHT, WeightSchedule
 
 SENSITIVE = 1e3
 """Beyond this growth of a small change, one solve from t0 is no sound basis for a fit."""
@@ -46,7 +46,7 @@ class PathsTaken(NamedTuple):
     segments: Path
 
 
-def fit_splines(run: ShootingRun, only: Schedule | None = None) -> End:
+def fit_splines(run: ShootingRun, only: WeightSchedule | None = None) -> End:
     paths = best_paths(run, run.meshers.splines, only)
     finisher = np.full(len(paths.x), int(Finisher.SPLINES))
     details = PathsTaken(finisher, paths, _not_taken(run, run.meshers.segments, paths))

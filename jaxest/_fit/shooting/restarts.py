@@ -13,7 +13,7 @@ from ..search import put_rows
 from .descent import Path
 from .mesh import Mesher
 from .run import ShootingRun
-from .schedule import RisingWeight, Schedule
+from .schedule import RisingWeight, WeightSchedule
 
 
 def rising_weight(
@@ -52,7 +52,7 @@ BETTER_SCORE = 0.999
 """A path replaces another only below this share of its score, so that rounding does not decide."""
 
 
-def best_paths(run: ShootingRun, mesher: Mesher, only: Schedule | None = None) -> Path:
+def best_paths(run: ShootingRun, mesher: Mesher, only: WeightSchedule | None = None) -> Path:
     """Each start's best path. What happens to one start does not depend on the others."""
     packed, patches = run.meshed(mesher, only or _LIGHT)
     if only is not None:

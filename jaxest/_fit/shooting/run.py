@@ -16,7 +16,7 @@ from .cost import PenaltyCost
 from .descent import MeshDescent, Path
 from .mesh import Mesher
 from .meshed import MeshedProblem, with_mesh
-from .schedule import Schedule
+from .schedule import WeightSchedule
 from .segments import SegmentMesher
 from .splines import SplineMesher
 from .traits import ModelTraits
@@ -43,7 +43,7 @@ class ShootingRun:
         starts = self.starts if x is None else self.starts._replace(x=x)
         return dataclasses.replace(self, starts=rows_of(starts, rows), batch=self.batch.stage(name))
 
-    def meshed(self, mesher: Mesher, schedule: Schedule) -> tuple[MeshedProblem, Patch]:
+    def meshed(self, mesher: Mesher, schedule: WeightSchedule) -> tuple[MeshedProblem, Patch]:
         return with_mesh(self.packed, self.starts.patch, mesher, self.meshers.traits, schedule)
 
     def descend(self, packed: MeshedProblem, patches: Patch) -> Path:

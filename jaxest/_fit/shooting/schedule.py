@@ -65,7 +65,7 @@ class Iterate(NamedTuple):
     constraint_cost: Array
 
 
-class Schedule(eqx.Module):
+class WeightSchedule(eqx.Module):
     """The stages of a descent. Unless a subclass says otherwise, there is only the first.
 
     The options are arrays, so that all schedules of one class share a compiled program.
@@ -91,7 +91,7 @@ class Schedule(eqx.Module):
         return jnp.array(1e-7)
 
 
-class FixedWeight(Schedule):
+class FixedWeight(WeightSchedule):
     """One stage, with the weight λ of Chung, Krueger and Pop on defects in the states' own units."""
 
     def first(self, packed: "MeshedProblem", start: Array, nodes: Array) -> PenaltyStage:
@@ -103,7 +103,7 @@ class FixedWeight(Schedule):
 
 
 @stored_as(nodes_first="settle", proximal="anchor")
-class RisingWeight(Schedule):
+class RisingWeight(WeightSchedule):
     """From `weight` upwards, until the nodes obey the equations as well as their mesh allows."""
 
     estimates_levels = True

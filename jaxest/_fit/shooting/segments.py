@@ -44,6 +44,7 @@ class Segments(Mesh):
         units = jnp.concatenate([sizes[unknowns:], sizes[:integrated]])
         tangents = jnp.swapaxes(columns[:, :, 1:], 2, 3) / units[None, None, None, :]
 
+        # The columns are by a segment's own node, by the next node, and by the local unknowns.
         def jacobian(tangents: Array, by_next: Array) -> Array:
             by_next = jnp.broadcast_to(by_next[None], (len(tangents), count, count))
             unused = jnp.zeros((len(tangents), count, unknowns - integrated))
@@ -59,10 +60,8 @@ class Segments(Mesh):
         defects = Windowed(self.defect_nodes, jumps, jacobian(tangents[:, -1], -jnp.eye(count)))
         counts = increment_mask(local.packed.layout).any()
         earlier = at(jnp.maximum(self.point_slots - 1, 0)) if counts else None
-        state_jacobians = tangents[:, -1, :, :count]
-        return MeshValues(
-            at(self.point_slots), earlier, defects, state_jacobians, jnp.max(outcome.status)
-        )
+        by_state, status = tangents[:, -1, :, :count], jnp.max(outcome.status)
+        return MeshValues(at(self.point_slots), earlier, defects, by_state, status)
 
     def propagators(self, state_jacobians: Array) -> Array:
         return state_jacobians
@@ -80,7 +79,7 @@ class Segments(Mesh):
         shifts = jnp.pad(jnp.diag(sizes[unknowns:]), ((0, integrated), (0, 0)))
         directions = RestartedSystem(packed.layout, moves, None, shifts)  # pyright: ignore[reportArgumentType]
 
-        def solve(segment: tuple[Leaf, Array]) -> Solution:
+        def solve(segment: tuple[Array, Array]) -> Solution:
             times, state = segment
             system = RestartedSystem(packed.layout, arrays, times[0], state)
             settings = packed.settings
@@ -116,7 +115,5 @@ def _cut(t0: float, times: Leaf, count: int, slots: int) -> Segments:
     grid = distinct[np.minimum(cuts[:-1, None] + np.arange(slots), cuts[1:, None])]
     position = np.searchsorted(distinct, times)
     segment = np.maximum(np.searchsorted(cuts, position) - 1, 0)
-    node_times, quadrature = distinct[cuts] - t0, 1 / np.maximum(np.diff(cuts), 1)
-    return Segments(
-        node_times, quadrature, np.arange(count), grid, segment, position - cuts[segment]
-    )
+    slot, quadrature = position - cuts[segment], 1 / np.maximum(np.diff(cuts), 1)
+    return Segments(distinct[cuts] - t0, quadrature, np.arange(count), grid, segment, slot)

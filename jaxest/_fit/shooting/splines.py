@@ -6,8 +6,6 @@ solutions that splines follow easily. So only the means carry the full weight.
 """
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -112,12 +110,13 @@ class Splines(Mesh):
         return lax.map(one, 0.5 * self.durations[:, None, None] * state_jacobians)
 
     def _mixed(self, array: Array) -> Array:
+        """From each interval's Gauss points to its Legendre coefficients, with the mean first."""
         if self.order == 1:
             return array
         grouped = array.reshape(len(array) // self.order, self.order, -1)
         mixing = placing.legendre_mixing(self.order)
         parts = [mixing[None, :, at, None] * grouped[:, None, at] for at in range(self.order)]
-        return jnp.reshape(functools.reduce(operator.add, parts), array.shape)
+        return jnp.reshape(sum(parts[1:], parts[0]), array.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,17 +129,16 @@ class SplineMesher:
     """Whether defects are weighted by the gaps between data, or all alike."""
 
     def __call__(self, packed: PackedProblem, breaks: np.ndarray) -> Splines:
-        experiments = packed.experiments
-        each = [
-            self._one(t0, times - t0, own - t0)
-            for t0, times, own in zip(
-                experiments.t0.tolist(), np.asarray(experiments.times), breaks
-            )
-        ]
+        t0, times = np.asarray(packed.experiments.t0), np.asarray(packed.experiments.times)
+        each = map(self._one, t0, times - t0[:, None], breaks - t0[:, None])
         mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        if increment_mask(packed.layout).any():
-            return _with_earlier(mesh, np.asarray(experiments.previous))
-        return mesh
+        if not increment_mask(packed.layout).any():
+            return mesh
+        # For increments, each point's window must also hold the point before.
+        previous = np.asarray(packed.experiments.previous)
+        first = np.take_along_axis(mesh.point_nodes, previous, axis=1)
+        earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
+        return mesh.widened(mesh.window + int(np.max(mesh.point_nodes - first)), first, earlier)
 
     def _one(self, t0: float, times: np.ndarray, breaks: np.ndarray) -> Splines:
         distinct = np.union1d([0.0], times if times[-1] > 0 else [1.0])
@@ -172,6 +170,7 @@ class SplineMesher:
         if not 0 < breaks.size <= placing.MOST_CORNERS:
             intervals = max(intervals, breaks.size)
             return placing.following_data(distinct, intervals, np.zeros(0)), 2
+        # Jumps within rounding of an end, or of each other, get no corner of their own.
         corners = np.unique(breaks[(breaks > 1e-9 * span) & (breaks < (1 - 1e-9) * span)])
         corners = corners[np.diff(corners, prepend=0) > 1e-9 * span]
         return placing.following_data(distinct, intervals + 4 * breaks.size, corners), 3
@@ -201,13 +200,6 @@ def _require_enough_points(points: int, coefficients: int) -> None:
             f"With {points} points for {coefficients} coefficients, a spline can meet the equation "
             "at every point whatever the parameters are. Use about twice as many points as knots."
         )
-
-
-def _with_earlier(mesh: Splines, previous: np.ndarray) -> Splines:
-    """Widen each point's window, so that it also holds the point before."""
-    first = np.take_along_axis(np.asarray(mesh.point_nodes), previous, axis=1)
-    earlier = np.take_along_axis(np.asarray(mesh.at_points), previous[..., None], axis=1)
-    return mesh.widened(mesh.window + int(np.max(mesh.point_nodes - first)), first, earlier)
 
 
 def _combine(nodes: Nodes, first: Leaf, basis: Leaf) -> Array:

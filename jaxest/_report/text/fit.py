@@ -85,3 +85,4 @@ def describe_many(fits: Fits) -> Report:
     if not success.all():
         causes = failures(fits.outcomes["status"])
         yield Alert(f"Some fits did not converge ({causes}). See `.outcomes`.")
+    yield from map(Alert, fits.warnings)

@@ -18,7 +18,8 @@ def test_the_objective_and_its_optimum_are_the_papers():
     constant = 20 * np.sum(np.log(own.sigmas * np.sqrt(2 * np.pi)))
     assert fit.starts["objective"].min() - constant == pytest.approx(dense[0], abs=1e-4)
     assert list(fit.estimates.values())[:20] == pytest.approx(dense[1:], abs=1e-3)
-    assert fit.starts_at_best >= 18
+    # One of these starts converges to another local optimum, which is worse by 472.
+    assert fit.starts_at_best >= 19
     assert (fit.details.knots, fit.details.points) == (50, 100)
     assert fit.details.weight == pytest.approx(weight)
 
@@ -28,6 +29,12 @@ def test_the_objective_and_its_optimum_are_the_papers():
     [(0.0, 0.0331, 0.001, 1), (0.1, 0.0926, 0.02, 0.75), (0.25, 0.1511, 0.05, 0.75)],
 )
 def test_medians_over_twenty_draws(level, before, after, pattern):
+    """`before` is the paper's error. Its zero patterns, 100%, 87.5% and 62.5% right, are each of one
+    draw of the noise; an independent NumPy version has medians of 75% and 81% for the noisy levels.
+
+    As in the paper, the pattern is that of the splines' fit. The polish here has no sparsity, and so
+    no zeros to count.
+    """
     outcomes = np.array([study(level, seed, starts=2) for seed in range(20 if level else 1)])
     median = Outcome(*np.median(outcomes, axis=0))
     assert median.error <= before and median.polished_error < after
