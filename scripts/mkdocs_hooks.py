@@ -17,7 +17,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 MARKER = re.compile(r"<!-- reference: (.*?) -->")
 
 # Users meet these classes although they do not derive from Result.
-OTHER_RESULTS = {"Block", "Equilibria", "Subsets"}
+OTHER_RESULTS = {"BlockSummary", "Equilibria", "Subsets"}
 # These derive from Result, but reach users only inside Equilibria and Subsets.
 HIDDEN_RESULTS = {"EquilibriumSearch", "SubsetRanking", "Result"}
 

@@ -47,8 +47,7 @@ def find(name):
         if "petab" in module.name or "__main__" in module.name:
             continue  # The first needs optional packages, and the second runs the command line.
         found = getattr(importlib.import_module(module.name), name, None)
-        defined_here = inspect.isclass(found) and found.__module__ == module.name
-        if defined_here and not issubclass(found, tuple):
+        if inspect.isclass(found) and found.__module__ == module.name:
             return found
     pytest.fail(f"There is no class {name}. If it has a new name, add that to RENAMED_RESULTS.")
 
