@@ -1,27 +1,37 @@
 """Derived quantities: the user's functions of a model, such as R0, as functions of the unknowns."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_floats
+from .._arrays import Numbers, as_floats
 from .._errors import InputError, SolveError, unknown_name
-from .._model.names import entry_names
+from .._model.base import Model
+from .._model.names import entry_names, split_label
 from .._problem.objective import Objective
+
+ModelFunction: TypeAlias = Callable[..., Numbers]
+"""A function of one model. Its argument is left open, so that it may be of the user's own class."""
+ModelsAt: TypeAlias = Callable[[np.ndarray | Array], Mapping[str, Model]]
+"""From a vector of unknowns, which may be traced, to the model of each experiment."""
+_OnHost: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _EXAMPLE = '{"R0": lambda model: model.beta / model.gamma}'
 _UNDEFINED = (ArithmeticError, LookupError, ValueError, SolveError)
+"""What a function may raise at values where it is not defined."""
 _RELATIVE_STEP = 1e-5
+"""About the cube root of the rounding error, which is best for central differences."""
 _BLOCK = 128
+"""Rows go to compiled code in blocks of one size, so that it is compiled once."""
 
 
 class _Quantity(NamedTuple):
     name: str
-    function: Callable[[Any], Any]
+    function: ModelFunction
     experiment: str
 
 
@@ -33,11 +43,17 @@ class Derived:
     that JAX cannot trace is called in plain Python, and differentiated by central differences.
 
     Args:
-        models: A `Problem`, or a function from a vector of unknowns to the models by experiment.
+        derived: The functions by name.
+        models: An objective, or a function like its `models`.
         at: A vector at which every function must be defined, such as the estimates.
     """
 
-    def __init__(self, derived: Any, models: Objective | Callable[[Any], Any], at: np.ndarray):
+    def __init__(
+        self,
+        derived: Mapping[str, ModelFunction] | None,
+        models: Objective | ModelsAt,
+        at: np.ndarray,
+    ):
         self._models = models.models if isinstance(models, Objective) else models
         at = np.asarray(at, dtype=float)
         known = self._models(at)
@@ -53,7 +69,7 @@ class Derived:
         self.traceable = bool(self.quantities) and _traces(jax.jacfwd(self), at)
         """Whether this object may be called, and differentiated, under JAX transforms."""
 
-    def __call__(self, vector: Any) -> Float[Array, " quantities"]:
+    def __call__(self, vector: Array) -> Float[Array, " quantities"]:
         """The quantities at a traced vector of natural values."""
         models = self._models(vector)
         found = (jnp.asarray(q.function(models[q.experiment]), float) for q in self.quantities)
@@ -68,7 +84,9 @@ class Derived:
         shape = (len(self.names), np.shape(vectors)[-1])
         return self._mapped(self._traced_gradients, self.differences, vectors, shape)
 
-    def _mapped(self, traced: Any, plain: Any, vectors: np.ndarray, shape: Any) -> np.ndarray:
+    def _mapped(
+        self, traced: _OnHost, plain: _OnHost, vectors: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
         rows = np.asarray(vectors, dtype=float).reshape(-1, np.shape(vectors)[-1])
         results, usable = np.full((len(rows), *shape), np.nan), np.isfinite(rows).all(axis=1)
         if self.names and usable.any():
@@ -78,11 +96,14 @@ class Derived:
         return results.reshape(*np.shape(vectors)[:-1], *shape)
 
     def on_host(self, vector: np.ndarray) -> np.ndarray:
+        """The quantities at one vector, in plain Python."""
+        if not self.names:
+            return np.zeros(0)
         models, pieces = self._models(vector), []
         for quantity, size in zip(self.quantities, self._sizes):
             try:
                 with np.errstate(all="ignore"):
-                    value = quantity.function(models[quantity.experiment])
+                    value = np.asarray(quantity.function(models[quantity.experiment]))
                 # In Python, a root of a negative number is complex.
                 value = np.where(np.isreal(value), np.real(value), np.nan)
                 pieces.append(as_floats(value).reshape(size))
@@ -91,12 +112,13 @@ class Derived:
         return np.concatenate(pieces)
 
     def differences(self, vector: np.ndarray) -> np.ndarray:
+        """Their Jacobian, by central differences."""
         steps = _RELATIVE_STEP * np.where(vector == 0, 1, np.abs(vector))
         changes = [self.on_host(vector + d) - self.on_host(vector - d) for d in np.diag(steps)]
         return np.transpose(changes) / (2 * steps)
 
 
-def _by_row(function: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
+def _by_row(function: Callable[[Array], Array]) -> _OnHost:
     """Maps over any number of rows with one compiled program, which skips a block's padding."""
 
     @jax.jit
@@ -112,7 +134,7 @@ def _by_row(function: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray
     return mapped
 
 
-def _items(derived: Any) -> list[tuple[str, Callable[[Any], Any]]]:
+def _items(derived: Mapping[str, ModelFunction] | None) -> list[tuple[str, ModelFunction]]:
     derived = {} if derived is None else derived
     if not isinstance(derived, Mapping) or not all(
         isinstance(name, str) and callable(function) for name, function in derived.items()
@@ -124,14 +146,14 @@ def _items(derived: Any) -> list[tuple[str, Callable[[Any], Any]]]:
     return list(derived.items())
 
 
-def _quantity(name: str, function: Callable[[Any], Any], labels: list[str]) -> _Quantity:
-    _, at, label = name.partition("@")
-    if at and label not in labels:
+def _quantity(name: str, function: ModelFunction, labels: list[str]) -> _Quantity:
+    _, label = split_label(name)
+    if label is not None and label not in labels:
         raise unknown_name("experiment", label, labels)
-    return _Quantity(name, function, label if at else labels[0])
+    return _Quantity(name, function, labels[0] if label is None else label)
 
 
-def _shape(quantity: _Quantity, model: Any) -> tuple[int, ...]:
+def _shape(quantity: _Quantity, model: Model) -> tuple[int, ...]:
     try:
         return as_floats(quantity.function(model)).shape
     except (*_UNDEFINED, TypeError, AttributeError) as error:
@@ -141,7 +163,7 @@ def _shape(quantity: _Quantity, model: Any) -> tuple[int, ...]:
         ) from error
 
 
-def _traces(function: Callable[[Any], Any], at: np.ndarray) -> bool:
+def _traces(function: Callable[[Array], Array], at: np.ndarray) -> bool:
     try:
         jax.eval_shape(function, at)
     except (TypeError, ValueError, IndexError):  # The bases of JAX's tracing errors.

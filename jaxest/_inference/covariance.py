@@ -10,7 +10,7 @@ from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
 from .._problem.unknowns import Box
 from .freedom import Freedom, degrees_of_freedom
-from .information import data_information, prior_information_root
+from .information import data_information
 
 
 class Covariance(NamedTuple):
@@ -93,18 +93,15 @@ def infer(objective: Objective, x: np.ndarray, evaluation: Evaluation) -> Infere
     at_bound = (x <= box.lower) | (x >= box.upper)
     information = data_information(objective, box.to_natural(x), evaluation)
     freedom = degrees_of_freedom(packed, evaluation, information, at_bound)
-    information = information.with_noise_times(freedom.noise_factors)
-    of_free = information.svd(~at_bound, prior_information_root(evaluation))
+    information = information.with_noise_times(freedom.noise_factors).with_priors(evaluation)
+    of_free = information.svd(~at_bound)
 
     embedding = np.eye(x.size)[~at_bound]
-    scales = np.fmax(
-        np.linalg.norm(information.root.reshape(-1, x.size), axis=0), information.floors
-    )
-    scales[~at_bound] = of_free.scales
+    scales = np.fmax(np.linalg.norm(information.root, axis=0), information.floors)
     svd = of_free._replace(
         inverse_root=of_free.inverse_root @ embedding * (np.nan if freedom.noise_is_unknown else 1),
         null_space=of_free.null_space @ embedding,
-        scales=scales,
+        scales=np.where(scales > 0, scales, 1.0),
     )
     return Inference(Covariance(svd, at_bound, freedom.for_intervals), freedom)
 

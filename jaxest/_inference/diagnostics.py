@@ -13,8 +13,11 @@ _FALSE_ALARMS = 0.01
 _LEAST_CORRELATION = 0.2
 """Long series make weaker patterns significant, but those change the errors little."""
 _LEAST_VALUES = 8
+"""The tests are normal approximations, which fewer values do not support."""
 _NOISE_FREE = 1e-5
+"""Residuals below this share of the data's range are taken for the solver's error."""
 _LEAST_COUNT = 3.0
+"""The least mean at which a count shows its variance."""
 
 
 class ResidualCheck(NamedTuple):
@@ -41,9 +44,9 @@ def check_residuals(table: Mapping[str, np.ndarray]) -> list[ResidualCheck]:
         if not _is_noisy(own):
             checks.append(ResidualCheck(output, rows.size, *[math.nan] * 4))
             continue
-        telling = rows[_shows_its_spread(own)]
-        pooled.append(telling)
-        trend = _spread_trend(table, telling)
+        judged = rows[_shows_its_spread(own)]
+        pooled.append(judged)
+        trend = _spread_trend(table, judged)
         checks.append(ResidualCheck(output, rows.size, *_autocorrelation(own), *trend))
     if len(pooled) > 1:
         rows = np.concatenate(pooled)
@@ -54,8 +57,8 @@ def check_residuals(table: Mapping[str, np.ndarray]) -> list[ResidualCheck]:
 def residual_warnings(table: Mapping[str, np.ndarray]) -> list[str]:
     """What a report should say about the columns of `Fit.residuals`."""
     checks, warnings = check_residuals(table), []
-    runs = _alarming({c.output: (c.autocorrelation, c.autocorrelation_p) for c in checks})
-    trends = _alarming({c.output: (c.spread_trend, c.spread_trend_p) for c in checks})
+    runs = _significant({c.output: (c.autocorrelation, c.autocorrelation_p) for c in checks})
+    trends = _significant({c.output: (c.spread_trend, c.spread_trend_p) for c in checks})
     if runs:
         warnings.append(
             f"The residuals of {listing(runs)} run in streaks (autocorrelation "
@@ -80,7 +83,8 @@ def _spread_warning(trends: Mapping[str, float], change: str, remedy: str) -> st
     )
 
 
-def _alarming(tests: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+def _significant(tests: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """The correlations that pass both limits, with Bonferroni's correction."""
     made = {output: test for output, test in tests.items() if not math.isnan(test[1])}
     return {
         output: correlation
@@ -103,6 +107,7 @@ def _shows_its_spread(own: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _autocorrelation(own: Mapping[str, np.ndarray]) -> tuple[float, float]:
+    """The lag-one autocorrelation, and its p-value."""
     _, experiment = np.unique(own["experiment"].astype(str), return_inverse=True)
     order = np.lexsort((own["time"], experiment))
     experiment, time = experiment[order], own["time"][order]
@@ -121,6 +126,7 @@ def _autocorrelation(own: Mapping[str, np.ndarray]) -> tuple[float, float]:
 
 
 def _spread_trend(table: Mapping[str, np.ndarray], rows: np.ndarray) -> tuple[float, float]:
+    """Spearman's correlation, and its p-value. Importing scipy.stats would slow every fit."""
     if rows.size < _LEAST_VALUES:
         return math.nan, math.nan
     sizes, means = (_centred_ranks(np.abs(table[n][rows])) for n in ("standardised", "predicted"))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._problem.distributions import Gaussian, LocationScale
 from .._problem.evaluate import Evaluation
 from .._problem.packed import PackedProblem
 from .information import Information
@@ -72,8 +71,8 @@ def degrees_of_freedom(
     of_noise = noise_unknowns(packed, evaluation)
     rank = max(int(information.svd(~held & ~of_noise).rank), 0)
     groups = np.where(present, _level_groups(packed, evaluation, of_noise & ~held), -1)
-    continuous = np.array([isinstance(d, LocationScale) for d in likelihood.distributions])
-    normal = np.array([isinstance(d, Gaussian) for d in likelihood.distributions])
+    continuous = np.array([d.is_location_scale for d in likelihood.distributions])
+    normal = np.array([d.uses_student_t for d in likelihood.distributions])
     kind, count = np.asarray(likelihood.kind), int(present.sum())
     return Freedom(
         count=count,
@@ -86,7 +85,8 @@ def degrees_of_freedom(
 
 def noise_unknowns(packed: PackedProblem, evaluation: Evaluation) -> np.ndarray:
     """Which unknowns set nothing but a noise level, as the sigmas of a PEtab problem do."""
-    moves = np.asarray(evaluation.jacobian).any(axis=1)  # By experiment, signal and local unknown.
+    # By experiment, signal and local unknown.
+    moves = np.count_nonzero(np.asarray(evaluation.jacobian), axis=1) > 0
     unknowns = np.asarray(packed.experiments.unknowns)
     found = np.zeros(packed.box.is_log.size, dtype=bool)
     found[unknowns[moves[:, 1:].any(axis=1)]] = True

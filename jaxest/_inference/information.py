@@ -7,13 +7,13 @@ import numpy as np
 from .._arrays import array_module
 from .._dynamics.kinds import dynamics_of
 from .._linalg.svd import AnyArray, TruncatedSVD, truncated_svd
-from .._problem.evaluate import Evaluation, tight_rtol
+from .._problem.evaluate import Evaluation, fisher_root, tight_rtol
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 """The relative error of a value that no solver approximates."""
-_MARGIN = 10
+MARGIN = 10
 """The errors of a solver's steps add up, so a Jacobian is trusted to this many tolerances."""
 
 
@@ -35,11 +35,16 @@ class Information(NamedTuple):
         """The information if the noise level of each cell were larger by its factor."""
         return self._replace(root=self.root / factors[..., None, None])
 
-    def svd(self, chosen: np.ndarray, prior_root: np.ndarray | None = None) -> TruncatedSVD:
+    def with_priors(self, evaluation: Evaluation) -> "Information":
+        """With the root as a plain matrix, and rows for any priors and penalties below it."""
+        rows = self.root.reshape(-1, self.floors.size)
+        if evaluation.prior_information is not None:
+            rows = np.vstack([rows, _square_root(np.asarray(evaluation.prior_information))])
+        return self._replace(root=rows)
+
+    def svd(self, chosen: np.ndarray) -> TruncatedSVD:
         """For the unknowns that a mask picks, with the others known."""
         rows = self.root.reshape(-1, chosen.size)
-        if prior_root is not None:
-            rows = np.vstack([rows, prior_root])
         rows = rows[rows.any(axis=1)]
         return truncated_svd(rows[:, chosen], self.resolution, self.floors[chosen])
 
@@ -49,8 +54,11 @@ def data_information(
 ) -> Information:
     """The information at these natural values, with the noise levels of the evaluation."""
     packed = objective.packed
-    root, of_levels = np.split(information_root(packed, evaluation, values), [values.size], axis=-1)
+    root, of_levels = fisher_root(packed, evaluation)
     means = np.einsum("erfu,eru->erf", evaluation.signal_factors, evaluation.signals)
+    # An effect that cancels leaves rounding, which scaling would blow up into a real column.
+    effects = np.abs(root) * np.where(packed.box.is_log, values, np.maximum(np.abs(values), 1))
+    root = np.where(np.all(effects <= ROUNDING * np.abs(means[..., None]), axis=(0, 1, 2)), 0, root)
     # An estimate may be near zero by chance. Its start then tells what a real change would be.
     starts = np.abs([unknown.value for unknown in objective.unknowns])
     sizes = np.fmax(np.abs(values), np.where(starts > 0, starts, 1))
@@ -62,7 +70,7 @@ def data_information(
 
 def resolution(packed: PackedProblem) -> float:
     """The relative error to be expected in a Jacobian from `evaluate`."""
-    return _MARGIN * float(dynamics_of(packed.layout).relative_error(tight_rtol(packed), _ROUNDING))
+    return MARGIN * float(dynamics_of(packed.layout).relative_error(tight_rtol(packed), ROUNDING))
 
 
 def error_floors(root: AnyArray, means: AnyArray, sizes: AnyArray) -> np.ndarray:
@@ -75,19 +83,15 @@ def error_floors(root: AnyArray, means: AnyArray, sizes: AnyArray) -> np.ndarray
     """
     xp = array_module(root, means, sizes)
     touched = xp.where(root != 0, means[..., None] ** 2, 0.0)
-    return xp.sqrt(touched.reshape(-1, root.shape[-1]).sum(axis=0)) / (_MARGIN * sizes)
+    return xp.sqrt(touched.reshape(-1, root.shape[-1]).sum(axis=0)) / (MARGIN * sizes)
 
 
-def prior_information_root(evaluation: Evaluation) -> np.ndarray | None:
-    """A square root of the information in the priors and penalties, if there are any."""
-    if evaluation.prior_information is None:
-        return None
-    information = np.asarray(evaluation.prior_information)
+def _square_root(information: np.ndarray) -> np.ndarray:
     # With a unit diagonal, the eigenvalues that are mere rounding do not depend on units.
     sizes = np.sqrt(np.diag(information))
     units = np.where(sizes > 0, sizes, 1)
     weights, directions = np.linalg.eigh(information / np.outer(units, units))
-    return np.sqrt(np.where(weights > _ROUNDING, weights, 0))[:, None] * directions.T * sizes
+    return np.sqrt(np.where(weights > ROUNDING, weights, 0))[:, None] * directions.T * sizes
 
 
 def _projected_out(nuisance: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -121,7 +125,7 @@ def information_root(
     sizes = np.where(packed.box.is_log, values, np.maximum(np.abs(values), 1))
     by_unknowns = root[..., :count]
     effects = np.abs(by_unknowns) * sizes
-    by_unknowns[..., np.all(effects <= _ROUNDING * np.abs(means[..., None]), axis=(0, 1, 2))] = 0
+    by_unknowns[..., np.all(effects <= ROUNDING * np.abs(means[..., None]), axis=(0, 1, 2))] = 0
     for index in range(len(likelihood.levels)):
         root[..., count + index] = evaluation.level_factors * (likelihood.level == index)[..., None]
     return root

@@ -2,48 +2,63 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._batch import Apply
-from ..._batch.options import Batch
-from ..._dynamics import calls
-from ..._errors import InputError, SolveError, listing, require_level
+from ..._arrays import Numbers
+from ..._batch import Batch, ExecutorLike
+from ..._errors import SolveError, listing, require_level
+from ..._fit.evaluations import predict_many
 from ..._fit.one_step import OneStep
-from ..._fit.result import Fit
-from ..._fit.search import run_explicit_first
-from ..._inference.wald import quantile
+from ..._fit.result import Fit, context_of, residual_columns, values_of
+from ..._inference.freedom import Freedom
 from ..._integrate.status import Status
+from ..._keywords import renamed
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.objective import Objective
-from ..._problem.packed import PackedProblem, Prediction
 from ..._result import Result
-from .bands import delta_band, prediction_band
-from .bootstrap import Bootstrap, percentiles
-from .common import live_parts
-from .linear import Linearisation
-from .scenarios import Grid, borrowing_warnings, build_grid, choose_scenarios
+from .bootstrap import Bootstrap, parameter_samples, percentiles
+from .scenarios import Changes, Label, Labels, PredictionGrid, build_grid, choose_scenarios
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SOLVED = (Status.SUCCESS, Status.OUTPUT_NOT_FINITE, Status.DERIVATIVE_NOT_FINITE)
 """An output that is undefined at some time leaves the others usable."""
+_UNSOLVED = "The model could not be solved for {:,} bootstrap samples, which are left out."
+_PROCESS_NOISE = (
+    "A one-step fit puts the noise in the process. The band is for the path without noise, and "
+    "there is no prediction band."
+)
 
 
 class Bands(Result):
-    """Predicted outputs, with a band for the true values and a wider one for new measurements."""
+    """Predicted outputs, with a band for the true values and a wider one for new measurements.
+
+    The bands hold at each time on its own, not for a whole curve at once. `plot(outputs=None)`
+    draws those of the named outputs, or of all, with the data.
+
+    Attributes:
+        level: The confidence level.
+        warnings: What deserves doubt, in whole sentences.
+        settings: The model's name, the method, and the name of the time axis.
+    """
 
     level: float
     warnings: tuple[str, ...]
-    settings: dict[str, Any]
+    settings: dict[str, str]
     _table: dict[str, np.ndarray]
     _measured: dict[str, np.ndarray]
-    """The data of those of the fit's experiments that are predicted unchanged."""
+
+    @property
+    def standard_errors(self) -> dict[str, np.ndarray]:
+        """For each output, the errors of its predictions, in the order of `to_frame()`."""
+        outputs, errors = self._table["output"], self._table["standard_error"]
+        return {name: errors[outputs == name] for name in dict.fromkeys(outputs)}
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each experiment, output and time.
+        """Return a table with one row for each experiment, output and time.
 
         `lower` and `upper` are the confidence band of `predicted`. `prediction_lower` and
         `prediction_upper` add the noise, and are NaN for an output that was never measured.
@@ -53,158 +68,168 @@ class Bands(Result):
         return pd.DataFrame(self._table)
 
 
+def measured_columns(result: Bands) -> dict[str, np.ndarray]:
+    """The data of those of the fit's experiments that are predicted unchanged."""
+    return result._measured
+
+
+@renamed(experiments="experiment")
 def predict(
     fit: Fit,
-    times: Any = None,
+    times: Numbers | None = None,
     *,
-    experiments: Any = None,
-    conditions: Mapping[Any, Any] | None = None,
+    experiment: Labels | None = None,
+    conditions: Changes | Mapping[Label, Changes] | None = None,
     level: float = 0.95,
     bootstrap: Bootstrap | None = None,
-    executor: Any = None,
+    executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
 ) -> Bands:
     """Predict the model's outputs, with confidence and prediction bands.
 
+    The confidence band comes from the fit's covariance by the delta method, on the log scale where
+    the noise model needs a positive mean. The prediction band adds the variance of the noise.
+
     Args:
         fit: The result of `fit`.
-        times: By default, a fine grid over each experiment's data.
-        experiments: The label of one of the fit's experiments, or a list. By default, all.
+        times: When to predict. By default, on a fine grid over each experiment's data.
+        experiment: The label of one of the fit's experiments, or a list of labels. By default, all.
         conditions: New conditions to predict instead, such as `{"dose": 5.0}`, or a dict of those
             by label. They start from the experiment of that label, or else the first chosen.
         level: The confidence level.
         bootstrap: A bootstrap of this fit, whose samples then replace the delta method.
-        executor, progress: As for `fit`. They serve the solves for a bootstrap's samples.
+        executor: Where the model is solved for the samples of a bootstrap, as for `fit`.
+        progress: Whether to show a progress bar for those solves, as for `fit`.
+
+    Returns:
+        The predictions with their standard errors and both bands.
 
     Raises:
         SolveError: If the fitted model cannot be solved under these conditions.
-    """
-    live, level = live_parts(fit), require_level(level)
-    samples = None if bootstrap is None else _samples(fit, bootstrap)
-    scenarios = choose_scenarios(live.objective, experiments, conditions)
-    grid = build_grid(live.objective, scenarios, times)
-    linear = Linearisation.of(live.fitted, fit._search_point)
-    levels = np.array(list(fit.noise_levels.values()))
-    found = evaluate(grid.problem.packed, fit._values, levels=levels)
-    unsolved = np.where(np.isin(found.outcome.status, _SOLVED), 0, found.outcome.status)
-    grid.problem.require_solved(found.outcome._replace(status=unsolved))
 
-    mean = np.asarray(found.signals)[..., 0][grid.problem.cells]
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([0, 1, 2, 3, 4, 5], {"y": [1.1, 2.9, 5.2, 6.9, 9.1, 10.9]})
+        >>> bands = jx.predict(jx.fit(jx.Problem(Line(), data)), [0, 10])
+        >>> bands.to_frame()[["time", "predicted", "lower", "upper"]].round(2)
+           time  predicted  lower  upper
+        0   0.0       1.07   0.78   1.35
+        1  10.0      20.87  20.14  21.59
+    """
+    context, level = context_of(fit), require_level(level)
+    samples = None if bootstrap is None else parameter_samples(bootstrap, fit)
+    scenarios = choose_scenarios(context.objective, experiment, conditions)
+    grid = build_grid(context.objective, scenarios, times)
+    covariance, freedom = context.inference
+    found = _evaluate(grid.objective, fit)
+
+    mean = grid.objective.means(found)
     with np.errstate(invalid="ignore"):
-        errors = linear.spread.standard_errors(_gradients(grid.problem, found))
-    band, failed = _delta(linear, grid, mean, errors, level), 0
+        # What depends only on parameters at a bound gets an error of zero, and so still has bands.
+        errors = covariance.svd.standard_errors(grid.objective.gradients(found))
+    band = _confidence_band(grid, mean, covariance.half_widths(errors, level))
+    notes = []
     if samples is not None:
-        curves = _curves(grid.problem, samples, Batch(executor, None, progress, "predict"))
-        failed, determined = len(samples) - len(curves), ~np.isinf(errors)
+        curves = _curves(grid.objective, samples, Batch(executor, None, progress, "predict"))
+        determined = ~np.isinf(errors)
         band = np.where(determined, percentiles(curves, level), band)
         errors = np.where(determined, curves.std(axis=0, ddof=1), errors)
-    in_process = isinstance(live.method, OneStep)
-    wide = band * np.nan if in_process else _with_noise(grid, found, linear, band, level)
-    table = _labels(grid.problem) | {"predicted": mean, "standard_error": errors}
-    table |= dict(zip(("lower", "upper", "prediction_lower", "prediction_upper"), (*band, *wide)))
-    shown = np.isin(fit._residuals["experiment"], [s.label for s in scenarios if not s.changes])
+        if failed := len(samples) - len(curves):
+            notes.append(_UNSOLVED.format(failed))
+    else:
+        notes += _delta_warnings(fit, executor is not None or bool(progress))
+    if isinstance(context.method, OneStep):
+        wide = np.full(band.shape, np.nan)
+        notes.append(_PROCESS_NOISE)
+    else:
+        groups = freedom.groups[context.fitted.cells][grid.nearest]
+        wide = _prediction_band(grid, found, band, level, freedom, groups)
+
+    places = grid.objective.measurement_table()
+    table = {name: places[name] for name in ("experiment", "output", "time")}
+    table |= {"predicted": mean, "standard_error": errors, "lower": band[0], "upper": band[1]}
+    table |= {"prediction_lower": wide[0], "prediction_upper": wide[1]}
+    data = residual_columns(fit)
+    shown = np.isin(data["experiment"], [s.label for s in scenarios if not s.changes])
     return Bands(
         level=level,
-        warnings=(
-            *(borrowing_warnings(live.objective, scenarios) if experiments is None else ()),
-            *_warnings(fit, table, samples is None, failed, in_process),
-        ),
+        warnings=(*grid.warnings, *_table_warnings(fit, table), *notes),
         settings={
-            "model": fit.settings["model"],
+            "model": str(fit.settings["model"]),
             "method": "delta method" if samples is None else "bootstrap",
-            "time_name": fit.settings["time_name"],
+            "time_name": str(fit.settings["time_name"]),
         },
         _table=table,
-        _measured={
-            name: fit._residuals[name][shown]
-            for name in ("experiment", "output", "time", "observed")
-        },
+        _measured={key: data[key][shown] for key in ("experiment", "output", "time", "observed")},
     )
 
 
-def _samples(fit: Fit, bootstrap: Any) -> np.ndarray:
-    if not isinstance(bootstrap, Bootstrap):
-        raise InputError(f"bootstrap must be the result of `jx.bootstrap(fit)`; got {bootstrap!r}.")
-    if not fit.estimates.items() <= bootstrap.estimates.items():
-        raise InputError("This bootstrap is of another fit. Make one with `jx.bootstrap(fit)`.")
-    samples = bootstrap._samples[:, : len(fit.estimates)]
-    return samples[~np.isnan(samples).any(axis=1)]
+def _evaluate(objective: Objective, fit: Fit) -> Evaluation:
+    levels = np.array(list(fit.noise_levels.values()))
+    found = evaluate(objective.packed, values_of(fit), levels=levels)
+    unsolved = np.where(np.isin(found.outcome.status, _SOLVED), 0, found.outcome.status)
+    objective.require_solved(found.outcome._replace(status=unsolved))
+    return found
 
 
-def _gradients(problem: Objective, found: Evaluation) -> np.ndarray:
-    """Of each predicted value, by all the unknowns."""
-    local = np.asarray(found.jacobian)[problem.cells][:, 0]
-    unknowns = np.asarray(problem.packed.experiments.unknowns)[problem.cells[0]]
-    gradients = np.zeros((len(local), len(problem.parameters) + 1))
-    np.put_along_axis(gradients, unknowns, local, axis=1)  # Padding goes to the spare column.
-    return gradients[:, :-1]
+def _confidence_band(grid: PredictionGrid, mean: np.ndarray, half_widths: np.ndarray) -> np.ndarray:
+    """A lower and an upper row, symmetric in the logarithm where the mean must be positive."""
+    measured, both = grid.objective.measurements, np.stack([-half_widths, half_widths])
+    positive = np.array([each.needs_positive_mean for each in measured.distributions])
+    with np.errstate(all="ignore"):
+        on_log_scale = np.where(mean > 0, mean * np.exp(both / mean), np.maximum(mean + both, 0))
+        return np.where(positive[measured.kind] & (grid.nearest >= 0), on_log_scale, mean + both)
 
 
-def _delta(
-    linear: Linearisation, grid: Grid, mean: np.ndarray, errors: np.ndarray, level: float
+def _prediction_band(
+    grid: PredictionGrid,
+    found: Evaluation,
+    band: np.ndarray,
+    level: float,
+    freedom: Freedom,
+    groups: np.ndarray,
 ) -> np.ndarray:
-    measured = grid.problem.measurements
-    freedom = linear.degrees_of_freedom if linear.estimated_variance else math.inf
-    reach = errors * quantile(level, freedom)
-    band = delta_band(None, mean, reach)
-    for kind, distribution in enumerate(measured.distributions):
-        own = (measured.kind == kind) & (grid.like >= 0)
-        band[:, own] = delta_band(distribution, mean[own], reach[own])
-    return band
-
-
-def _curves(problem: Objective, samples: np.ndarray, batch: Batch) -> np.ndarray:
-    """The predicted values of each sample for which the model could be solved."""
-    found = run_explicit_first(
-        lambda packed: Apply(_predict_at, packed),
-        problem.packed,
-        samples,
-        batch,
-        lambda found: found.outcome.status,
-    )
-    solved = np.isin(found.outcome.status, _SOLVED).all(axis=1)
-    if solved.sum() < 2:
-        raise SolveError("The model could not be solved here for the samples of the bootstrap.")
-    return found.signals[solved][..., 0][:, *problem.cells]
-
-
-def _predict_at(packed: PackedProblem, values: Any) -> Prediction:
-    return packed.predict(values)
-
-
-def _with_noise(
-    grid: Grid, found: Evaluation, linear: Linearisation, band: np.ndarray, level: float
-) -> np.ndarray:
-    measured, cells = grid.problem.measurements, grid.problem.cells
-    mean, scale = np.asarray(found.signals)[..., 0][cells], np.asarray(found.scales)[cells]
-    groups, wide = linear.estimated[grid.like], np.full(band.shape, np.nan)
-    for kind, group in set(zip(measured.kind.tolist(), groups.tolist())):
-        own = (measured.kind == kind) & (groups == group) & (grid.like >= 0)
-        distribution, freedom, factor = measured.distributions[kind], math.inf, 1.0
-        if group >= 0:
-            linear.require_freedom()
-            share = linear.degrees_of_freedom / linear.estimated.size
-            freedom = share * np.sum(linear.estimated == group)
-            factor = share ** (-1 / getattr(distribution, "power", 2))
-        arguments = mean[own], band[:, own], factor * scale[own], level, freedom
-        wide[:, own] = prediction_band(distribution, *arguments)
+    """Widens the confidence band by the noise. `groups` has each value's entry of `freedom`'s."""
+    mean, scale = grid.objective.means(found), grid.objective.scales(found)
+    wide = np.full(band.shape, np.nan)
+    for distribution, of_kind in grid.objective.measurements.by_distribution():
+        for group in np.unique(groups[of_kind]):
+            own = of_kind & (groups == group) & (grid.nearest >= 0)
+            of_level, correction = math.inf, 1.0
+            if group >= 0:
+                of_level = freedom.share(int(np.sum(freedom.groups == group)))
+                correction = distribution.scale_correction(freedom.share(1))
+            wide[:, own] = distribution.prediction_band(
+                mean[own], band[:, own], correction * scale[own], level, of_level
+            )
     return wide
 
 
-def _labels(problem: Objective) -> dict[str, np.ndarray]:
-    measured = problem.measurements
-    labels = np.array([experiment.label for experiment in problem.experiments], dtype=object)
-    outputs = np.array(calls.output_names(problem.packed.layout), dtype=object)
-    return {
-        "experiment": labels[measured.experiment],
-        "output": outputs[measured.output],
-        "time": measured.time,
-    }
+def _curves(objective: Objective, samples: np.ndarray, batch: Batch) -> np.ndarray:
+    """The predicted values of each sample for which the model could be solved."""
+    found = predict_many(objective.packed, samples, batch)
+    solved = np.isin(found.outcome.status, _SOLVED).all(axis=1)
+    if solved.sum() < 2:
+        raise SolveError("The model could not be solved here for the samples of the bootstrap.")
+    return objective.means(found)[solved]
 
 
-def _warnings(
-    fit: Fit, table: Mapping[str, np.ndarray], delta: bool, failed: int, in_process: bool
-) -> Iterator[str]:
+def _delta_warnings(fit: Fit, has_batch_options: bool) -> Iterator[str]:
+    if fit.at_bounds:
+        yield (
+            f"The bands hold {listing(fit.at_bounds)} fixed at a bound, so they may be too narrow. "
+            "Pass `bootstrap=jx.bootstrap(fit)` to let it vary."
+        )
+    if has_batch_options:
+        yield "The delta method is one solve, so `executor` and `progress` had no effect."
+
+
+def _table_warnings(fit: Fit, table: Mapping[str, np.ndarray]) -> Iterator[str]:
     def outputs(rows: np.ndarray) -> list[str]:
         return list(dict.fromkeys(table["output"][rows].tolist()))
 
@@ -214,15 +239,3 @@ def _warnings(
         yield f"{listing(unlimited)} depends on what is not identifiable, so it has no finite band."
     if undefined := outputs(np.isnan(table["predicted"] + table["standard_error"])):
         yield f"{listing(undefined)} or its error is undefined at some times, and NaN there."
-    if delta and fit.at_bounds:
-        yield (
-            f"The bands hold {listing(fit.at_bounds)} fixed at a bound, so they may be too narrow. "
-            "Pass `bootstrap=jx.bootstrap(fit)` to let it vary."
-        )
-    if failed:
-        yield f"The model could not be solved for {failed:,} bootstrap samples, which are left out."
-    if in_process:
-        yield (
-            "A one-step fit puts the noise in the process. The band is for the path without noise, "
-            "and there is no prediction band."
-        )

@@ -1,146 +1,164 @@
 """Builds the problem whose "measurements" are the values that `predict` is asked for."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._arrays import as_floats
-from ..._dynamics import calls
-from ..._dynamics.kinds import dynamics_of
+from ..._arrays import Numbers, as_floats
 from ..._dynamics.outputs import increment_mask
 from ..._errors import InputError, listing, unknown_name
-from ..._model.base import Curve, Map
-from ..._model.layout import Layout, layout_and_arrays, spread
+from ..._model.layout import spread
 from ..._problem.data import experiment_label
 from ..._problem.experiment import Experiment, Values
 from ..._problem.measurements import Measurements
 from ..._problem.objective import Objective
 from ..._problem.unknowns import Link
 
+Label: TypeAlias = str | int | float
+Labels: TypeAlias = Label | Iterable[Label]
+Changes: TypeAlias = Mapping[str, Numbers]
+"""New values for some of the model's parameters, by name."""
+
 _DEFAULT_POINTS = 201
 _EXAMPLE = '{"dose": 5.0}, or several by label, such as {"low": {"dose": 1}, "high": {"dose": 5}}'
 
 
 class Scenario(NamedTuple):
+    """An experiment to predict: one of the fit's, with any changes."""
+
     label: str
     base: int
     """The index of the fit's experiment that it starts from."""
-    changes: Mapping[str, Any]
+    changes: Changes
+    base_is_default: bool
+    """Whether the user left that choice to jaxest."""
 
 
-class Grid(NamedTuple):
-    problem: Objective
-    like: np.ndarray
+class PredictionGrid(NamedTuple):
+    objective: Objective
+    nearest: np.ndarray
     """For each value, the measurement whose noise it has; -1 if its output was never measured."""
+    warnings: list[str]
 
 
-def choose_scenarios(parts: Objective, experiments: Any, conditions: Any) -> list[Scenario]:
-    labels = [experiment.label for experiment in parts.experiments]
-    wanted = labels if experiments is None else np.atleast_1d(np.array(experiments, object))
-    wanted = list(dict.fromkeys(map(experiment_label, wanted)))
-    for label in [label for label in wanted if label not in labels] if wanted else [experiments]:
-        raise unknown_name("experiment", label, labels)
+def choose_scenarios(
+    objective: Objective,
+    experiment: Labels | None,
+    conditions: Changes | Mapping[Label, Changes] | None,
+) -> list[Scenario]:
+    labels = objective.labels
+    given = labels if experiment is None else np.atleast_1d(np.array(experiment, object))
+    wanted = list(dict.fromkeys(map(experiment_label, given)))
+    for label in wanted or [experiment]:
+        if label not in labels:
+            raise unknown_name("experiment", label, labels)
     if conditions is None:
-        return [Scenario(label, labels.index(label), {}) for label in wanted]
-    if experiments is not None and len(wanted) > 1:
+        return [Scenario(label, labels.index(label), {}, False) for label in wanted]
+    if experiment is not None and len(wanted) > 1:
         raise InputError(f"New conditions start from one experiment; got {listing(wanted)}.")
-
-    def base(label: str) -> int:
-        return labels.index(label if label in wanted else wanted[0])
-
-    return [Scenario(label, base(label), own) for label, own in _labelled(conditions).items()]
-
-
-def borrowing_warnings(parts: Objective, scenarios: list[Scenario]) -> Iterator[str]:
-    """What differs among the fit's experiments, and a new one takes from the first unasked."""
-    layout, tables = layout_and_arrays(parts.model)[0], [e.values for e in parts.experiments]
-    varied = {s for own in tables for s in own if any(t.get(s) != own[s] for t in tables)}
-    for scenario in scenarios:
-        base = parts.experiments[scenario.base]
-        values = _changed(parts, layout, base.values, scenario.changes, True)
-        given = {slot for name in scenario.changes for slot in _slots(parts, layout, values, name)}
-        left = [
-            slot for slot in sorted(varied - given) if values.get(slot) is base.values.get(slot)
-        ]
-        if left and scenario.label != base.label:
-            yield (
-                f"{scenario.label!r} takes {listing(layout.names[slot] for slot in left)} from "
-                f"experiment {base.label!r}. Choose another with `experiments=`."
-            )
+    scenarios = []
+    for label, changes in _labelled(conditions).items():
+        base = labels.index(label if label in wanted else wanted[0])
+        scenarios.append(Scenario(label, base, changes, experiment is None and label not in wanted))
+    return scenarios
 
 
-def build_grid(problem: Objective, scenarios: list[Scenario], times: Any) -> Grid:
-    parts, layout = problem, layout_and_arrays(problem.model)[0]
-    measured = parts.measurements
-    experiments, blocks, overrides = [], [], []
+def build_grid(
+    objective: Objective, scenarios: list[Scenario], times: Numbers | None
+) -> PredictionGrid:
+    measured = objective.measurements
+    experiments, blocks, overrides, warnings = [], [], [], []
     for index, scenario in enumerate(scenarios):
-        base = parts.experiments[scenario.base]
-        own = (
-            _default_times(layout, base, measured, scenario.base)
-            if times is None
-            else _given(times)
-        )
-        dynamics_of(layout).check_times(own, base.t0)
-        values = _changed(parts, layout, base.values, scenario.changes, True)
+        base = objective.experiments[scenario.base]
+        own = _default_times(objective, scenario.base) if times is None else _given_times(times)
+        objective.dynamics.check_times(own, base.t0)
+        changed = _changed_slots(objective, base.values, scenario.changes)
         # In a forecast, the first increment counts from the end of the data.
         last = max([*base.schedule, *measured.time[measured.experiment == scenario.base], base.t0])
         schedule = [last] if last < own.min() else []
-        experiments.append(Experiment(scenario.label, base.t0, values, schedule))
-        for output in _outputs(parts, layout, scenario.base):
-            like = _nearest(measured, scenario.base, output, own)
-            blocks.append((np.full(own.size, index), own, np.full(own.size, output), like))
+        experiments.append(
+            Experiment(scenario.label, base.t0, {**base.values, **changed}, schedule)
+        )
+        warnings += _warnings(objective, scenario, changed)
+        for output in _outputs(objective, scenario.base):
+            nearest = _nearest(measured, scenario.base, output, own)
+            blocks.append((np.full(own.size, index), own, np.full(own.size, output), nearest))
             if measured.overrides is not None:
-                tables = (measured.overrides[row] if row >= 0 else {} for row in like)
-                overrides += [_changed(parts, layout, t, scenario.changes, False) for t in tables]
-    experiment, time, output, like = map(np.concatenate, zip(*blocks))
-    copied = {k: v[like] for k, v in vars(measured).items() if isinstance(v, np.ndarray)}
+                tables = (measured.overrides[row] if row >= 0 else {} for row in nearest)
+                overrides += [_changed_overrides(objective, t, scenario.changes) for t in tables]
+    experiment, time, output, nearest = map(np.concatenate, zip(*blocks))
     placed = {"experiment": experiment, "time": time, "output": output}
-    grid = dataclasses.replace(measured, overrides=overrides or None, **(copied | placed))
-    parts = dataclasses.replace(parts, experiments=experiments, measurements=grid, terms=())
-    return Grid(parts, like)
+    values = dataclasses.replace(measured.select(nearest), overrides=overrides or None, **placed)
+    grid = dataclasses.replace(objective, experiments=experiments, measurements=values, terms=())
+    return PredictionGrid(grid, nearest, warnings)
 
 
-def _labelled(conditions: Any) -> dict[str, Mapping[str, Any]]:
+def _labelled(conditions: Changes | Mapping[Label, Changes]) -> dict[str, Changes]:
     if isinstance(conditions, Mapping) and conditions:
-        nested = [isinstance(value, Mapping) for value in conditions.values()]
-        if all(nested):
-            return {experiment_label(label): own for label, own in conditions.items()}
-        if not any(nested):
-            return {", ".join(f"{k} = {v}" for k, v in conditions.items()): conditions}
+        nested = {experiment_label(k): v for k, v in conditions.items() if isinstance(v, Mapping)}
+        plain = {str(k): v for k, v in conditions.items() if not isinstance(v, Mapping)}
+        if not plain:
+            return nested
+        if not nested:
+            return {", ".join(f"{name} = {value}" for name, value in plain.items()): plain}
     raise InputError(f"conditions must be values by name, such as {_EXAMPLE}; got {conditions!r}.")
 
 
-def _changed(
-    parts: Objective, layout: Layout, values: Values, changes: Mapping[str, Any], whole: bool
-) -> Values:
-    """With `whole` false, only slots that `values` already holds are set."""
-    changed = dict(values)
+def _changed_slots(objective: Objective, values: Values, changes: Changes) -> dict[int, float]:
+    """The slots that `changes` sets in an experiment with these values, and their numbers."""
+    changed = {}
     for name, value in changes.items():
-        slots = _slots(parts, layout, values, name)
+        slots = _slots(objective, values, name)
         numbers = spread(name, value, len(slots) or 1).tolist()
         if not np.isfinite(numbers).all():
             raise InputError(f"The condition {name!r} must be finite; got {value!r}.")
-        changed |= {s: number for s, number in zip(slots, numbers) if whole or s in values}
+        changed |= zip(slots, numbers)
     return changed
 
 
-def _slots(parts: Objective, layout: Layout, values: Values, name: str) -> list[int]:
+def _changed_overrides(objective: Objective, overrides: Values, changes: Changes) -> Values:
+    changed = _changed_slots(objective, overrides, changes)
+    return {slot: changed.get(slot, value) for slot, value in overrides.items()}
+
+
+def _slots(objective: Objective, values: Values, name: str) -> list[int]:
     """An estimated or named value may fill slots of other names, as a PEtab parameter does."""
 
-    def name_of(value: Any) -> str | None:
-        linked = isinstance(value, Link)
-        return parts.unknowns[value.unknown].name if linked else getattr(value, "name", None)
+    def name_of(value: float | Link) -> str | None:
+        if isinstance(value, Link):
+            return objective.unknowns[value.unknown].name
+        return getattr(value, "name", None)
 
-    if name in parts.constants or name in (unknown.name for unknown in parts.unknowns):
+    layout = objective.packed.layout
+    if name in objective.constants or name in objective.parameters:
         filled = [slot for slot, value in values.items() if name_of(value) == name]
         if filled or name not in layout.names:
             return filled
     return layout.slots(name)
 
 
-def _given(times: Any) -> np.ndarray:
+def _warnings(
+    objective: Objective, scenario: Scenario, changed: Mapping[int, float]
+) -> Iterator[str]:
+    base, measured = objective.experiments[scenario.base], objective.measurements
+    if scenario.base_is_default:
+        tables = [experiment.values for experiment in objective.experiments]
+        varied = {s for own in tables for s in own if any(t.get(s) != own[s] for t in tables)}
+        if taken := [objective.packed.layout.names[s] for s in sorted(varied - changed.keys())]:
+            yield (
+                f"{scenario.label!r} takes {listing(taken)} from experiment {base.label!r}. Choose "
+                "another with `experiment=`."
+            )
+    rows = np.flatnonzero(measured.experiment == scenario.base).tolist()
+    tables = [base.values, *(measured.overrides[row] for row in rows if measured.overrides)]
+    for name in scenario.changes:
+        if not any(_slots(objective, values, name) for values in tables):
+            yield f"The condition {name!r} sets nothing in experiment {base.label!r}."
+
+
+def _given_times(times: Numbers) -> np.ndarray:
     try:
         given = np.atleast_1d(np.asarray(as_floats(times)))
     except (TypeError, ValueError) as error:
@@ -150,25 +168,25 @@ def _given(times: Any) -> np.ndarray:
     return given
 
 
-def _default_times(layout: Layout, base: Experiment, measured: Measurements, index: int) -> Any:
+def _default_times(objective: Objective, index: int) -> np.ndarray:
+    base, measured = objective.experiments[index], objective.measurements
     own = np.union1d(measured.time[measured.experiment == index], base.schedule)
     finite = own[np.isfinite(own)]
     # An increment counts from the time before it, so other times would change its meaning.
-    if increment_mask(layout).any() or not finite.size:
+    if increment_mask(objective.packed.layout).any() or not finite.size:
         return own
-    first = finite.min() if issubclass(layout.kind, Curve) else base.t0
-    if issubclass(layout.kind, Map):
-        return np.arange(first, finite.max() + 0.5)
-    return np.union1d(np.linspace(first, finite.max(), _DEFAULT_POINTS), own[np.isinf(own)])
+    first = base.t0 if objective.dynamics.has_states else finite.min()
+    grid = objective.dynamics.grid(first, finite.max(), _DEFAULT_POINTS)
+    return np.union1d(grid, own[np.isinf(own)])
 
 
-def _outputs(parts: Objective, layout: Layout, base: int) -> list[int]:
+def _outputs(objective: Objective, base: int) -> list[int]:
     """All but noise levels. Where each measurement defines its own output, only the measured."""
-    measured = parts.measurements
-    if not parts.columns:
+    measured = objective.measurements
+    if not objective.columns:
         return np.unique(measured.output[measured.experiment == base]).tolist()
     noise = set(measured.scale_output.tolist()) - set(measured.output.tolist())
-    return [index for index in range(len(calls.output_names(layout))) if index not in noise]
+    return [index for index in range(len(objective.output_names)) if index not in noise]
 
 
 def _nearest(measured: Measurements, base: int, output: int, times: np.ndarray) -> np.ndarray:
@@ -179,5 +197,6 @@ def _nearest(measured: Measurements, base: int, output: int, times: np.ndarray) 
     if (own := rows[measured.experiment[rows] == base]).size:
         rows = own
     rows = rows[np.argsort(measured.time[rows], kind="stable")]
+    # A steady state's time is infinite, which has no midpoint with another.
     sorted_times = np.minimum(measured.time[rows], 1e300)
     return rows[np.searchsorted((sorted_times[1:] + sorted_times[:-1]) / 2, times)]

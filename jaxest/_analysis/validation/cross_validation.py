@@ -4,41 +4,40 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from ..._batch import Apply
-from ..._batch.options import Batch
+from ..._arrays import Numbers
+from ..._batch import Batch, ExecutorLike
 from ..._errors import InputError
 from ..._fit.fit import prepare
 from ..._fit.methods import Method
 from ..._fit.refit import refit
-from ..._fit.search import run_explicit_first
-from ..._fit.shooting.methods import ContinuousShooting
-from ..._fit.shooting.polish import Finish, Last
-from ..._fit.starts import starting_points
+from ..._fit.shooting import ContinuousShooting
+from ..._fit.starts import Starts, starting_points
+from ..._optimise.cost import Stop
 from ..._problem.objective import Objective
 from ..._problem.packed import PackedProblem
 from ..._problem.patches import patch
 from ..._problem.problem import Problem, objective_of
 from .folds import assign_folds
 from .result import CrossValidation
-from .scores import summarise
+from .scores import score_folds
 
 
 def cross_validate(
     problem: Problem,
     *,
-    penalty_weights: Any = None,
-    equation_weights: Any = None,
+    penalty_weights: Numbers | Mapping[int, Numbers] | None = None,
+    equation_weights: Numbers | None = None,
     method: Method | None = None,
     folds: int | Literal["leave-one-out"] = 5,
     by: Literal["time", "value", "experiment"] = "time",
-    starts: Any = None,
+    starts: Starts = None,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
 ) -> CrossValidation:
     """Fit without some of the data and predict them, for every combination of the given weights.
@@ -50,13 +49,34 @@ def cross_validate(
         penalty_weights: Weights to try for the problem's penalty. If it has several, a dict of
             such lists by position in `penalties`.
         equation_weights: Values to try for the λ of continuous shooting.
-        method: As for `fit`; but with `equation_weights`, `ContinuousShooting(polish=False)`.
+        method: As for `fit`. With `equation_weights` it defaults to
+            `ContinuousShooting(polish=False)`, since a polish undoes the effect of λ.
         folds: How many parts the data are split into, or "leave-one-out".
         by: What is held out together: the values at one time of one experiment, single values, or
             whole experiments.
         starts: As for `fit`. Every fold is fitted from all of them.
         seed: Decides the folds and the random starts.
-        checkpoint, executor, progress: As for `fit`.
+        checkpoint: A folder in which finished fits are kept, so that the call can be resumed.
+        executor: Where the fits run, as for `fit`.
+        progress: Whether to show a progress bar, as for `fit`.
+
+    Returns:
+        The held-out score of each combination of weights, and the best of them.
+
+    Raises:
+        FitError: If no fold could be fitted and predicted.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 1.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> data = jx.Data([0, 1, 2, 3, 4, 5], {"y": [1.1, 2.9, 5.2, 6.9, 9.1, 10.9]})
+        >>> held_out = jx.cross_validate(jx.Problem(Line(), data), folds="leave-one-out")
+        >>> round(held_out.relative_error, 3)
+        0.038
     """
     if method is None and equation_weights is not None:
         method = ContinuousShooting(polish=False)
@@ -65,22 +85,21 @@ def cross_validate(
     varied = _varied_terms(fitted.packed, penalty_weights)
     fold = assign_folds(fitted, folds, by, seed)
     patches = _patches(fitted, fold, varied)
-    points, batch = (
-        starting_points(fitted, starts, seed),
-        Batch(executor, checkpoint, progress, "folds"),
-    )
+    points = starting_points(fitted, starts, seed)
+    batch = Batch(executor, checkpoint, progress, "folds")
     signals, converged = [], []
     for index, own in enumerate(methods):
         stage = batch.stage(f"equation weight {index + 1}") if len(methods) > 1 else batch
         ends = refit(fitted, own, points, patches, stage)
-        signals.append(_predictions(fitted, ends, stage.stage("predictions")))
-        converged.append(ends.stop == 0)
-    weights |= {name: values for name, values in varied.values()}
-    name = type(method).__name__
-    return summarise(fitted, fold, weights, np.array(signals), np.array(converged), by, name)
+        signals.append(own.predictions(fitted, ends, stage.stage("predictions")))
+        converged.append(ends.stop == Stop.CONVERGED)
+    weights |= dict(varied.values())
+    return score_folds(fitted, fold, weights, np.array(signals), np.array(converged), by, method)
 
 
-def _methods(method: Method, equation_weights: Any) -> tuple[list[Method], dict[str, np.ndarray]]:
+def _methods(
+    method: Method, equation_weights: Numbers | None
+) -> tuple[list[Method], dict[str, np.ndarray]]:
     if equation_weights is None:
         return [method], {}
     if not isinstance(method, ContinuousShooting):
@@ -92,8 +111,10 @@ def _methods(method: Method, equation_weights: Any) -> tuple[list[Method], dict[
     return [dataclasses.replace(method, weight=v) for v in values.tolist()], {"equation": values}
 
 
-def _varied_terms(packed: PackedProblem, given: Any) -> dict[int, tuple[str, np.ndarray]]:
-    """A name and the weights to try, by position among the form's terms."""
+def _varied_terms(
+    packed: PackedProblem, given: Numbers | Mapping[int, Numbers] | None
+) -> dict[int, tuple[str, np.ndarray]]:
+    """A name and the weights to try, by position among the packed problem's terms."""
     if given is None:
         return {}
     penalties = [index for index, term in enumerate(packed.terms) if hasattr(term, "weight")]
@@ -115,7 +136,7 @@ def _varied_terms(packed: PackedProblem, given: Any) -> dict[int, tuple[str, np.
     }
 
 
-def _weights(name: str, given: Any) -> np.ndarray:
+def _weights(name: str, given: Numbers) -> np.ndarray:
     try:
         values = np.atleast_1d(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
@@ -125,36 +146,19 @@ def _weights(name: str, given: Any) -> np.ndarray:
     return np.unique(values)
 
 
-def _patches(problem: Objective, fold: np.ndarray, varied: Mapping[int, Any]) -> Any:
+def _patches(
+    objective: Objective, fold: np.ndarray, varied: Mapping[int, tuple[str, np.ndarray]]
+) -> dict[int, np.ndarray]:
     """One for each choice of penalty weights and, within that, for each fold."""
-    packed, count = problem.packed, int(fold.max()) + 1
+    packed, count = objective.packed, int(fold.max()) + 1
     present = np.zeros((count, *packed.likelihood.present.shape), dtype=bool)
-    present[:, *problem.cells] = fold[None, :] != np.arange(count)[:, None]
+    present[:, *objective.cells] = fold[None, :] != np.arange(count)[:, None]
     choices = np.array(list(itertools.product(*(values for _, values in varied.values()))))
     return patch(
         packed,
-        lambda packed: (packed.likelihood.present, [packed.terms[at].weight for at in varied]),
+        lambda packed: (
+            packed.likelihood.present,
+            [vars(packed.terms[at])["weight"] for at in varied],
+        ),
         (np.tile(present, (len(choices), 1, 1)), list(choices.repeat(count, axis=0).T)),
     )
-
-
-def _predictions(problem: Objective, ends: Any, batch: Batch) -> np.ndarray:
-    """The model's signals for every value at each end, or NaN where it has none."""
-    signals, status = run_explicit_first(
-        lambda packed: Apply(_predict, packed),
-        problem.packed,
-        ends.x,
-        batch,
-        lambda found: found[1],
-    )
-    signals[status != 0] = np.nan
-    if isinstance(ends, Finish):  # One solve cannot follow a chaotic trajectory; the segments do.
-        joined = ends.last == Last.SEGMENTS
-        signals[joined] = ends.segments.signals[joined]
-    signals[np.isnan(ends.objective)] = np.nan
-    return signals[:, *problem.cells]
-
-
-def _predict(packed: PackedProblem, x: Any) -> Any:
-    prediction = packed.predict(packed.box.to_natural(x))
-    return prediction.signals, prediction.status

@@ -1,22 +1,23 @@
 """Which values are held out together."""
 
-from typing import Any
+import math
 
 import numpy as np
 
 from ..._errors import InputError, require_count, unknown_name
+from ..._model.names import split_label
 from ..._problem.objective import Objective
 
 LEAVE_ONE_OUT = "leave-one-out"
 _UNITS = ("time", "value", "experiment")
 
 
-def assign_folds(problem: Objective, folds: Any, by: str, seed: int) -> np.ndarray:
+def assign_folds(objective: Objective, folds: int | str, by: str, seed: int) -> np.ndarray:
     """Each measured value's fold, or -1 for one that is never held out.
 
     Neighbours in time go to different folds, so that no fold leaves a long hole in the data.
     """
-    units = _units(problem, by)
+    units = _units(objective, by)
     count = int(units.max()) + 1
     if isinstance(folds, str):
         if folds != LEAVE_ONE_OUT:
@@ -28,24 +29,26 @@ def assign_folds(problem: Objective, folds: Any, by: str, seed: int) -> np.ndarr
             "hold out single values with by='value'."
         )
     rng = np.random.default_rng(require_count("seed", seed, least=0))
-    dealt = rng.permuted(np.tile(np.arange(folds), (-(-count // folds), 1)), axis=1).ravel()
+    runs = np.tile(np.arange(folds), (math.ceil(count / folds), 1))
+    dealt = rng.permuted(runs, axis=1).ravel()
     return np.where(units >= 0, dealt[units], -1)
 
 
-def _units(problem: Objective, by: str) -> np.ndarray:
+def _units(objective: Objective, by: str) -> np.ndarray:
+    """A number for the unit that each value is held out with, or -1."""
     if by not in _UNITS:
         raise unknown_name("unit to hold out", by, _UNITS)
-    measured = problem.measurements
+    measured = objective.measurements
     if by == "experiment":
-        if own := [name for name in problem.parameters if "@" in name]:
+        if own := [name for name in objective.parameters if split_label(name)[1] is not None]:
             raise InputError(
                 f"A whole experiment cannot be held out, since {own[0]!r} is estimated from it "
                 "alone. Use by='time'."
             )
         return np.unique(measured.experiment, return_inverse=True)[1]
     # Values at t0 stay in: they could only be predicted by running the model backwards.
-    t0 = np.array([experiment.t0 for experiment in problem.experiments])
-    later = (measured.time > t0[measured.experiment]) | (not problem.packed.integrated)
+    t0 = np.array([experiment.t0 for experiment in objective.experiments])
+    later = (measured.time > t0[measured.experiment]) | (not objective.packed.integrated)
     keys = [measured.experiment, measured.time]
     if by == "value":
         keys = [measured.experiment, measured.output, measured.time, np.arange(len(measured))]

@@ -7,38 +7,46 @@ import numpy as np
 
 from ..._dynamics import calls
 from ..._errors import InputError, unknown_name
-from ..._fit.result import Fit
+from ..._fit.result import Fit, context_of
 from ..._model.layout import layout_and_arrays
 from ..._problem.penalties import SparsityTerm
-from ..._problem.problem import objective_of
 from ..._problem.unknowns import Link
 from .result import Interactions
 
 
 def interactions(fit: Fit, name: str, *, threshold: float | None = None) -> Interactions:
-    """A fitted matrix or vector, with the pattern of its entries that are not zero.
+    """Find which entries of a fitted matrix or vector are not zero.
 
     Args:
-        fit: Of several experiments, the first one's model is used.
-        name: The field, such as "A".
-        threshold: An estimate no larger than this counts as zero. By default, the threshold of the
-            `Sparsity` on this field; without one, only zero itself does.
+        fit: The result of `fit`. Of several experiments, the first one's model is used.
+        name: The model's field, such as "A".
+        threshold: An estimate no larger than this counts as zero. By default, it is the threshold
+            of the `Sparsity` penalty on this field. Without one, only zero itself counts.
+
+    Returns:
+        The fitted array and its pattern of zeros.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Parabola(jx.Curve):
+        ...     c: tuple = (1.0, 1.0, 1.0)
+        ...     def observe(self, t):
+        ...         return {"y": self.c[0] + self.c[1] * t + self.c[2] * t**2}
+        >>> data = jx.Data([-2, -1, 0, 1, 2], {"y": [9.1, 2.9, 1.0, 3.1, 9.0]})
+        >>> fit = jx.fit(jx.Problem(Parabola(), data))
+        >>> jx.interactions(fit, "c", threshold=0.1).pattern.tolist()
+        [True, False, True]
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected the result of jx.fit; got {type(fit).__name__}.")
+    objective = context_of(fit).objective
     layout, arrays = layout_and_arrays(fit.model)
     usable = {f.name: (f, a) for f, a in zip(layout.fields, arrays) if len(f.shape) in (1, 2)}
     if name not in usable:
         raise unknown_name("matrix or vector", name, usable)
     field, matrix = usable[name]
-    held = [objective_of(fit.problem).experiments[0].values.get(slot) for slot in field.slots]
-    unknowns = [value.unknown for value in held if isinstance(value, Link)]
+    values = [objective.experiments[0].values.get(slot) for slot in field.slots]
+    unknowns = [value.unknown for value in values if isinstance(value, Link)]
     if threshold is None:
-        terms = [
-            term
-            for term in objective_of(fit.problem).packed.terms
-            if isinstance(term, SparsityTerm)
-        ]
+        terms = [term for term in objective.packed.terms if isinstance(term, SparsityTerm)]
         own = [float(t.threshold) for t in terms if np.asarray(t.counts)[unknowns].any()]
         threshold = max(own, default=0.0)
     if not (isinstance(threshold, numbers.Real) and 0 <= threshold < math.inf):
@@ -48,7 +56,7 @@ def interactions(fit: Fit, name: str, *, threshold: float | None = None) -> Inte
     return Interactions(
         name=name,
         matrix=np.array(matrix),
-        estimated=np.reshape([isinstance(value, Link) for value in held], field.shape),
+        estimated=np.reshape([isinstance(value, Link) for value in values], field.shape),
         threshold=float(threshold),
         rows=labels[0] if len(labels) == 2 else (name,),
         columns=labels[-1],

@@ -2,50 +2,35 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ..._dynamics import calls
 from ..._errors import FitError
+from ..._fit.methods import Method
+from ..._fit.shooting import ContinuousShooting
 from ..._problem.likelihood import Likelihood
 from ..._problem.objective import Objective
 from .result import CrossValidation, best_index
 
 
-@eqx.filter_jit
-def _judge(likelihood: Likelihood, signals: Any) -> Any:
-    """Each value's negative log-likelihood and residual. A value with no prediction has none."""
-    known = likelihood.present & jnp.isfinite(likelihood.residuals(signals))
-    likelihood = dataclasses.replace(likelihood, present=known)
-    signals = jnp.where(known[..., None], signals, 1)
-    pointwise = likelihood.pointwise(signals, likelihood.best_levels(signals))
-    return jnp.where(known, pointwise, jnp.inf), jnp.where(
-        known, likelihood.residuals(signals), jnp.inf
-    )
-
-
-def summarise(
-    problem: Objective,
+def score_folds(
+    objective: Objective,
     fold: np.ndarray,
     weights: dict[str, np.ndarray],
     signals: np.ndarray,
     converged: np.ndarray,
     by: str,
-    method: str,
+    method: Method,
 ) -> CrossValidation:
     """`signals` holds every value's prediction for each choice of weights and each fold."""
-    measured, count, out = (
-        problem.measurements,
-        int(fold.max()) + 1,
-        np.flatnonzero(fold >= 0),
-    )
-    shape, cells = tuple(map(len, weights.values())), tuple(index[out] for index in problem.cells)
+    measured, count = objective.measurements, int(fold.max()) + 1
+    out = np.flatnonzero(fold >= 0)
+    shape = tuple(map(len, weights.values()))
     unseen = signals.reshape(-1, count, *signals.shape[-2:])[:, fold[out], out]
-    pointwise, residuals = _judged(problem.packed.likelihood, cells, unseen)
+    pointwise, residuals = _held_out_losses(objective, out, unseen)
     by_fold = np.stack([pointwise[:, fold[out] == k].sum(axis=1) for k in range(count)], axis=1)
     scores, failures = by_fold.sum(axis=1) / out.size, np.sum(np.isinf(by_fold), axis=1)
     if np.all(failures == count):
@@ -58,35 +43,57 @@ def summarise(
         sized = exact & (observed != 0)
         relative = relative[:, sized].sum(axis=1) / sized.sum()
         rms = np.sqrt(np.sum(residuals[:, exact] ** 2, axis=1) / exact.sum())
+    table = {name: column[out] for name, column in objective.measurement_table().items()}
     result = CrossValidation(
         weights=weights,
         scores=scores.reshape(shape),
-        standard_errors=errors.reshape(shape),
+        _standard_errors=errors.reshape(shape),
         rms_residuals=rms.reshape(shape),
         relative_errors=relative.reshape(shape),
         failures=failures.reshape(shape),
         unconverged=np.sum(~converged.reshape(-1, count), axis=1).reshape(shape),
         folds=count,
         by=by,
-        method=method,
+        method=type(method).__name__,
         warnings=(),
-        _held_out=_table(problem, fold, unseen[best, :, 0]),
+        _held_out={
+            "fold": fold[out],
+            **table,
+            "observed": observed,
+            "predicted": unseen[best, :, 0],
+        },
     )
-    return dataclasses.replace(result, warnings=tuple(_warnings(result)))
+    return dataclasses.replace(result, warnings=tuple(_warnings(result, method)))
 
 
-def _judged(likelihood: Likelihood, cells: tuple[np.ndarray, ...], unseen: np.ndarray) -> Any:
+def _held_out_losses(objective: Objective, out: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+    """The nll and the residual of the values `out`, for each choice. Infinite where there is none."""
+    likelihood, cells = objective.packed.likelihood, tuple(index[out] for index in objective.cells)
     present = np.zeros(likelihood.present.shape, dtype=bool)
     present[cells] = True
     grids = np.ones((len(unseen), *present.shape, unseen.shape[-1]))
     grids[:, *cells] = unseen
     held_out = dataclasses.replace(likelihood, present=present)
-    both = np.array([jax.device_get(_judge(held_out, grid)) for grid in grids])[:, :, *cells]
+    both = np.array([_losses(held_out, grid) for grid in grids])[:, :, *cells]
     return np.where(np.isnan(both), np.inf, both).swapaxes(0, 1)
 
 
-def _warnings(result: CrossValidation) -> Iterator[str]:
-    best = result._best
+@eqx.filter_jit
+def _losses(likelihood: Likelihood, signals: Array | np.ndarray) -> Array:
+    known = likelihood.present & jnp.isfinite(likelihood.residuals(jnp.asarray(signals)))
+    likelihood = dataclasses.replace(likelihood, present=known)
+    signals = jnp.where(known[..., None], signals, 1)
+    pointwise = likelihood.pointwise(signals, likelihood.best_levels(signals))
+    return jnp.where(known, jnp.stack([pointwise, likelihood.residuals(signals)]), jnp.inf)
+
+
+def _warnings(result: CrossValidation, method: Method) -> Iterator[str]:
+    best = best_index(result.scores, result.failures)
+    if "equation" in result.weights and isinstance(method, ContinuousShooting) and method.polish:
+        yield (
+            "The polish undoes the effect of the equation weight. To choose that weight, use "
+            "`jx.ContinuousShooting(polish=False)`."
+        )
     if failed := result.failures[best]:
         yield (
             f"No choice predicted every fold: at best, {failed} of {result.folds} had no solution "
@@ -100,17 +107,3 @@ def _warnings(result: CrossValidation) -> Iterator[str]:
                 f"The best {name} weight, {values[at]:g}, is the {'largest' if at else 'smallest'} "
                 "that was tried. A better one may lie beyond it."
             )
-
-
-def _table(problem: Objective, fold: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
-    measured, out = problem.measurements, fold >= 0
-    labels = np.array([experiment.label for experiment in problem.experiments], dtype=object)
-    outputs = np.array(calls.output_names(problem.packed.layout), dtype=object)
-    return {
-        "fold": fold[out],
-        "experiment": labels[measured.experiment[out]],
-        "time": measured.time[out],
-        "output": outputs[measured.output[out]],
-        "observed": measured.value[out],
-        "predicted": predicted,
-    }

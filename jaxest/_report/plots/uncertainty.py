@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
-from ..._analysis.uncertainty.curves import Profile, ProfileCurve
-from ..._analysis.uncertainty.predict import Bands
+from ..._analysis.uncertainty.predict import Bands, measured_columns
+from ..._analysis.uncertainty.profile.result import Profile, ProfileCurve, curves_of
 from ..._errors import InputError
 from ..._model.names import chosen_names
 from ..._result import draw
@@ -25,7 +25,7 @@ def plot_profile(result: Profile, parameters: Names = None) -> Figure:
     names = _chosen("parameter", parameters, result.estimates)
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):
-        curve = result._curves[name]
+        curve = curves_of(result)[name]
         panel.plot(*_smooth(curve, result.estimates[name]), color=colour(0), label="profile")
         panel.plot(curve.values, curve.rises, ".", color=colour(0))
         panel.axhline(result.threshold, color=GREY, linestyle="--", lw=1, label="threshold")
@@ -63,7 +63,7 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
 
 @draw.register(Bands)
 def plot_bands(result: Bands, outputs: Names = None) -> Figure:
-    table, measured = result.to_frame(), pd.DataFrame(result._measured)
+    table, measured = result.to_frame(), pd.DataFrame(measured_columns(result))
     names = _chosen("output", outputs, dict.fromkeys(table["output"]))
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes):

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
-from ..._analysis.uncertainty.curves import Profile
 from ..._analysis.uncertainty.predict import Bands
+from ..._analysis.uncertainty.profile.result import Profile
 from .document import Alert, Heading, Report, Table, report_of
 from .wording import counted, percent, rounded, span
 

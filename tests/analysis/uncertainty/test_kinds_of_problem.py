@@ -71,6 +71,55 @@ def test_laplace_noise_with_its_kinks(assert_ends):
     assert_ends(found, [exact], 0.08)
 
 
+def test_students_noise_in_every_analysis(assert_ends):
+    y = 5 + 0.5 * np.random.default_rng(0).standard_t(4, 40)
+    fit = fit_constant(y, jx.StudentT(4, 0.5))
+    best = fit.estimates["mean"]
+    expected = exact_ends(lambda mean: -stats.t.logpdf(y, 4, mean, 0.5).sum(), best)
+    assert_ends(jx.profile(fit), expected, 1e-5)
+    error = 0.5 * np.sqrt(7 / 5 / 40)  # The information of one value is (df + 1) / (df + 3).
+    assert jx.bootstrap(fit, n=1999).standard_errors["mean"] == pytest.approx(error, rel=0.07)
+    row = jx.predict(fit, 1.0).to_frame().iloc[0]
+    half_width = np.hypot(Z * error, stats.t.ppf(0.975, 4, scale=0.5))
+    assert row["prediction_upper"] == pytest.approx(best + half_width)
+    held_out = jx.cross_validate(fit.problem, folds=4)
+    table = held_out.held_out
+    losses = -stats.t.logpdf(table["observed"], 4, table["predicted"], 0.5)
+    assert held_out.score == pytest.approx(losses.mean())
+    assert jx.compare(fit, fit_constant(y, jx.Normal())).likelihood_ratios.empty
+
+
+def test_noise_with_two_levels_in_every_analysis(line, assert_ends):
+    times = np.linspace(0, 30, 200)
+    y = times + np.hypot(0.5, 0.1 * times) * np.random.default_rng(0).standard_normal(200)
+    model, data = line.problem().model, jx.Data(times, {"y": y})
+    fit = jx.fit(jx.Problem(model, data, noise=jx.Combined()))
+
+    def nll(others, slope):
+        mean = others[0] + slope * times
+        return -stats.norm.logpdf(y, mean, np.hypot(others[1], others[2] * mean)).sum()
+
+    for end in jx.profile(fit, "b").intervals["b"]:
+        best = optimize.minimize(nll, [0, 0.5, 0.1], (end,), method="Nelder-Mead", tol=1e-8)
+        assert best.fun - fit.nll == pytest.approx(Z**2 / 2, abs=1e-3)
+    wald = list(fit.intervals.values())
+    assert_ends(jx.bootstrap(fit, n=999), wald, 0.1)
+    assert_ends(jx.bootstrap(fit, n=999, kind="residual"), wald, 0.1)
+
+    table = jx.predict(fit, [0, 30]).to_frame()
+    assert table["standard_error"][0] == pytest.approx(fit.standard_errors["a"])
+    levels = fit.noise_levels
+    noise = np.hypot(levels["additive"], levels["proportional"] * table["predicted"])
+    spread = np.hypot(table["standard_error"], noise * np.sqrt(200 / 198))
+    half_widths = table["prediction_upper"] - table["predicted"]
+    np.testing.assert_allclose(half_widths, stats.t.ppf(0.975, 198) * spread)
+
+    even = jx.fit(jx.Problem(model, data))
+    ratios = jx.compare({"even": even, "combined": fit}).likelihood_ratios
+    assert ratios[["simpler", "df"]].to_numpy().tolist() == [["even", 1]]
+    assert jx.cross_validate(fit.problem).score == pytest.approx(fit.nll / 200, abs=0.03)
+
+
 def test_censored_values(assert_ends):
     y, below = np.array([4.0, 4.0, 4.0, 4.6, 5.1, 6.3]), np.array([-1, -1, -1, 0, 0, 0])
     fit = fit_constant(y, jx.Normal(1.0), censored={"y": below})
@@ -108,7 +157,7 @@ def test_a_map_with_conditions_and_a_start_for_each_experiment(assert_ends):
     assert_ends(found, [*expected, 0.9 * exact(np.array([1, 0, 1]))], 1e-5)
     assert_ends(jx.bootstrap(fit, n=4999), expected, 0.05)
 
-    frame = jx.predict(fit, [8], experiments=1, conditions={"boost": 2.0}).to_frame()
+    frame = jx.predict(fit, [8], experiment=1, conditions={"boost": 2.0}).to_frame()
     x, square = (frame.set_index("output").loc[name] for name in ("x", "square"))
     row = np.array([8, 0, 1])
     assert [x["lower"], x["upper"]] == pytest.approx(2**8 * exact(row))
@@ -117,6 +166,8 @@ def test_a_map_with_conditions_and_a_start_for_each_experiment(assert_ends):
     assert np.isnan(square["prediction_lower"])
     unasked = jx.predict(fit, [8], conditions={"new": {"boost": 2.0}})
     assert "takes 'y0[0]' from experiment '0'" in unasked.warnings[0]
+    elsewhere = jx.predict(fit, [8], experiment=0, conditions={"y0[0]@1": 2.0})
+    assert "sets nothing in experiment '0'" in elsewhere.warnings[0]
 
 
 def test_a_one_step_fit(assert_ends):

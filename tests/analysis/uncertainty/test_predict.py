@@ -63,7 +63,9 @@ def test_what_depends_on_a_flat_direction_has_no_finite_band(product):
         ({"conditions": {"c": 1.0}}, "no parameter 'c'"),
         ({"conditions": {"a": np.nan}}, "finite"),
         ({"conditions": ["a"]}, "values by name"),
+        ({"experiment": "other"}, "no experiment"),
         ({"experiments": "other"}, "no experiment"),
+        ({"experiment": []}, "no experiment"),
         ({"bootstrap": True}, "jx.bootstrap"),
     ],
 )

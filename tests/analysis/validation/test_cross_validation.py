@@ -8,6 +8,7 @@ import jaxest as jx
 from benchmarks.chung_studies import paper_method, simulation_problem
 from benchmarks.problems import chung
 from jaxest._analysis.validation.folds import assign_folds
+from jaxest._problem.problem import objective_of
 
 TIMES = np.linspace(0.1, 1, 12)
 DESIGN = TIMES[:, None] ** np.arange(5)
@@ -46,6 +47,8 @@ def test_leave_one_out_of_ridge_regression_has_its_closed_form(left_out):
     assert left_out.relative_error == pytest.approx(np.mean(np.abs(residuals[best] / MEASURED)))
     excess = 0.5 * (residuals**2 - residuals[best] ** 2)
     assert left_out.standard_errors == pytest.approx(excess.std(axis=1, ddof=1) / 12**0.5)
+    assert left_out.standard_errors["penalty"].tolist() == left_out.standard_errors.tolist()
+    assert isinstance(left_out.standard_errors.max(), float)
 
 
 def test_it_is_reported_saved_and_drawn(left_out, tmp_path):
@@ -71,6 +74,7 @@ def test_both_weights_of_continuous_shooting_and_a_fold_sees_nothing_that_is_hel
         problem, method=method, equation_weights=[0.001, 5], penalty_weights=[3, 3000], folds=10
     )
     assert result.best == {"equation": 5, "penalty": 3} and result.relative_error < 0.2
+    np.testing.assert_array_equal(result.standard_errors["equation"], result.standard_errors[:, 0])
     figure = result.plot()
     assert figure.axes[0].images[0].get_array().shape == (2, 2)
     plt.close(figure)
@@ -85,7 +89,7 @@ def test_both_weights_of_continuous_shooting_and_a_fold_sees_nothing_that_is_hel
 @pytest.fixture(scope="module")
 def grouped():
     data = jx.Data(np.tile(np.arange(7), 3), {"x": np.ones(21)}, experiment=np.repeat([1, 2, 3], 7))
-    return jx.Problem(jx.models.Logistic(), data)
+    return objective_of(jx.Problem(jx.models.Logistic(), data))
 
 
 @given(folds=st.integers(2, 18), seed=st.integers(0, 99))
