@@ -1,4 +1,4 @@
-"""The design criteria. Each is the log of a variance, so that differences are efficiencies."""
+"""The design criteria. Each is the log of a variance, so that differences are log efficiencies."""
 
 import dataclasses
 from typing import Literal
@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 Criterion = Literal["D", "A", "E", "c"]
+# This lets the search compare, and so leave, designs that do not yet determine everything.
 _RIDGE = 1e-11
-"""Lets the search compare, and so leave, designs that do not yet determine everything."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Loss:
+class DesignLoss:
     """A criterion for each parameter draw, from the information in whitened coordinates.
 
     In those a typical design's information is near the identity, so it can be formed and inverted
@@ -30,6 +30,7 @@ class Loss:
         return whitened.mT @ whitened
 
     def by_draw(self, information: np.ndarray) -> np.ndarray:
+        """The loss by draw and design."""
         size = information.shape[-1]
         ridged = information + _RIDGE * np.eye(size)
         targets = self.targets @ self.whitening.mT
@@ -39,6 +40,7 @@ class Loss:
         covariance = targets[:, None] @ np.linalg.solve(ridged, targets.mT[:, None])
         if self.criterion == "E":
             return np.log(np.abs(np.linalg.eigvalsh(covariance)).max(axis=-1))
+        # "c" is "A" with a single target.
         return np.log(np.abs(np.trace(covariance, axis1=-2, axis2=-1)))
 
     def __call__(self, information: np.ndarray) -> np.ndarray:

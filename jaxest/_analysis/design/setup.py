@@ -1,153 +1,144 @@
 """Turns the arguments of `design` into a problem with known noise, parameter draws and targets."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
-from ..._dynamics import calls
+from ..._arrays import Numbers, rows_of
+from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError, listing, require_count
-from ..._fit.result import Fit
 from ..._fit.starts import latin_hypercube
-from ..._model.base import Map
+from ..._inference.information import data_information
 from ..._model.layout import flatten
 from ..._model.names import chosen_names
-from ..._problem.measurements import Measurements
+from ..._problem.known_noise import Sigma
+from ..._problem.measurements import Measurements, NoiseModels
 from ..._problem.objective import Objective
-from ..._problem.overrides import override
-from ..._problem.problem import Problem, objective_of
-from ..._problem.unknowns import Link
-from ..derived import Derived
-from ..information.noise import OutputNoise, describe_noise
-from ..information.planned import planned_problem
-from ..information.rows import rows_at
+from ..._problem.overrides import Overridden
+from ..._problem.synthetic import planned_problem
+from ..derived import Derived, ModelFunction
 from ..information.source import (
-    Point,
-    evaluated,
-    experiment_index,
-    nominal_values,
-    point_of,
+    ModelSource,
+    ProblemSource,
+    checked_evaluation,
+    problem_source,
     refuse_options,
+    starting_at,
 )
-from .schedule import as_times
+from .space import as_vector
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Draw: TypeAlias = Mapping[str, Numbers]
+"""Values of some parameters by name, in place of the nominal ones."""
+Robust: TypeAlias = "Mapping[str, tuple[Numbers, Numbers]] | Sequence[Draw] | pd.DataFrame"
+Target: TypeAlias = str | Numbers | Mapping[str, Numbers] | ModelFunction
 
 
-class Setting(NamedTuple):
-    problem: Objective
-    """Its noise levels are known. Its measurements are the existing ones, if `counted`."""
-    counted: bool
-    experiment: int
-    nominal: dict[str, float]
-    """Where the values differ from the problem's own."""
+class DesignSetup(NamedTuple):
+    source: ProblemSource
+    objective: Objective
+    """The source's problem with known noise levels, and with the nominal values as its own."""
+    has_existing: bool
+    """Whether the problem's measurements count as made."""
     columns: list[int]
     """The unknowns that the design is for."""
     templates: Measurements
+    """One measurement of each output, whose noise the new ones share."""
     warnings: tuple[str, ...]
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(self.problem.parameters[column] for column in self.columns)
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(self.objective.parameters[column] for column in self.columns)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self.objective.output_names[index] for index in self.templates.output)
 
     @property
     def existing_times(self) -> np.ndarray:
-        measured = self.problem.measurements
-        own = (measured.experiment == self.experiment) & np.isfinite(measured.time) & self.counted
-        return np.unique(measured.time[own])
+        measured = self.objective.measurements
+        own = (measured.experiment == self.source.index) & np.isfinite(measured.time)
+        return np.unique(measured.time[own & self.has_existing])
 
-    @property
-    def noise(self) -> str:
-        own, names = self.templates, calls.output_names(self.problem.packed.layout)
-        levels = np.where(own.scale_output < 0, own.known_scale, np.nan)
-        return describe_noise(
-            {
-                names[output]: OutputNoise(own.distributions[kind], level)
-                for output, kind, level in zip(own.output, own.kind, levels)
-            }
-        )
-
-    def known_root(self, point: Mapping[str, Any]) -> np.ndarray:
+    def existing_root(self, point: Overridden) -> np.ndarray:
         """A triangular root of the existing measurements' information."""
-        if not self.counted:
+        if not self.has_existing:
             return np.zeros((0, len(self.columns)))
-        packed, values, _ = override(self.problem, self.problem.packed, point)
-        problem = self.problem.with_packed(packed)
-        rows = rows_at(Point(problem, values, evaluated(problem, values), ()))[0]
-        return np.asarray(np.linalg.qr(rows.matrix[:, self.columns], mode="r"))
+        objective = self.objective.with_packed(point.packed)
+        evaluation = checked_evaluation(objective, point.values)
+        root = data_information(objective, point.values, evaluation).root[..., self.columns]
+        return np.asarray(np.linalg.qr(root.reshape(-1, len(self.columns)), mode="r"))
 
 
-def setting_of(
-    source: Any,
-    *,
-    parameters: Any,
-    sigma: Any,
-    noise: Any,
-    outputs: Any,
-    existing: Any,
-    experiment: Any,
-    t0: Any,
-) -> Setting:
-    times = None if existing is None else as_times("existing", existing)
-    if not isinstance(source, Problem | Fit):
-        refuse_options("a model, only with a problem or a fit", experiment=experiment)
-        counted, t0 = times is not None and times.size > 0, 0.0 if t0 is None else t0
-        assumed = sigma is None and noise is None
-        sigma = 1.0 if assumed else sigma
-        problem = objective_of(
-            planned_problem(
-                source,
-                times if counted else [_placeholder_time(source, t0)],
-                parameters=parameters,
-                sigma=sigma,
-                noise=noise,
-                outputs=outputs,
-                t0=t0,
-                by_time=False,
+def design_setup(
+    source: ModelSource | ProblemSource,
+    parameters: str | Iterable[str] | None,
+    sigma: Sigma | None,
+    noise: NoiseModels | None,
+    outputs: str | Sequence[str] | None,
+    existing: Numbers | None,
+    t0: float | None,
+) -> DesignSetup:
+    """A model is first made a problem, whose data are the `existing` times."""
+    times, warnings = as_vector("existing", () if existing is None else existing), ()
+    if isinstance(source, ModelSource):
+        model, t0, has_existing = source.model, 0.0 if t0 is None else t0, times.size > 0
+        if sigma is None and noise is None:
+            sigma = 1.0
+            warnings = (
+                "No noise level was given, so sigma is 1. Only the standard errors depend on it.",
             )
+        if not has_existing:  # A problem needs a time, and an increment some time to count over.
+            times = [dynamics_of(model).first_time_after(t0) if model.increments else t0]
+        problem = planned_problem(
+            model,
+            times,
+            estimate=parameters,
+            sigma=sigma,
+            noise=noise,
+            outputs=outputs,
+            t0=t0,
+            by_time=False,
         )
-        note = "No noise level was given, so sigma is 1. Only the standard errors depend on it."
-        columns = list(range(len(problem.parameters)))
-        return Setting(
-            problem, counted, 0, {}, columns, _templates(problem, 0, None), (note,) * assumed
-        )
-    refuse_options("a problem or a fit, which has its own", t0=t0)
-    if times is not None and times.size:
-        raise InputError(
-            "A problem's data are the existing measurements. `existing=()` ignores them."
-        )
-    point = point_of(source, sigma, noise)
-    if point.problem.wrapper is not None:
-        raise InputError("A design is for whole trajectories, not one-step fits. Pass `fit.model`.")
-    problem = point.with_known_levels(rows_at(point)[1])
-    index, names = experiment_index(problem, experiment), problem.parameters
-    return Setting(
-        problem,
-        times is None,
-        index,
-        dict(zip(names, nominal_values(source).tolist())) if isinstance(source, Fit) else {},
-        chosen_names("parameter", names if parameters is None else parameters, names),
-        _templates(problem, index, outputs),
-        point.warnings,
-    )
+        source = problem_source(problem)
+        objective, parameters, outputs = source.objective, None, None  # The problem has them now.
+    else:
+        refuse_options("a problem or a fit, which has its own", t0=t0)
+        if times.size:
+            raise InputError(
+                "A problem's data are the existing measurements. `existing=()` ignores them."
+            )
+        evaluated, has_existing = source.evaluated(sigma, noise), existing is None
+        if evaluated.objective.wrapper is not None:
+            raise InputError(
+                "A design is for whole trajectories, not one-step fits. Pass `fit.model`."
+            )
+        objective = starting_at(evaluated.with_known_noise(), source.values)
+        warnings = (*evaluated.warnings, *source.differences_from_a_fit())
+    names = objective.parameters
+    columns = chosen_names("parameter", names if parameters is None else parameters, names)
+    templates = _templates(objective, source.index, outputs)
+    return DesignSetup(source, objective, has_existing, columns, templates, warnings)
 
 
-def parameter_draws(robust: Any, draws: int, seed: int, problem: Objective) -> list[dict[str, Any]]:
+def parameter_draws(robust: Robust, count: int, seed: int, objective: Objective) -> list[Draw]:
     """A Latin hypercube over ranges, on the log scale where they are positive; or given points."""
-    if hasattr(robust, "to_dict") and hasattr(robust, "columns"):
-        robust = robust.to_dict("records")
+    if hasattr(robust, "columns"):  # A DataFrame, told without importing pandas.
+        robust = getattr(robust, "to_dict")("records")  # noqa: B009
     if isinstance(robust, Sequence) and robust and all(isinstance(p, Mapping) for p in robust):
-        return [dict(point) for point in robust]
+        return list(robust)
     if not isinstance(robust, Mapping) or not robust:
         raise InputError(
             'robust must be a dict of ranges, such as {"k": (0.5, 2)}, or a list of dicts of '
-            "values; "
-            f"got {robust!r}."
+            f"values; got {robust!r}."
         )
-    ranges = {
-        entry: ends for name in robust for entry, ends in _ranges(name, robust[name], problem)
-    }
-    shares = latin_hypercube(require_count("draws", draws), len(ranges), seed)
+    ranges: dict[str, tuple[float, float]] = {}
+    for name, ends in robust.items():
+        ranges |= _ranges(name, ends, objective)
+    shares = latin_hypercube(require_count("draws", count), len(ranges), seed)
     columns = [
         low * (high / low) ** share if low > 0 else low + (high - low) * share
         for (low, high), share in zip(ranges.values(), shares.T)
@@ -155,84 +146,68 @@ def parameter_draws(robust: Any, draws: int, seed: int, problem: Objective) -> l
     return [dict(zip(ranges, row)) for row in np.transpose(columns).tolist()]
 
 
-def target_gradients(
-    target: Any, setting: Setting, points: Sequence[Mapping[str, Any]]
-) -> np.ndarray:
-    """For each draw, the gradient of what a c-optimal design is to determine."""
-    names, problem = setting.names, setting.problem
+def target_gradients(target: Target, setup: DesignSetup, points: list[Overridden]) -> np.ndarray:
+    """For each draw, the gradient of what a c-optimal design is to determine, as one row."""
+    names = setup.parameters
     if callable(target):
-        gradients = _gradients(target, setting, points)
+        gradients = _gradients(target, setup, points)
     else:
         weights = {target: 1.0} if isinstance(target, str) else target
         if isinstance(weights, Mapping):
             row = np.zeros(len(names))
             for name, weight in weights.items():
-                row[chosen_names("parameter", name, names)] = as_times("target", weight)
+                row[chosen_names("parameter", name, names)] = as_vector("target", weight, "weights")
         else:
-            row = as_times("target", weights)
+            row = as_vector("target", weights, "weights")
         gradients = np.tile(row, (len(points), 1, 1))
-    if gradients.shape[1:] != (1, len(names)) or not np.all(
-        np.isfinite(gradients) & gradients.any(2, keepdims=True)
-    ):
+    usable = np.isfinite(gradients).all() and gradients.any(axis=2).all()
+    if not usable or gradients.shape[1:] != (1, len(names)):
         raise InputError(
-            f"target must be one number that depends on {listing(problem.parameters)}: a name, a "
-            "function of the model, or a weight for each parameter."
+            f"target must be one number that depends on {listing(names)}: a name, a function of "
+            "the model, or a weight for each parameter."
         )
     return gradients
 
 
-def _gradients(target: Any, setting: Setting, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
-    """By all the model's numbers, since a draw may change constants as well as unknowns."""
-    problem, layout = setting.problem, setting.problem.packed.layout
-    experiment = problem.experiments[setting.experiment]
-    selection, vectors = np.zeros((len(layout.names), len(problem.parameters))), []
-    for slot, value in experiment.values.items():
-        if isinstance(value, Link):
-            selection[slot, value.unknown] = 1
-    for point in points:
-        packed, values, _ = override(problem, problem.packed, point)
-        own = jax.tree.map(lambda leaf: leaf[setting.experiment], packed.experiments)
+def _gradients(target: ModelFunction, setup: DesignSetup, points: list[Overridden]) -> np.ndarray:
+    """The target is a function of all the model's numbers, since a draw may change constants."""
+    layout, links, vectors = setup.objective.packed.layout, setup.source.experiment.links, []
+    for packed, values, _ in points:
+        own = rows_of(packed.experiments, setup.source.index)
         vectors.append(flatten(packed.system(own, packed.local(own, values)).arrays))
     derived = Derived(
         {"target": target}, lambda vector: {"": layout.build(layout.split(vector))}, vectors[0]
     )
-    linked = selection.any(axis=1)
-    return derived.gradients(np.array(vectors))[..., linked] @ selection[linked][:, setting.columns]
+    selection = np.array(list(links.values()))[:, None] == setup.columns
+    return derived.gradients(np.array(vectors))[..., list(links)] @ selection
 
 
-def _ranges(name: str, ends: Any, problem: Objective) -> list[tuple[str, tuple[float, float]]]:
-    layout = problem.packed.layout
-    own = name in problem.parameters
-    entries = [name] if own else [layout.names[slot] for slot in layout.slots(name)]
+def _ranges(
+    name: str, ends: tuple[Numbers, Numbers], objective: Objective
+) -> dict[str, tuple[float, float]]:
+    """The range of each number that a name stands for."""
+    layout, is_unknown = objective.packed.layout, name in objective.parameters
+    entries = [name] if is_unknown else [layout.names[slot] for slot in layout.slots(name)]
     try:
-        low, high = (
-            np.broadcast_to(np.ravel(np.asarray(end, float)), len(entries)) for end in ends
-        )
-        usable = np.all(np.isfinite(high - low) & (low <= high))
+        low, high = (np.broadcast_to(np.asarray(end, float).ravel(), len(entries)) for end in ends)
+        if np.all(np.isfinite(high - low) & (low <= high)):
+            return dict(zip(entries, zip(low.tolist(), high.tolist())))
     except (TypeError, ValueError):
-        usable = False
-    if not usable:
-        raise InputError(f"robust[{name!r}] must be a finite range, (lower, upper); got {ends!r}.")
-    return list(zip(entries, zip(low.tolist(), high.tolist())))  # pyright: ignore
+        pass
+    raise InputError(f"robust[{name!r}] must be a finite range, (lower, upper); got {ends!r}.")
 
 
-def _templates(problem: Objective, experiment: int, outputs: Any) -> Measurements:
+def _templates(
+    objective: Objective, experiment: int, outputs: str | Sequence[str] | None
+) -> Measurements:
     """Each output's last measurement, if possible in this experiment, at the median level."""
-    measured, names = problem.measurements, calls.output_names(problem.packed.layout)
+    measured, names = objective.measurements, objective.output_names
     seen = np.unique(measured.output)
     if outputs is not None:
         seen = seen[chosen_names("measured output", outputs, [names[index] for index in seen])]
-    chosen, scales = np.zeros(len(measured), dtype=bool), measured.known_scale.copy()
+    groups = []
     for output in seen:
         rows = np.flatnonzero(measured.output == output)
         own = rows[measured.experiment[rows] == experiment]
-        rows = own if own.size else rows
-        chosen[rows[-1]], scales[rows[-1]] = True, np.median(scales[rows])
-    return dataclasses.replace(measured, known_scale=scales).select(chosen)
-
-
-def _placeholder_time(model: Any, t0: float) -> float:
-    """As early as can be. An increment needs some time to count over."""
-    if not getattr(model, "increments", ()):
-        return t0
-    return t0 + 1 if isinstance(model, Map) else t0 + 1e-9 * max(abs(t0), 1)
+        groups.append(own if own.size else rows)
+    return measured.typical(sorted(groups, key=lambda rows: rows[-1]))

@@ -2,32 +2,33 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, get_args
+from collections.abc import Iterable, Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 
+from ..._arrays import Numbers, rows_of
 from ..._dynamics import calls
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._fit.result import Fit
-from ..._inference.information import resolution
-from ..._inference.spectrum import Spectrum
 from ..._keywords import renamed
 from ..._model.base import Model
-from ..._problem.overrides import override
+from ..._problem.known_noise import Sigma, describe_noise, noise_of
+from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
-from ..information.fisher import Fisher, fisher_of
-from ..information.rows import Weighted, unknown_sizes
+from ..information.fisher import fisher_of
+from ..information.source import source_of
+from ..information.weighted import WeightedSensitivities
 from .criteria import Criterion
-from .probe import Probe
+from .polish import polish
 from .result import Design
-from .schedule import Schedule, make_schedule
-from .search import Goal, Search
-from .setup import Setting, parameter_draws, setting_of, target_gradients
+from .search import DesignProblem, DesignSearch
+from .setup import DesignSetup, Robust, Target, design_setup, parameter_draws
+from .space import DesignSpace, design_space
 
+_DRAWS = 16
+# Each choice of outputs costs a whole search of the grid.
 _MOST_CHOICES = 30
-Tried = dict[tuple[int, ...], tuple[np.ndarray, float]]
-"""For each choice of outputs, its best times on the grid and their loss."""
 
 
 @renamed(model="source", wrt="parameters")
@@ -37,224 +38,216 @@ def design(
     n: int,
     window: tuple[float, float] | None = None,
     parameters: str | Iterable[str] | None = None,
-    sigma: Any = None,
+    sigma: Sigma | None = None,
     criterion: Criterion = "D",
-    target: Any = None,
+    target: Target | None = None,
     relative: bool = True,
-    noise: Any = None,
-    outputs: str | Iterable[str] | None = None,
+    noise: NoiseModels | None = None,
+    outputs: str | Sequence[str] | None = None,
     choose_outputs: int | None = None,
     spacing: float = 0.0,
-    candidates: Any = None,
-    existing: Any = None,
+    candidates: Numbers | None = None,
+    existing: Numbers | None = None,
     experiment: str | None = None,
-    robust: Any = None,
-    draws: int = 16,
+    robust: "Robust | None" = None,
+    draws: int = _DRAWS,
     t0: float | None = None,
     seed: int = 0,
 ) -> Design:
     """Choose `n` times at which to measure, so that the parameters are best determined.
 
+    The search exchanges times on a grid from several starts, and then refines the best design off
+    the grid. It finds a good design, with no proof that it is the best.
+
     Args:
-        source: A model; or a `Problem` or `Fit`, to add measurements to its data.
+        source: A model; or a `Problem` or a `Fit`, to add measurements to its data.
         n: How many times to choose. Without `spacing`, some may be replicates.
-        window: The first and last time allowed.
-        parameters: The parameters to be estimated. By default all, or all that the problem estimates.
-        sigma, noise, outputs: As for `fisher`, with one noise level for each output.
-        criterion: What to make small. "D": the volume of the confidence region. "A": the sum of the
-            variances. "E": the largest variance in any direction. "c": the variance of `target`.
+        window: The first and the last time allowed.
+        parameters: The parameters to be estimated. By default they are all the model's, or all
+            that the problem estimates.
+        sigma: The standard deviation of the noise, as for `fisher`, with one level for each output.
+        criterion: What to make small. "D" is the volume of the confidence region, "A" the sum of
+            the variances, "E" the largest variance in any direction, and "c" the variance of
+            `target`.
         target: A parameter's name, a function of the model, or a weight for each parameter.
-        relative: Whether "A" and "E" count each error relative to its parameter's value.
+        relative: Whether "A" and "E" count each error relative to its parameter's value. The other
+            criteria give the same design in any units.
+        noise: Any noise model with its level, or a dict of them by output, in place of `sigma`.
+        outputs: The outputs that are measured at each time. By default all are.
         choose_outputs: Measure only this many of the outputs, and choose which.
         spacing: The least distance between two times, existing ones included.
         candidates: The only times allowed. They make `window` optional.
         existing: Times that are measured anyway. For a problem or a fit these are its data, unless
             this is `()`.
-        experiment: The label of the experiment to add to. By default, the first.
-        robust: Ranges of parameters, such as `{"k": (0.5, 2)}`, or a list of dicts of values. The
-            design is then the best on average over them, by the log of the criterion.
-        draws: How many points stand for those ranges.
-        t0: The time of a model's initial state, 0 by default.
-        seed: Decides the draws and the search's starts.
+        experiment: The label of the experiment to add to. By default it is the first.
+        robust: Ranges of parameters, such as `{"k": (0.5, 2)}`, or points, as a list of dicts or a
+            DataFrame. The design is then the best on average over them, by the log of the criterion.
+        draws: How many points stand for the ranges of `robust`.
+        t0: The time of a model's initial state, which is 0 by default.
+        seed: The seed of the draws and of the search's starts.
+
+    Returns:
+        The times, the standard errors to expect from them, and the gain over even spacing.
+
+    Example:
+        >>> import jaxest as jx
+        >>> import jax.numpy as jnp
+        >>> class Decay(jx.Curve):
+        ...     a: float = 30.0
+        ...     k: float = 0.5
+        ...     def observe(self, t):
+        ...         return {"y": self.a * jnp.exp(-self.k * t)}
+        >>> plan = jx.design(Decay(), n=4, window=(0, 10), sigma=0.5)
+        >>> plan.times.round(2).tolist()
+        [0.0, 0.0, 2.0, 2.0]
     """
     _check_criterion(criterion, target)
-    setting = setting_of(
-        source, parameters=parameters, sigma=sigma, noise=noise, outputs=outputs, existing=existing,
-        experiment=experiment, t0=t0,
-    )  # fmt: skip
+    given = source_of(source, experiment)
+    setup = design_setup(given, parameters, sigma, noise, outputs, existing, t0)
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    drawn = [{}] if robust is None else parameter_draws(robust, draws, seed, setting.problem)
-    schedule = _schedule(setting, require_count("n", n), window, spacing, candidates)
-    points = [setting.nominal | point for point in drawn]
-    goal = _goal(setting, schedule, points, criterion, target, relative)
-    outputs_chosen, tried = _choose(goal, setting, choose_outputs, rng)
-    search, times = Search(goal, outputs_chosen), tried[outputs_chosen][0]
-    times = search.polish(times) if schedule.continuous else times
-    if robust is not None:
-        goal = _goal(setting, schedule, [setting.nominal], criterion, target, relative)
-    return _conclude(search, Search(goal, outputs_chosen), setting, times, tried)
+    points = [{}] if robust is None else parameter_draws(robust, draws, seed, setup.objective)
+    space = _space(setup, require_count("n", n), window, spacing, candidates)
+    problem = DesignProblem(setup, space, points, criterion, target, relative)
+
+    search, times, alternatives = _best_outputs(problem, choose_outputs, rng)
+    if space.continuous:
+        times = polish(search, times)
+    losses = search.losses(times)
+    if np.isinf(losses).any():
+        raise InputError(
+            f"With n = {n}, no design was found that determines {listing(setup.parameters)}. "
+            "Raise n, or name fewer in `parameters`."
+        )
+    gains = search.losses(space.even) - losses
+
+    warnings = list(setup.warnings)
+    if draws != _DRAWS and not isinstance(robust, Mapping):
+        warnings.append("`draws` has no effect, since `robust` gives no ranges to draw from.")
+    if len(alternatives) < math.comb(len(setup.outputs), len(search.outputs)):
+        warnings.append(
+            "There are many choices of outputs, so the least useful were dropped first."
+        )
+    if not space.allows(space.even):
+        warnings.append(
+            "The evenly spaced times, with which this is compared, do not keep the spacing."
+        )
+    if robust is not None:  # The errors that are reported are those at the nominal values.
+        problem = DesignProblem(setup, space, [{}], criterion, target, relative)
+        search = DesignSearch(problem, search.outputs)
+    best, even = _weighted(search, times), _weighted(search, space.even)
+    errors = [each.svd().standard_errors(problem.targets[0])[0] for each in (best, even)]
+    chosen = list(search.outputs)
+    return Design(
+        times=times,
+        outputs=best.outputs,
+        efficiency=float(np.exp(gains.mean())),
+        efficiencies=np.exp(gains),
+        criterion=criterion,
+        even_times=space.even,
+        existing_times=space.existing,
+        fisher=fisher_of(best),
+        even_fisher=fisher_of(even),
+        target_errors=(float(errors[0]), float(errors[1])) if criterion == "c" else None,
+        alternatives=alternatives,
+        warnings=tuple(warnings),
+        plotted_times=space.grid,
+        plotted_outputs=problem.on_grid.signals[0, :-1, :, 0][:, chosen],
+        plotted_labels=tuple(
+            f"cumulative {name}" if counted else name
+            for name, counted in zip(best.outputs, problem.predictor.increments[chosen])
+        ),
+    )
 
 
-def _check_criterion(criterion: str, target: Any) -> None:
+def _check_criterion(criterion: str, target: Target | None) -> None:
     if criterion not in get_args(Criterion):
         raise unknown_name("criterion", criterion, get_args(Criterion))
     if (criterion == "c") != (target is not None):
         raise InputError(
             'criterion="c" and `target` go together. The target is a parameter\'s name, or a '
-            "function "
-            "of the model such as `lambda m: m.beta / m.gamma`."
+            "function of the model such as `lambda m: m.beta / m.gamma`."
         )
 
 
-def _schedule(setting: Setting, count: int, window: Any, spacing: Any, candidates: Any) -> Schedule:
-    problem, existing = setting.problem, setting.existing_times
-    names = calls.output_names(problem.packed.layout)
-    counts = {names[i] for i in setting.templates.output} & set(
-        calls.increment_names(problem.model)
+def _space(
+    setup: DesignSetup,
+    count: int,
+    window: Numbers | None,
+    spacing: float,
+    candidates: Numbers | None,
+) -> DesignSpace:
+    objective, existing, t0 = setup.objective, setup.existing_times, setup.source.experiment.t0
+    increments = [name for name in setup.outputs if name in calls.increment_names(objective.model)]
+    space = design_space(
+        objective.dynamics, t0, count, window, spacing, candidates, existing, bool(increments)
     )
-    t0 = problem.experiments[setting.experiment].t0
-    schedule = make_schedule(
-        problem.model, t0, count, window, spacing, candidates, existing, bool(counts)
-    )
-    if counts and existing.size and existing[-1] > schedule.window[0]:
+    if increments and existing.size and existing[-1] > space.window[0]:
         raise InputError(
-            f"{listing(counts)} is already counted up to time {existing[-1]:g}, and a count cannot "
-            "be split afterwards. Start the window there or later, or plan afresh with "
+            f"{listing(increments)} is already counted up to time {existing[-1]:g}, and a count "
+            "cannot be split afterwards. Start the window there or later, or plan afresh with "
             "`existing=()`."
         )
-    return schedule
+    return space
 
 
-def _goal(
-    setting: Setting,
-    schedule: Schedule,
-    points: Sequence[Mapping[str, Any]],
-    criterion: Criterion,
-    target: Any,
-    relative: bool,
-) -> Goal:
-    problem, columns = setting.problem, setting.columns
-    capacity = max(schedule.grid.size + 1, 3 * schedule.count)
-    probe = Probe(problem, setting.experiment, setting.templates, columns, points, capacity)
-    vectors = [override(problem, problem.packed, point).values for point in points]
-    sizes = np.array([unknown_sizes(problem, vector)[columns] for vector in vectors])
-    if target is None:
-        targets = np.eye(len(columns)) / (sizes if relative else np.ones_like(sizes))[:, None, :]
-    else:
-        targets = target_gradients(target, setting, points)
-    origin = schedule.grid[0]
-    if probe.increments.any():
-        origin = schedule.existing.max(initial=problem.experiments[setting.experiment].t0)
-    readings = probe.read(np.append(origin, schedule.grid))
-    return Goal(
-        probe=probe,
-        schedule=schedule,
-        criterion=criterion,
-        targets=targets,
-        sizes=sizes,
-        resolution=resolution(problem.packed),
-        known=np.array([setting.known_root(point) for point in points]),
-        grid=readings.at(np.arange(1, schedule.grid.size + 1)),
-        origin=readings.at(np.zeros(1, dtype=int)),
-    )
+def _best_outputs(
+    problem: DesignProblem, count: int | None, rng: np.random.Generator
+) -> tuple[DesignSearch, np.ndarray, dict[tuple[str, ...], float]]:
+    """The search of the best choice of outputs, its times, and the efficiency of each choice.
 
-
-def _choose(
-    goal: Goal, setting: Setting, count: int | None, rng: np.random.Generator
-) -> tuple[tuple[int, ...], Tried]:
-    """Try every choice of outputs. If they are many, first drop the least useful output in turn."""
-    pool = tuple(range(len(goal.probe.outputs)))
+    If the choices are too many to try, the least useful outputs are first dropped one by one.
+    """
+    names = problem.setup.outputs
+    pool = tuple(range(len(names)))
     count = len(pool) if count is None else require_count("choose_outputs", count)
     if count > len(pool):
-        raise InputError(
-            f"choose_outputs is {count}, but the outputs are {listing(goal.probe.outputs)}."
-        )
-    _require_determined(Search(goal, pool), setting)
-
-    def spread_loss(outputs: tuple[int, ...]) -> float:
-        search = Search(goal, outputs)
-        usable = search.determines_targets(search.everywhere).all()
-        return float(search.loss(np.eye(len(setting.columns))[None, None])[0]) if usable else np.inf
-
+        raise InputError(f"choose_outputs is {count}, but the outputs are {listing(names)}.")
+    _require_determined(DesignSearch(problem, pool))
     while math.comb(len(pool), count) > _MOST_CHOICES:
-        pool = min(itertools.combinations(pool, len(pool) - 1), key=spread_loss)
-    tried: Tried = {}
-    for outputs in itertools.combinations(pool, count):
-        usable = spread_loss(outputs) < np.inf
-        tried[outputs] = Search(goal, outputs).exchange(rng) if usable else (np.zeros(0), np.inf)
-    best = min(tried, key=lambda outputs: tried[outputs][1])
-    if tried[best][1] == np.inf:
+        smaller = itertools.combinations(pool, len(pool) - 1)
+        pool = min(smaller, key=lambda outputs: DesignSearch(problem, outputs).uniform_loss())
+    times, losses = {}, dict.fromkeys(itertools.combinations(pool, count), np.inf)
+    for outputs in losses:
+        search = DesignSearch(problem, outputs)
+        if search.uniform_loss() < np.inf:
+            times[outputs], losses[outputs] = search.exchange(rng)
+    if not times:
         raise InputError(
-            f"No {count} of the outputs were found that determine {listing(setting.names)}. Choose "
-            "more outputs, or name fewer parameters in `parameters`."
+            f"No {count} of the outputs were found that determine "
+            f"{listing(problem.setup.parameters)}. Choose more outputs, or name fewer in `parameters`."
         )
-    return best, tried
+    ranked = sorted(losses, key=lambda outputs: losses[outputs])
+    efficiencies = {
+        tuple(names[index] for index in outputs): math.exp(losses[ranked[0]] - losses[outputs])
+        for outputs in ranked
+    }
+    return DesignSearch(problem, ranked[0]), times[ranked[0]], efficiencies
 
 
-def _require_determined(search: Search, setting: Setting) -> None:
-    determined = search.determines_targets(search.everywhere)
-    if not determined.all():
-        spectrum = Spectrum._make(part[np.argmin(determined)] for part in search.everywhere)
-        groups = [[setting.names[index] for index in group] for group in spectrum.groups()]
-        reasons = [
-            listing(g) + (" cannot be told apart" if g[1:] else " has no effect") for g in groups
-        ]
-        raise InputError(
-            f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer "
-            "in `parameters`, or measure other outputs."
-        )
-
-
-def _conclude(
-    search: Search, nominal: Search, setting: Setting, times: np.ndarray, tried: Tried
-) -> Design:
-    goal, schedule = nominal.goal, nominal.goal.schedule
-    found, even = search.root_at(times), search.root_at(schedule.even)
-    if not search.determines_targets(search.spectrum(*found)).all():
-        raise InputError(
-            f"With n = {times.size}, no design was found that determines {listing(setting.names)}. "
-            "Raise n, or name fewer parameters in `parameters`."
-        )
-    gains = search.losses(even[0]) - search.losses(found[0])
-    gains[~search.determines_targets(search.spectrum(*even))] = np.inf
-    names, chosen = goal.probe.outputs, list(search.outputs)
-    fishers = [_fisher(nominal, setting, each) for each in (times, schedule.even)]
-    errors = [math.sqrt(f._spectrum.propagate(goal.targets[0])[0, 0]) for f in fishers]
-    return Design(
-        times=times,
-        outputs=tuple(names[index] for index in chosen),
-        efficiency=float(np.exp(gains.mean())),
-        efficiencies=np.exp(gains),
-        criterion=goal.criterion,
-        even_times=schedule.even,
-        existing_times=schedule.existing,
-        fisher=fishers[0],
-        even_fisher=fishers[1],
-        target_errors=(errors[0], errors[1]) if goal.criterion == "c" else None,
-        alternatives={
-            tuple(names[index] for index in outputs): math.exp(tried[search.outputs][1] - loss)
-            for outputs, (_, loss) in sorted(tried.items(), key=lambda item: item[1][1])
-        },
-        warnings=(*setting.warnings, *_warnings(search, tried)),
-        _curve_times=schedule.grid,
-        _curve=goal.grid.signals[0, :, :, 0][:, chosen],
-        _labels=tuple(
-            f"cumulative {names[i]}" if goal.probe.increments[i] else names[i] for i in chosen
-        ),
+def _require_determined(search: DesignSearch) -> None:
+    determined, reasons = search.determines_targets(search.uniform), []
+    if determined.all():
+        return
+    for group in rows_of(search.uniform, int(np.argmin(determined))).groups():
+        names = listing(search.problem.setup.parameters[index] for index in group)
+        reasons.append(f"{names} {'cannot be told apart' if group[1:] else 'has no effect'}")
+    raise InputError(
+        f"No times in this window determine the parameters: {'; '.join(reasons)}. Name fewer "
+        "in `parameters`, or measure other outputs."
     )
 
 
-def _fisher(search: Search, setting: Setting, times: np.ndarray) -> Fisher:
-    goal, problem = search.goal, setting.problem
-    matrix, floors = search.with_known(*search.root_at(times))
-    values = override(problem, problem.packed, setting.nominal).values[setting.columns]
-    outputs = tuple(goal.probe.outputs[index] for index in search.outputs)
-    weighted = Weighted(matrix[0], floors[0], goal.resolution, setting.names, values, goal.sizes[0])
-    return fisher_of(weighted, outputs, setting.noise, ())
-
-
-def _warnings(search: Search, tried: Tried) -> Iterator[str]:
-    if len(tried) < math.comb(len(search.goal.probe.outputs), len(search.outputs)):
-        yield "There are many choices of outputs, so the least useful were dropped first."
-    if not search.goal.schedule.allows(search.goal.schedule.even):
-        yield "The evenly spaced times, with which this is compared, do not keep the spacing."
+def _weighted(search: DesignSearch, times: np.ndarray) -> WeightedSensitivities:
+    """Of a design together with the existing measurements, for a search with a single draw."""
+    problem, setup = search.problem, search.problem.setup
+    root, floors = search.with_existing(*search.rows_at(times))
+    return WeightedSensitivities(
+        root=root[0],
+        floors=floors[0],
+        resolution=problem.resolution,
+        parameters=setup.parameters,
+        values=setup.source.values[setup.columns],
+        sizes=problem.sizes[0],
+        outputs=tuple(setup.outputs[index] for index in search.outputs),
+        noise=describe_noise(noise_of(setup.templates, setup.objective.output_names)),
+    )

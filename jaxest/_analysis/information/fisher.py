@@ -1,47 +1,65 @@
 """The verb `fisher`."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from ..._arrays import array_module
-from ..._fit.result import Fit, correlation_matrix
-from ..._inference.spectrum import Spectrum
+from ..._fit.result import Fit
+from ..._inference.covariance import Covariance, correlation_matrix
 from ..._keywords import renamed
+from ..._linalg.svd import TruncatedSVD
+from ..._problem.known_noise import Sigma
+from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..._result import Result
-from ..._simulate.results import require_single
-from .rows import Source, Weighted, rows_of
-from .source import user_problem
+from ..._simulate.results import Sensitivities, require_single
+from .weighted import WeightedSensitivities, weighted_sensitivities
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Fisher(Result):
-    """The Fisher information of a set of measurements. It passes through JAX transforms."""
+    """The Fisher information of a set of measurements, and the errors that it implies.
 
-    matrix: Any
-    covariance: Any
-    """Its inverse. An undetermined parameter has infinity on the diagonal, and NaN beside it."""
-    singular_values: Any
-    """Of the sensitivities to relative changes, over the noise. Largest first."""
-    rank: Any
-    """How many directions the measurements determine. Under a transform, -1 if the solve failed."""
-    parameter_values: Any
-    _sizes: Any
-    _spectrum: Spectrum
+    It passes through JAX transforms, and its arrays are then JAX's. `plot()` draws the relative
+    errors, the singular values and the correlations.
+
+    Attributes:
+        matrix: The information, with a row and a column for each parameter.
+        covariance: Its inverse. An undetermined parameter has infinity on the diagonal, and NaN
+            beside it.
+        singular_values: Those of p ∂y/∂p over the noise, the largest first.
+        rank: How many directions the measurements determine. Under a JAX transform it is -1 if
+            the solve failed.
+        parameter_values: The values at which the information was found.
+        parameters: The names of the parameters.
+        outputs: The outputs that are measured.
+        noise: The noise models and their levels, in words.
+        warnings: The caveats that the report prints.
+    """
+
+    matrix: Float[np.ndarray, "parameters parameters"]
+    covariance: Float[np.ndarray, "parameters parameters"]
+    singular_values: Float[np.ndarray, " parameters"]
+    rank: int | np.ndarray
+    parameter_values: Float[np.ndarray, " parameters"]
+    _sizes: Float[np.ndarray, " parameters"]
+    _spectrum: TruncatedSVD
     parameters: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
-    """Those that are measured."""
     noise: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
+    _t_freedom: float = eqx.field(static=True, default=math.inf)
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
-        """By name. Infinite for a parameter that is not determined."""
+    def standard_errors(self) -> dict[str, float]:
+        """The error of each parameter by name, which is infinite if it is not determined."""
         xp = array_module(self.covariance)
         errors = xp.sqrt(xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1))
         plain = xp is np and errors.ndim == 1
@@ -49,6 +67,7 @@ class Fisher(Result):
 
     @property
     def correlations(self) -> "pd.DataFrame":
+        """The correlations between the estimates of the parameters."""
         import pandas as pd
 
         require_single(self.parameter_values)
@@ -65,15 +84,16 @@ class Fisher(Result):
     def null_directions(self) -> list[dict[str, float]]:
         """Relative changes of the parameters that together change nothing, to first order.
 
-        {"a": 1, "b": -1} says that raising a by 1% and lowering b by 1% cannot be seen.
+        `{"a": 1, "b": -1}` says that raising a by 1% and lowering b by 1% cannot be seen.
         """
         require_single(self.parameter_values)
-        null, scales = np.asarray(self._spectrum.null), np.asarray(self._spectrum.scales)
+        null, scales = np.asarray(self._spectrum.null_space), np.asarray(self._spectrum.scales)
         values, sizes = np.asarray(self.parameter_values), np.asarray(self._sizes)
         units, directions = scales * np.where(values < 0, -sizes, sizes), []
         for group in self._spectrum.groups():
+            # The null space is orthonormal, so the lengths of a group's share are near 0 or 1.
             _, lengths, basis = np.linalg.svd(null[:, group])
-            for row in _sparse(basis[: max(np.sum(lengths > 0.5), 1)]):
+            for row in _echelon(basis[: max(np.sum(lengths > 0.5), 1)]):
                 moves = {i: x / units[i] for i, x in zip(group, row) if abs(x) > 1e-6}
                 first = next(iter(moves.values()))
                 directions.append({self.parameters[i]: float(x / first) for i, x in moves.items()})
@@ -92,66 +112,75 @@ class Fisher(Result):
 
 @renamed(sens="source")
 def fisher(
-    source: Source,
+    source: Sensitivities | Problem | Fit,
     *,
-    sigma: Any = None,
-    noise: Any = None,
-    outputs: str | Iterable[str] | None = None,
+    sigma: Sigma | None = None,
+    noise: NoiseModels | None = None,
+    outputs: str | Sequence[str] | None = None,
 ) -> Fisher:
-    """How well measurements determine the parameters: the Fisher information and its inverse.
+    """Compute the Fisher information, which says how well measurements determine the parameters.
 
-    It works under `jit` and `vmap` when given sensitivities. There a failed solve gives NaN.
+    Given sensitivities, it works under `jit` and `vmap`, where a failed solve gives NaN. For a fit
+    the errors are the fit's own, except that priors are left out and that parameters at a bound
+    count as free.
 
     Args:
-        source: The result of `sensitivities`; a `Problem`, at its model's values; or a `Fit`.
-        sigma: The standard deviation of the noise: a number, an array by output, by time or by
-            both (NaN where nothing is measured), or a dict by output. For sensitivities it is 1 by
-            default, and a dict names the outputs that are measured. A problem or a fit brings its
-            own noise, whose level `sigma` replaces.
-        noise: In place of `sigma`, any noise model with its level, or a dict of them by output.
-        outputs: The outputs that are measured. By default, all.
+        source: The result of `sensitivities`, a `Problem` at its model's values, or a `Fit`.
+        sigma: The standard deviation of the noise. It is a number, a dict by output, or an array by
+            output, by time or by both, with NaN where nothing is measured. For sensitivities it is
+            1 by default, and a dict names the outputs that are measured. A problem or a fit brings
+            its own noise model, whose level `sigma` replaces.
+        noise: Any noise model with its level, or a dict of them by output, in place of `sigma`.
+        outputs: The outputs that are measured. By default all are.
+
+    Returns:
+        The information with its inverse, the standard errors, and what cannot be told apart.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 2.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> found = jx.fisher(jx.sensitivities(Line(), [-1, 0, 1]), sigma=0.5)
+        >>> {name: round(error, 3) for name, error in found.standard_errors.items()}
+        {'a': 0.289, 'b': 0.354}
     """
-    rows = rows_of(source, sigma, noise, outputs)
-    warnings = _differences_from_a_fit(source) if isinstance(source, Problem | Fit) else []
-    return fisher_of(rows, rows.outputs, rows.noise, (*rows.warnings, *warnings))
+    return fisher_of(weighted_sensitivities(source, sigma, noise, outputs)[0])
 
 
-def fisher_of(
-    rows: Weighted, outputs: tuple[str, ...], noise: str, warnings: tuple[str, ...]
-) -> Fisher:
-    root, spectrum = rows.matrix, rows.spectrum()
-    xp, size = array_module(spectrum), len(rows.parameters)
-    usable = xp.where(spectrum.rank >= 0, root * rows.sizes[None, :], 0.0)
-    singular = xp.linalg.svd(usable, compute_uv=False)
+def fisher_of(weighted: WeightedSensitivities) -> Fisher:
+    root, svd = weighted.matrix, weighted.svd()
+    xp, solved = array_module(svd), svd.rank >= 0
+    relative = xp.where(solved, root * weighted.sizes[None, :], 0.0)
+    singular = xp.linalg.svd(relative, compute_uv=False)
+    singular = xp.pad(singular, (0, len(weighted.parameters) - singular.size))
     return Fisher(
         matrix=root.T @ root,
-        covariance=spectrum.covariance(),
-        singular_values=xp.where(
-            spectrum.rank >= 0, xp.pad(singular, (0, size - singular.size)), xp.nan
-        ),
-        rank=int(spectrum.rank) if xp is np else spectrum.rank,
-        parameter_values=rows.values,
-        _sizes=rows.sizes,
-        _spectrum=spectrum,
-        parameters=rows.parameters,
-        outputs=outputs,
-        noise=noise,
-        warnings=warnings,
+        covariance=svd.covariance(),
+        singular_values=xp.where(solved, singular, xp.nan),
+        rank=int(svd.rank) if xp is np else svd.rank,
+        parameter_values=weighted.values,
+        _sizes=weighted.sizes,
+        _spectrum=svd,
+        parameters=weighted.parameters,
+        outputs=weighted.outputs,
+        noise=weighted.noise,
+        warnings=weighted.warnings,
+        _t_freedom=weighted.t_freedom,
     )
 
 
-def _differences_from_a_fit(source: Problem | Fit) -> list[str]:
-    warnings = []
-    if user_problem(source).packed.terms:
-        warnings.append("This is the information in the data alone, without priors or penalties.")
-    if isinstance(source, Fit) and source.at_bounds:
-        warnings.append("Parameters at a bound count as free here, while the fit holds them fixed.")
-    return warnings
+def covariance_of(fisher: Fisher) -> Covariance:
+    """The covariance in the form that the delta method takes."""
+    require_single(fisher.parameter_values)
+    return Covariance.of(fisher._spectrum, fisher._t_freedom)
 
 
-def _sparse(basis: np.ndarray) -> np.ndarray:
-    """A basis of the same space in which each row has an entry of its own."""
+def _echelon(basis: np.ndarray) -> np.ndarray:
+    """A basis of the same space in which each row has a column that is zero in all the others."""
     from scipy.linalg import qr
 
-    pivots: Any = qr(basis, pivoting=True, mode="r")[-1]
+    pivots = np.asarray(qr(basis, pivoting=True, mode="r")[-1])
     return np.linalg.solve(basis[:, np.sort(pivots[: len(basis)])], basis)

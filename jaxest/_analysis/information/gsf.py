@@ -1,46 +1,64 @@
 """The verb `gsf`: generalized sensitivity functions."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from ..._arrays import array_module
 from ..._errors import InputError
-from ..._inference.spectrum import decompose_with_basis
+from ..._fit.result import Fit
 from ..._keywords import renamed
+from ..._linalg.svd import truncated_svd_with_basis
+from ..._problem.known_noise import Sigma
+from ..._problem.measurements import NoiseModels
+from ..._problem.problem import Problem
 from ..._result import Result
 from ..._simulate.results import Sensitivities, require_single
-from .rows import Rows, Source, rows_of
+from .weighted import MeasurementLabels, weighted_sensitivities
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class GeneralizedSensitivities(Result):
-    """How much of each estimate is owed to the measurements up to each time.
+    """How much of the information about each parameter lies in the measurements up to each time.
 
     Each function ends at 1, and may leave [0, 1] on the way where parameters are correlated. That
-    of a parameter which is not determined is NaN. It passes through JAX transforms.
+    of a parameter which is not determined is NaN. The result passes through JAX transforms.
+    `plot(by="output", parameters=None)` draws the functions of some or all parameters, with the
+    shares of each output or, for `by="experiment"`, of each experiment.
+
+    Attributes:
+        times: The times of the sensitivities, or the distinct times of a problem.
+        values: The functions, by time and parameter.
+        by_output: Each output's share of `values`, by time, output and parameter.
+        by_experiment: Each experiment's share of `values`, by time, experiment and parameter.
+        parameters: The names of the parameters.
+        outputs: The outputs that are measured.
+        experiments: The labels of the experiments.
     """
 
-    times: Any
-    values: Any
-    """By time and parameter."""
-    by_output: Any
-    """By time, output and parameter. The outputs' shares sum to `values`."""
-    by_experiment: Any
-    """By time, experiment and parameter."""
+    times: Float[np.ndarray, " times"]
+    values: Float[np.ndarray, "times parameters"]
+    by_output: Float[np.ndarray, "times outputs parameters"]
+    by_experiment: Float[np.ndarray, "times experiments parameters"]
     parameters: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
     experiments: tuple[str, ...] = eqx.field(static=True)
 
     def windows(self, share: float = 0.8) -> "pd.DataFrame":
-        """The time windows that carry each parameter's information, the richest first.
+        """Find the spans of time that carry each parameter's information.
 
-        They hold the times at which its function moves most, until these make up `share` of all its
-        movement. `output` is the one that contributes most within the window.
+        Args:
+            share: The windows hold the times at which a parameter's function moves most, until
+                these make up this share of all its movement.
+
+        Returns:
+            A row for each window, with each parameter's most informative first. Its `output` is
+            the one that contributes most within the window.
         """
         import pandas as pd
 
@@ -52,7 +70,7 @@ class GeneralizedSensitivities(Result):
         for name, own in zip(self.parameters, np.moveaxis(steps, -1, 0)):
             if np.isfinite(own).all():
                 moves = np.abs(own.sum(axis=1))
-                for run in _richest_runs(moves, share):
+                for run in _largest_runs(moves, share):
                     output = self.outputs[np.argmax(np.abs(own[run]).sum(axis=0))]
                     weight = moves[run].sum() / moves.sum()
                     records.append((name, times[run[0]], times[run[-1]], weight, output))
@@ -71,58 +89,74 @@ class GeneralizedSensitivities(Result):
 
 @renamed(sens="source")
 def gsf(
-    source: Source,
+    source: Sensitivities | Problem | Fit,
     *,
-    sigma: Any = None,
-    noise: Any = None,
-    outputs: str | Iterable[str] | None = None,
+    sigma: Sigma | None = None,
+    noise: NoiseModels | None = None,
+    outputs: str | Sequence[str] | None = None,
 ) -> GeneralizedSensitivities:
-    """When the information about each parameter arrives: the generalized sensitivity functions.
+    """Compute the generalized sensitivity functions, which show when the information arrives.
 
     At time t they are the diagonal of F⁻¹ F(t), where F(t) is the Fisher information of the
-    measurements up to t and F that of all. The arguments are those of `fisher`, and it too works
-    under `jit` and `vmap`. Rows follow the sensitivities' times, or a problem's distinct times.
+    measurements up to t, and F is that of all. Given sensitivities, it works under `jit` and `vmap`.
+
+    Args:
+        source: The result of `sensitivities`, a `Problem` at its model's values, or a `Fit`.
+        sigma: The standard deviation of the noise, as for `fisher`.
+        noise: Any noise model with its level, or a dict of them by output, in place of `sigma`.
+        outputs: The outputs that are measured. By default all are.
+
+    Returns:
+        One function of time for each parameter, and its shares by output and by experiment.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     slope: float = 2.0
+        ...     def observe(self, t):
+        ...         return {"y": self.slope * t}
+        >>> found = jx.gsf(jx.sensitivities(Line(), [1, 2, 3]), sigma=0.5)
+        >>> found.values[:, 0].round(3).tolist()
+        [0.071, 0.357, 1.0]
     """
-    rows = rows_of(source, sigma, noise, outputs)
-    spectrum, basis = decompose_with_basis(rows.matrix, rows.resolution, rows.floors)
-    xp = array_module(spectrum)
-    shares = ((basis @ spectrum.half) * rows.matrix).reshape(rows.root.shape).sum(axis=1)
-    shares = xp.where(spectrum.lost[None, :], xp.nan, shares)
-    if isinstance(source, Sensitivities):
-        times = xp.asarray(source.times)
-        by_output = _up_to_each_time(xp, times, shares.reshape(times.size, len(rows.outputs), -1))
-        by_experiment = by_output.sum(axis=1, keepdims=True)
-    else:
-        times = np.unique(rows.times)
-        by_output = _gathered(rows, shares, rows.output, len(rows.outputs))
-        by_experiment = _gathered(rows, shares, rows.experiment, len(rows.experiments))
+    weighted, labels = weighted_sensitivities(source, sigma, noise, outputs)
+    svd, basis = truncated_svd_with_basis(weighted.matrix, weighted.resolution, weighted.floors)
+    # For a root A, the diagonal of F⁻¹ F(t) sums the entries of pinv(A)ᵀ * A over the rows up to t.
+    products = (basis @ svd.inverse_root) * weighted.matrix
+    shares = products.reshape(weighted.root.shape).sum(axis=1)
+    known = array_module(svd).where(svd.undetermined, np.nan, 1.0)[None, None, :]
+    by_output = known * _running_sums(shares, labels, labels.output, len(weighted.outputs))
+    by_experiment = known * _running_sums(
+        shares, labels, labels.experiment, len(labels.experiments)
+    )
     return GeneralizedSensitivities(
-        times,
-        by_output.sum(axis=1),
-        by_output,
-        by_experiment,
-        rows.parameters,
-        rows.outputs,
-        rows.experiments,
+        times=labels.times,
+        values=by_output.sum(axis=1),
+        by_output=by_output,
+        by_experiment=by_experiment,
+        parameters=weighted.parameters,
+        outputs=weighted.outputs,
+        experiments=labels.experiments,
     )
 
 
-def _up_to_each_time(xp: Any, times: Any, shares: Any) -> Any:
-    order = xp.argsort(times)
-    last = xp.searchsorted(times[order], times, side="right") - 1
-    return xp.cumsum(shares[order], axis=0)[last]
+def _running_sums(
+    shares: np.ndarray, labels: MeasurementLabels, groups: np.ndarray, count: int
+) -> np.ndarray:
+    """The sum of the measurements' shares up to each time, for each of `count` groups."""
+    xp, sums = array_module(shares, labels.time), []
+    for group in range(count):
+        own = np.flatnonzero(groups == group)
+        order = xp.asarray(own)[xp.argsort(labels.time[own])]
+        totals = xp.cumsum(xp.pad(xp.asarray(shares)[order], ((1, 0), (0, 0))), axis=0)
+        sums.append(totals[xp.searchsorted(xp.asarray(labels.time)[order], labels.times, "right")])
+    return xp.stack(sums, axis=1)
 
 
-def _gathered(rows: Rows, shares: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    times, position = np.unique(rows.times, return_inverse=True)
-    grid = np.zeros((times.size, count, shares.shape[1]))
-    np.add.at(grid, (position, group), shares)
-    return np.where(np.isnan(shares[0]), np.nan, np.cumsum(grid, axis=0))
-
-
-def _richest_runs(moves: np.ndarray, share: float) -> list[np.ndarray]:
+def _largest_runs(moves: np.ndarray, share: float) -> list[np.ndarray]:
     """Runs of consecutive positions that hold the largest moves."""
     order = np.argsort(-moves, kind="stable")
+    # The margin keeps a share of 1 within reach of the rounded sum.
     count = np.searchsorted(np.cumsum(moves[order]), share * moves.sum() * (1 - 1e-12)) + 1
     chosen = np.sort(order[:count])
     runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)

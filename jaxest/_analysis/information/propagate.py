@@ -1,35 +1,41 @@
 """The verb `propagate`: standard errors of functions of the parameters, by the delta method."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._arrays import is_traced
 from ..._errors import InputError, listing, require_level
-from ..._fit.result import Fit
-from ..._inference.wald import quantile, wald
+from ..._fit.result import Fit, context_of
+from ..._inference.covariance import Covariance
 from ..._model.base import Model
-from ..._model.layout import flatten, layout_and_arrays
-from ..._problem.distributions import Gaussian
-from ..._problem.problem import Problem, objective_of
+from ..._problem.problem import Problem
 from ..._result import Result
-from ..._simulate.results import require_single
-from ..derived import Derived
-from .fisher import Fisher
-from .fisher import fisher as fisher_information
-from .source import model_values, nominal_values, point_of, user_problem
+from ..derived import Derived, ModelFunction, ModelsAt
+from .fisher import Fisher, covariance_of, fisher_of
+from .source import ModelSource, ProblemSource, source_of
+from .weighted import weighted_problem
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Propagation(Result):
-    """Functions of the parameters, with the uncertainty that the parameters give them."""
+    """Functions of the parameters, with the uncertainty that the parameters give them.
+
+    `plot()` draws each quantity with its interval.
+
+    Attributes:
+        estimates: The value of each quantity, by name.
+        standard_errors: The error of each quantity, which is infinite if it is not determined.
+        intervals: The lower and upper limit of each quantity.
+        covariance: The covariance of the quantities, in the order of `estimates`.
+        level: The coverage of the intervals.
+        warnings: The caveats that the report prints.
+    """
 
     estimates: dict[str, float]
     standard_errors: dict[str, float]
-    """Infinite for a quantity that is not determined."""
     intervals: dict[str, tuple[float, float]]
     covariance: np.ndarray
     level: float
@@ -44,108 +50,89 @@ class Propagation(Result):
         return pd.DataFrame(rows, pd.Index(list(self.estimates), name="quantity"), columns)
 
 
-class Uncertain(NamedTuple):
+class UncertainParameters(NamedTuple):
     """Parameters with a covariance, and the models that they make."""
 
-    models: Callable[[Any], dict[str, Any]]
-    """From a vector of the parameters, which may be traced, to the model of each experiment."""
+    models: ModelsAt
     values: np.ndarray
-    covariance_of: Callable[[np.ndarray], np.ndarray]
-    """From the gradients of some quantities to their covariance."""
-    freedom: float = np.inf
-    warnings: tuple[str, ...] = ()
+    covariance: Covariance
+    warnings: tuple[str, ...]
 
 
 def propagate(
     source: Fit | Problem | Model,
-    derived: Mapping[str, Callable[[Any], Any]],
+    derived: Mapping[str, ModelFunction],
     *,
     fisher: Fisher | None = None,
     level: float = 0.95,
 ) -> Propagation:
-    """Standard errors and intervals for functions of the parameters, such as R0.
+    """Compute standard errors and intervals for functions of the parameters, such as R0.
 
-    They come from the functions' gradients, so they hold while the errors are small. A quantity may
-    be determined, and then has an error, although the parameters in it are confounded.
+    This is the delta method. It uses the functions' gradients, so it holds while the errors are
+    small. A quantity may be determined, and then has an error, although the parameters in it are
+    confounded.
 
     Args:
         source: A `Fit`, a `Problem` at its model's values, or a model.
         derived: Functions of the model by name, such as `{"R0": lambda m: m.beta / m.gamma}`. Each
-            gets the first experiment's model, unless it is named like "R0@label".
+            returns a number or an array. It gets the first experiment's model, unless it is named
+            like "R0@label".
         fisher: The result of `fisher`, to use in place of the source's own. A model needs it.
         level: The coverage of the intervals.
+
+    Returns:
+        The value, the standard error and the interval of each quantity.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 2.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> planned = jx.fisher(jx.sensitivities(Line(), [-1, 0, 1]), sigma=0.5)
+        >>> found = jx.propagate(Line(), {"root": lambda m: -m.a / m.b}, fisher=planned)
+        >>> found.estimates["root"], round(found.standard_errors["root"], 3)
+        (-0.5, 0.169)
     """
     require_level(level)
-    uncertain = uncertain_parameters(source, fisher)
-    quantities = Derived(derived, uncertain.models, uncertain.values)
-    if not quantities.names:
+    models, at, covariance, warnings = uncertain_parameters(source_of(source), fisher)
+    quantities = Derived(derived, models, at)
+    if not (names := quantities.names):
         raise InputError('derived must name a quantity, as in {"R0": lambda m: m.beta / m.gamma}.')
-    values, gradients = quantities.values(uncertain.values), quantities.gradients(uncertain.values)
+    values, gradients = quantities.values(at), quantities.gradients(at)
     undefined = ~np.isfinite(values) | ~np.isfinite(gradients).all(axis=1)
-    covariance = uncertain.covariance_of(np.where(undefined[:, None], np.nan, gradients))
-    errors, names = np.sqrt(np.diag(covariance)), quantities.names
-    reach = quantile(level, uncertain.freedom) * errors
-    warnings = list(uncertain.warnings)
-    if undefined.any():
-        lacking = listing(name for name, bad in zip(names, undefined) if bad)
-        warnings.append(f"{lacking} has no finite value or gradient here, and so no error.")
+    gradients[undefined] = np.nan
+    if lacking := [name for name, bad in zip(names, undefined) if bad]:
+        warnings += (f"{listing(lacking)} has no finite value or gradient here, and so no error.",)
+    errors, lower, upper = covariance.delta_method(values, gradients, level)
     return Propagation(
         estimates=dict(zip(names, values.tolist())),
         standard_errors=dict(zip(names, errors.tolist())),
-        intervals=dict(zip(names, zip((values - reach).tolist(), (values + reach).tolist()))),
-        covariance=covariance,
+        intervals=dict(zip(names, zip(lower.tolist(), upper.tolist()))),
+        covariance=covariance.propagate(gradients),
         level=float(level),
-        warnings=tuple(warnings),
+        warnings=warnings,
     )
 
 
-def uncertain_parameters(source: Any, fisher: Any) -> Uncertain:
-    if not isinstance(fisher, Fisher | None):
-        raise InputError(f"fisher must be the result of `jx.fisher`; got {type(fisher).__name__}.")
-    if isinstance(source, Fit) and fisher is None:
-        return _of_fit(source)
-    if isinstance(source, Problem | Fit):
-        problem, values = user_problem(source), nominal_values(source)
-        fisher = fisher or fisher_information(source)
-        if fisher.parameters != problem.parameters:
-            raise InputError(
-                f"This Fisher information is for {listing(fisher.parameters)}, but the problem "
-                f"estimates {listing(problem.parameters)}."
-            )
-        return _of_fisher(fisher, problem.models, values)
-    layout, arrays = layout_and_arrays(source)
+def uncertain_parameters(
+    source: ModelSource | ProblemSource, fisher: Fisher | None
+) -> UncertainParameters:
+    """The covariance is that of `fisher` if it is given, and otherwise the source's own."""
     if fisher is None:
-        raise InputError(
-            "A model alone has no uncertainty. Pass a fit, or say what will be measured with "
-            "`fisher=jx.fisher(jx.sensitivities(model, times), sigma=...)`."
-        )
-    slots, values = model_values(source, fisher.parameters)
-
-    def models(vector: Any) -> dict[str, Any]:
-        if is_traced(vector):
-            return {"": layout.build(layout.replace(arrays, slots, vector))}
-        flat = flatten(arrays)
-        flat[list(slots)] = vector
-        return {"": layout.to_model(flat)}
-
-    return _of_fisher(fisher, models, values)
-
-
-def through_covariance(covariance: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """G C Gᵀ for a fit's covariance, in which NaN on the diagonal marks a parameter that is held
-    and infinity one that is not determined. Both may have leading batch axes."""
-    variances = np.diagonal(covariance, axis1=-2, axis2=-1)[..., None, :]
-    result = gradients @ np.where(np.isfinite(covariance), covariance, 0) @ gradients.mT
-    moved = gradients != 0
-    lost = (moved & np.isinf(variances)).any(axis=-1)
-    held = moved.any(axis=-1) & ~(moved & ~np.isnan(variances)).any(axis=-1)
-    unknown = lost | held
-    result = np.where(unknown[..., :, None] | unknown[..., None, :], np.nan, result)
-    return np.where(lost[..., None] & np.eye(lost.shape[-1], dtype=bool), np.inf, result)
-
-
-def _of_fisher(fisher: Fisher, models: Any, values: np.ndarray) -> Uncertain:
-    require_single(fisher.parameter_values)
+        if isinstance(source, ModelSource):
+            raise InputError(
+                "A model alone has no uncertainty. Pass a fit, or say what will be measured with "
+                "`fisher=jx.fisher(jx.sensitivities(model, times), sigma=...)`."
+            )
+        if source.fit is not None:
+            return _of_fit(source, source.fit)
+        fisher = fisher_of(weighted_problem(source)[0])
+    if not isinstance(fisher, Fisher):
+        raise InputError(f"fisher must be the result of `jx.fisher`; got {type(fisher).__name__}.")
+    covariance, (models, values) = covariance_of(fisher), source.models_of(fisher.parameters)
+    # The tolerance allows for values that have been to the log scale and back.
     differs = ~np.isclose(fisher.parameter_values, values, rtol=1e-9, atol=0)
     if differs.any():
         index = int(np.argmax(differs))
@@ -153,29 +140,14 @@ def _of_fisher(fisher: Fisher, models: Any, values: np.ndarray) -> Uncertain:
             f"This Fisher information was found at {fisher.parameters[index]} = "
             f"{fisher.parameter_values[index]:g}, but the model has {values[index]:g}."
         )
-    spectrum = fisher._spectrum._make(map(np.asarray, fisher._spectrum))
-    return Uncertain(models, values, spectrum.propagate, warnings=fisher.warnings)
+    return UncertainParameters(models, values, covariance, fisher.warnings)
 
 
-def _of_fit(fit: Fit) -> Uncertain:
-    levels = fit._require_live().fitted.packed.likelihood.levels
-    student = any(isinstance(level.distribution, Gaussian) for level in levels)
-    held = f"The errors hold {listing(fit.at_bounds)} fixed at a bound."
-    warnings = ((held,) if fit.at_bounds else ()) + (
-        () if fit.success else ("The fit did not converge.",)
-    )
-
-    def covariance_of(gradients: np.ndarray) -> np.ndarray:
-        covariance = through_covariance(fit.covariance, gradients)
-        return _despite_confounding(fit, gradients) if np.isinf(covariance).any() else covariance
-
-    freedom = fit.degrees_of_freedom if student else np.inf
-    return Uncertain(
-        objective_of(fit.problem).models, fit._values, covariance_of, freedom, warnings
-    )
-
-
-def _despite_confounding(fit: Fit, gradients: np.ndarray) -> np.ndarray:
-    """A fit's covariance has no entries for confounded parameters, so go back to its root."""
-    point = point_of(fit)
-    return wald(point.problem.packed, fit._search_point, point.evaluation).propagate(gradients)
+def _of_fit(source: ProblemSource, fit: Fit) -> UncertainParameters:
+    warnings = []
+    if fit.at_bounds:
+        warnings.append(f"The errors hold {listing(fit.at_bounds)} fixed at a bound.")
+    if not fit.success:
+        warnings.append("The fit did not converge.")
+    covariance = context_of(fit).inference.covariance
+    return UncertainParameters(source.objective.models, source.values, covariance, tuple(warnings))

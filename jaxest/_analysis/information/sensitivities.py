@@ -2,99 +2,116 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
+from ..._arrays import Numbers, as_floats
+from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError
 from ..._fit.result import Fit
+from ..._inference.information import ROUNDING
+from ..._integrate.settings import Solver
 from ..._keywords import renamed
-from ..._model.base import ODE, Model
-from ..._problem.objective import Objective
+from ..._model.base import Model
+from ..._model.names import split_label
+from ..._problem.evaluate import tight_rtol
 from ..._problem.problem import Problem
-from ..._problem.unknowns import Link
 from ..._simulate.results import Sensitivities
 from ..._simulate.simulate import sensitivities as of_model
-from .source import experiment_index, nominal_values, refuse_options, user_problem
-
-_ROUNDING = 1e-14
+from .source import ProblemSource, source_of
 
 
 @renamed(model="source", ts="times", wrt="parameters")
 def sensitivities(
     source: Model | Problem | Fit,
-    times: Any = None,
+    times: Numbers | None = None,
     *,
     parameters: str | Iterable[str] | None = None,
-    t0: Any = None,
+    t0: Numbers | None = None,
     experiment: str | None = None,
-    solver: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    solver: Solver | None = None,
+    rtol: Numbers | None = None,
+    atol: Numbers | None = None,
     max_steps: int | None = None,
 ) -> Sensitivities:
-    """The derivative of each output at each time with respect to each parameter.
+    """Compute the derivative of each output at each time with respect to each parameter.
 
-    It works under `jit` and `vmap`. The options that are not listed are those of `simulate`.
+    It works under `jit` and `vmap`.
 
     Args:
-        source: A model; or a `Problem` or `Fit`, which gives the model of one experiment, and the
-            defaults of `times`, `parameters`, `t0` and the solver's options.
+        source: A model, a `Problem` or a `Fit`. A problem or a fit gives the model of one
+            experiment, and the defaults of `times`, `parameters`, `t0` and the solver's options.
         times: The times, or the step numbers of a map.
-        parameters: The parameters, initial values included. By default all, or all that are estimated.
-        t0: The time of the initial state, 0 by default.
-        experiment: The label of an experiment of the problem. By default, the first.
-        rtol: 1e-10 by default.
+        parameters: The parameters to differentiate by, initial values included. By default they
+            are all the model's, or all that the problem estimates, with tied ones moving together.
+        t0: The time of the initial state, which is 0 by default.
+        experiment: The label of an experiment of the problem. By default it is the first.
+        solver: The solver of an ODE, as for `simulate`.
+        rtol: The solver's relative tolerance. It is 1e-10 by default, or a problem's own if that
+            is tighter.
+        atol: The solver's absolute tolerance, as for `simulate`.
+        max_steps: The most steps that the solver may take, as for `simulate`.
+
+    Returns:
+        The derivatives by time, output and parameter, with the outputs themselves.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 2.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> found = jx.sensitivities(Line(), [0, 3])
+        >>> found.parameters, found.values[:, 0].tolist()
+        (('a', 'b'), [[1.0, 0.0], [1.0, 3.0]])
     """
-    options = {"solver": solver, "rtol": rtol, "atol": atol, "max_steps": max_steps}
-    options |= {"ts": times, "wrt": parameters, "t0": t0}
-    ties: dict[str, str] = {}
-    if isinstance(source, Problem | Fit):
-        ties = _ties(user_problem(source), experiment) if parameters is None else ties
-        model, defaults = _of_experiment(source, experiment)
-    else:
-        refuse_options("a model, only with a problem or a fit", experiment=experiment)
-        model, defaults = source, {"t0": 0}
-    options = defaults | {name: value for name, value in options.items() if value is not None}
-    if "ts" not in options:
+    given, leaders = source_of(source, experiment), {}
+    if isinstance(given, ProblemSource):
+        objective, own = given.objective, given.experiment
+        if parameters is None:
+            leaders = _leaders(given)
+            parameters = list(leaders)
+        if times is None:
+            measured = objective.measurements
+            times = np.unique([*measured.time[measured.experiment == given.index], *own.schedule])
+        t0 = own.t0 if t0 is None else t0
+        solver = objective.settings.solver if solver is None else solver
+        rtol = tight_rtol(objective.packed) if rtol is None else rtol
+        atol = objective.settings.atol if atol is None else atol
+        max_steps = int(objective.settings.max_steps) if max_steps is None else max_steps
+    if times is None:
         raise InputError("Give the times, as in `jx.sensitivities(model, [1, 2, 5])`.")
-    found = of_model(model, **options)  # pyright: ignore[reportArgumentType]
-    found = _merged(found, ties) if ties else found
-    return found if isinstance(model, ODE) else dataclasses.replace(found, rtol=np.array(_ROUNDING))
-
-
-def _ties(problem: Objective, label: str | None) -> dict[str, str]:
-    """The leader of each of the model's numbers that follows another."""
-    names, filled = problem.packed.layout.names, {}
-    for slot, value in problem.experiments[experiment_index(problem, label)].values.items():
-        if isinstance(value, Link):
-            filled.setdefault(problem.parameters[value.unknown], []).append(names[slot])
-    ties = {}
-    for unknown, members in filled.items():
-        leader = own if (own := unknown.partition("@")[0]) in members else members[0]
-        ties |= {name: leader for name in members if name != leader}
-    return ties
-
-
-def _merged(found: Sensitivities, ties: dict[str, str]) -> Sensitivities:
-    leaders = found.select([name for name in found.parameters if name not in ties])
-    moved = np.array([ties.get(name, name) for name in found.parameters])
-    return dataclasses.replace(
-        leaders, values=found.values @ (1.0 * (moved[:, None] == leaders.parameters))
+    model, t0 = given.model, 0 if t0 is None else t0
+    found = of_model(
+        model,
+        times,
+        parameters=parameters,
+        t0=t0,
+        solver=solver,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
     )
+    if any(name != leader for name, leader in leaders.items()):
+        found = _with_ties(found, leaders)
+    error = dynamics_of(model).relative_error(found.rtol, ROUNDING)
+    return dataclasses.replace(found, rtol=as_floats(error))
 
 
-def _of_experiment(source: Problem | Fit, label: str | None) -> tuple[Model, dict[str, Any]]:
-    problem = user_problem(source)
-    parts, index = problem, experiment_index(problem, label)
-    experiment, measured, settings = parts.experiments[index], parts.measurements, parts.settings
-    linked = sorted((v.unknown, s) for s, v in experiment.values.items() if isinstance(v, Link))
-    defaults = {
-        "ts": np.unique([*measured.time[measured.experiment == index], *experiment.schedule]),
-        "wrt": [problem.packed.layout.names[slot] for _, slot in linked],
-        "t0": experiment.t0,
-        "solver": settings.solver,
-        "atol": settings.atol,
-        "max_steps": int(settings.max_steps),
-    }
-    return problem.models(nominal_values(source))[experiment.label], defaults
+def _leaders(source: ProblemSource) -> dict[str, str]:
+    """For each of the model's estimated numbers, the one that names all that are tied to it."""
+    names, leaders = source.objective.packed.layout.names, {}
+    links = source.experiment.links
+    for unknown in sorted(set(links.values())):
+        members = [names[slot] for slot, linked in links.items() if linked == unknown]
+        own = split_label(source.objective.parameters[unknown])[0]
+        leaders |= dict.fromkeys(members, own if own in members else members[0])
+    return leaders
+
+
+def _with_ties(found: Sensitivities, leaders: dict[str, str]) -> Sensitivities:
+    """Numbers that are tied move together, so their derivatives add."""
+    kept = found.select(dict.fromkeys(leaders.values()))
+    moves = np.array([leaders[name] for name in found.parameters])[:, None] == kept.parameters
+    return dataclasses.replace(kept, values=found.values @ moves.astype(float))

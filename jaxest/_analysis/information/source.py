@@ -1,108 +1,204 @@
-"""A `Problem` at its nominal values, or a `Fit` at its estimates, as the analyses see them."""
+"""The first argument of an analysis: a model, a problem at its model's values, or a fit."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
+from ..._arrays import is_traced
 from ..._errors import InputError, SolveError, listing, unknown_name
-from ..._fit.result import Fit
+from ..._fit.result import Fit, context_of, values_of
+from ..._inference.freedom import Freedom, degrees_of_freedom, noise_unknowns
+from ..._inference.information import Information, data_information
 from ..._model.base import Model
 from ..._model.layout import flatten, layout_and_arrays
-from ..._problem.distributions import LocationScale
 from ..._problem.evaluate import Evaluation, evaluate
+from ..._problem.experiment import Experiment
+from ..._problem.known_noise import Sigma
+from ..._problem.measurements import NoiseModels
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem, objective_of
-from .noise import with_measurements, with_noise
+from ..derived import ModelsAt
 
+# Residuals below this share of the data are the solver's error, not noise.
 _EXACT_FIT = 1e-7
-"""Residuals below this share of the data are the solver's error, not noise."""
 
 
-class Point(NamedTuple):
-    """A problem, evaluated at some values of its unknowns."""
+class EvaluatedProblem(NamedTuple):
+    """A problem at its nominal values, with its noise levels as a fit's standard errors have them."""
 
-    problem: Objective
-    values: np.ndarray
+    objective: Objective
     evaluation: Evaluation
+    information: Information
+    freedom: Freedom
     warnings: tuple[str, ...]
 
-    def with_known_levels(self, inflation: Any = 1.0) -> Objective:
-        """The problem with each estimated noise level fixed as it is here, times `inflation`."""
-        measured = self.problem.measurements
-        if not measured.levels:
-            return self.problem
-        scales = measured.known_scale * np.append(self.evaluation.levels, 1.0)[measured.level]
-        known = dataclasses.replace(
-            measured, known_scale=scales * inflation, level=np.full(len(measured), -1), levels=()
-        )
-        return with_measurements(self.problem, known)
+    def with_known_noise(self) -> Objective:
+        """The problem with each estimated noise level fixed as it is here."""
+        factors = self.freedom.noise_factors[self.objective.cells]
+        return self.objective.with_known_levels(self.evaluation.levels, factors)
 
 
-def nominal_values(source: Problem | Fit) -> np.ndarray:
-    return source._values if isinstance(source, Fit) else np.array(list(source.values.values()))
+@dataclasses.dataclass(frozen=True)
+class ModelSource:
+    """A model, which stands for one experiment without a label."""
+
+    model: Model
+    label = ""
+    fit = None
+
+    def models_of(self, parameters: tuple[str, ...]) -> tuple[ModelsAt, np.ndarray]:
+        """The model as a function of some parameters, and their present values."""
+        layout, arrays = layout_and_arrays(self.model)
+        slots = list(layout.select(parameters))
+
+        def models(vector: np.ndarray | Array) -> dict[str, Model]:
+            if is_traced(vector):
+                return {self.label: layout.build(layout.replace(arrays, slots, vector))}
+            flat = np.array(flatten(arrays))
+            flat[slots] = vector
+            return {self.label: layout.to_model(flat)}
+
+        return models, np.array(flatten(arrays))[slots]
 
 
-def user_problem(source: Problem | Fit) -> Objective:
-    return objective_of(source.problem if isinstance(source, Fit) else source)
+@dataclasses.dataclass(frozen=True)
+class ProblemSource:
+    """A problem with nominal values for its unknowns, and one of its experiments singled out."""
+
+    objective: Objective
+    values: np.ndarray
+    index: int
+    """The position of that experiment."""
+    fit: Fit | None
+    """The fit whose estimates the values are, if they are that."""
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.objective.experiments[self.index]
+
+    @property
+    def label(self) -> str:
+        return self.experiment.label
+
+    @property
+    def model(self) -> Model:
+        return self.objective.models(self.values)[self.label]
+
+    def models_of(self, parameters: tuple[str, ...]) -> tuple[ModelsAt, np.ndarray]:
+        """The models as a function of the unknowns, which `parameters` must be, and their values."""
+        if parameters != self.objective.parameters:
+            raise InputError(
+                f"This Fisher information is for {listing(parameters)}, but the problem "
+                f"estimates {listing(self.objective.parameters)}."
+            )
+        return self.objective.models, self.values
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """What a relative change of each unknown is relative to, at these values."""
+        # An estimate on the linear scale may be near zero by chance; its start then gives a size.
+        starts = np.abs(self.objective.nominal)
+        starts = np.where(starts > 0, starts, 1)
+        least = np.where(self.objective.packed.box.is_log, 0, 1e-6 * starts)
+        return np.where(values == 0, starts, np.maximum(np.abs(values), least))
+
+    def evaluated(self, sigma: Sigma | None, noise: NoiseModels | None) -> EvaluatedProblem:
+        """`sigma` or `noise` replace the source's noise. Unknown levels come from its residuals."""
+        if not self.objective.parameters:
+            raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
+        own = self.objective if self.fit is None else context_of(self.fit).fitted
+        objective, warnings = own.with_noise(sigma, noise), ()
+        packed, levels = objective.packed, [level.name for level in objective.measurements.levels]
+        if self.fit is not None:
+            known = np.array([self.fit.noise_levels.get(name, np.nan) for name in levels])
+            evaluation = checked_evaluation(objective, self.values, known)
+            held = np.isin(objective.parameters, self.fit.at_bounds)
+        else:
+            evaluation = checked_evaluation(objective, self.values)
+            held = noise_unknowns(packed, evaluation)
+            _require_noisy(objective, evaluation)
+        if levels and self.fit is None:
+            warnings = (
+                f"The noise level ({listing(levels)}) comes from the residuals at values that were "
+                "not fitted, so it may be too large. Pass `sigma=`, or a Fit.",
+            )
+        information = data_information(objective, self.values, evaluation)
+        freedom = degrees_of_freedom(packed, evaluation, information, held)
+        if levels and freedom.noise_is_unknown:
+            raise InputError(
+                "With no more values than parameters, the noise level is unknown. Pass `sigma=`."
+            )
+        information = information.with_noise_times(freedom.noise_factors)
+        return EvaluatedProblem(objective, evaluation, information, freedom, warnings)
+
+    def differences_from_a_fit(self) -> list[str]:
+        """Warnings of what a fit's standard errors allow for, and the data's information does not."""
+        found = []
+        if self.objective.terms:
+            found.append("This is the information in the data alone, without priors or penalties.")
+        if self.fit is not None and self.fit.at_bounds:
+            found.append(
+                "Parameters at a bound count as free here, while the fit holds them fixed."
+            )
+        return found
 
 
-def point_of(source: Problem | Fit, sigma: Any = None, noise: Any = None) -> Point:
-    """`sigma` or `noise` replace the source's noise. Unknown levels come from its residuals."""
-    if isinstance(source, Problem):
-        return point_at(with_noise(objective_of(source), sigma, noise), nominal_values(source))
-    problem = with_noise(source._require_live().fitted, sigma, noise)
-    levels = [source.noise_levels.get(v.name, np.nan) for v in problem.packed.likelihood.levels]
-    return Point(problem, source._values, evaluated(problem, source._values, levels), ())
+def source_of(
+    given: Model | Problem | Fit, experiment: str | None = None
+) -> ModelSource | ProblemSource:
+    """Sort out a verb's first argument, and its `experiment`, which is the first by default."""
+    if isinstance(given, Problem | Fit):
+        return problem_source(given, experiment)
+    refuse_options("a model, only with a problem or a fit", experiment=experiment)
+    layout_and_arrays(given)  # This refuses anything that is no model.
+    return ModelSource(given)
 
 
-def point_at(problem: Objective, values: np.ndarray) -> Point:
-    """The problem at values that were not fitted."""
-    if not problem.parameters:
-        raise InputError("The problem estimates nothing. Name some parameters in `estimate`.")
-    measured, found = problem.measurements, evaluated(problem, values)
-    for index, (name, distribution) in enumerate(measured.levels):
-        if isinstance(distribution, LocationScale):
-            own, means = measured.level == index, np.asarray(found.signals)[..., 0][problem.cells]
-            if np.abs(measured.value - means)[own].max() <= _EXACT_FIT * np.abs(means[own]).max():
-                raise InputError(
-                    f"The data lie on the model's curve, so they do not show the noise level "
-                    f"{name!r}. Say what to expect with `sigma=`."
-                )
-    note = (
-        f"The noise level ({listing(level.name for level in measured.levels)}) comes from the "
-        "residuals at values that were not fitted, so it may be too large. Pass `sigma=`, or a Fit."
-    )
-    return Point(problem, values, found, (note,) if measured.levels else ())
+def problem_source(given: Problem | Fit, experiment: str | None = None) -> ProblemSource:
+    fit = given if isinstance(given, Fit) else None
+    objective = objective_of(given.problem if isinstance(given, Fit) else given)
+    values = objective.nominal if fit is None else values_of(fit)
+    label = objective.labels[0] if experiment is None else str(experiment)
+    if label not in objective.labels:
+        raise unknown_name("experiment", experiment, objective.labels)
+    return ProblemSource(objective, values, objective.labels.index(label), fit)
 
 
-def evaluated(problem: Objective, values: np.ndarray, levels: Any = None) -> Evaluation:
-    found = evaluate(problem.packed, values, levels=None if levels is None else np.array(levels))
-    problem.require_solved(found.outcome)
-    if np.isnan(found.nll) or not np.isfinite(found.signal_factors).all():
+def starting_at(objective: Objective, values: np.ndarray) -> Objective:
+    """The problem with other values of its unknowns, which a user's dict then changes by name."""
+    pairs = zip(objective.unknowns, values.tolist())
+    unknowns = [unknown._replace(value=value) for unknown, value in pairs]
+    return dataclasses.replace(objective, unknowns=unknowns)
+
+
+def checked_evaluation(
+    objective: Objective, values: np.ndarray, levels: np.ndarray | None = None
+) -> Evaluation:
+    """An evaluation whose solves succeeded, and whose information is defined."""
+    evaluation = evaluate(objective.packed, values, levels=levels)
+    objective.require_solved(evaluation.outcome)
+    if np.isnan(evaluation.nll) or not np.isfinite(evaluation.signal_factors).all():
         raise SolveError(
             "The information is not defined here: a prediction lies outside what the noise model "
             "allows, such as zero under lognormal noise or a negative count."
         )
-    return found
+    return evaluation
 
 
-def experiment_index(problem: Objective, experiment: str | None) -> int:
-    """The position of the experiment with this label. By default, the first."""
-    labels = [each.label for each in problem.experiments]
-    if experiment is not None and str(experiment) not in labels:
-        raise unknown_name("experiment", experiment, labels)
-    return 0 if experiment is None else labels.index(str(experiment))
+def _require_noisy(objective: Objective, evaluation: Evaluation) -> None:
+    measured, means = objective.measurements, objective.means(evaluation)
+    for index, (name, distribution) in enumerate(measured.levels):
+        own = measured.uses_level(index)
+        exact = np.abs(measured.value - means)[own].max() <= _EXACT_FIT * np.abs(means[own]).max()
+        if exact and distribution.is_location_scale:
+            raise InputError(
+                f"The data lie on the model's curve, so they do not show the noise level {name!r}. "
+                "Say what to expect with `sigma=`."
+            )
 
 
-def model_values(model: Model, names: Any) -> tuple[tuple[int, ...], np.ndarray]:
-    """The slots of some of a model's parameters, and their values."""
-    layout, arrays = layout_and_arrays(model)
-    slots = layout.select(names)
-    return slots, flatten(arrays)[list(slots)]
-
-
-def refuse_options(source: str, **options: Any) -> None:
+def refuse_options(source: str, **options: object) -> None:
     """Options that do not apply to this kind of first argument must not be dropped silently."""
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(f"{listing(given)} cannot be used with {source}.")

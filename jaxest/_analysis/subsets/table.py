@@ -11,7 +11,13 @@ COLUMNS = ("parameters", "size", "rank", "condition_number", "score")
 class Subsets(Presentable, pd.DataFrame):  # pyright: ignore[reportIncompatibleVariableOverride]
     """Subsets of the parameters, best first. What is derived from it is a plain DataFrame.
 
-    `attrs["search"]` is "exhaustive" or "greedy", and `attrs["count"]` the number of all subsets.
+    A cell of the column `parameters` is a tuple of names, which can be passed as `estimate=`.
+    `score` is the length of the vector of standard errors over values. `condition_number` is that
+    of the sensitivities over sigma, in the parameters' own units. Both are infinite where `rank` is
+    below `size`.
+
+    `attrs["search"]` is "exhaustive" or "greedy", and `attrs["count"]` is the number of all subsets.
+    `plot(size=None)` draws the score against the condition number, for one size or for all.
     """
 
     def _result(self) -> SubsetRanking:

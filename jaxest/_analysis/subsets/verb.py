@@ -1,22 +1,28 @@
 """The verb `select_subsets`."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._arrays import is_traced
 from ..._errors import InputError, listing, require_count
-from ..._inference.spectrum import decompose
+from ..._fit.result import Fit
 from ..._keywords import renamed
+from ..._linalg.svd import truncated_svd
 from ..._model.names import chosen_names
-from ..information.rows import Rows, Source, rows_of
-from .search import Search
+from ..._problem.known_noise import Sigma
+from ..._problem.measurements import NoiseModels
+from ..._problem.problem import Problem
+from ..._simulate.results import Sensitivities
+from ..information.weighted import WeightedSensitivities, weighted_sensitivities
+from .search import SubsetSearch
 
 if TYPE_CHECKING:
     from .table import Subsets
 
+# Each subset that is listed costs an SVD of its own, where the search only updates a trace.
 _LISTED_IN_FULL = 20_000
 _KEPT_BY_EXHAUSTIVE, _KEPT_BY_GREEDY = 1000, 10
 _NUMBERS_IN_A_BLOCK = 500_000
@@ -24,73 +30,89 @@ _NUMBERS_IN_A_BLOCK = 500_000
 
 @renamed(sens="source")
 def select_subsets(
-    source: Source,
+    source: Sensitivities | Problem | Fit,
     *,
-    sigma: Any = None,
+    sigma: Sigma | None = None,
     always: str | Iterable[str] | None = (),
     sizes: int | Iterable[int] | None = None,
-    noise: Any = None,
-    outputs: str | Iterable[str] | None = None,
+    noise: NoiseModels | None = None,
+    outputs: str | Sequence[str] | None = None,
     keep: int | None = None,
     max_subsets: int = 10_000_000,
 ) -> "Subsets":
     """Rank subsets of the parameters by how well they can be estimated with the others held fixed.
 
-    Returns a DataFrame, best first. `score` is the length of the vector of standard errors over
-    values, and `condition_number` is that of the sensitivities over sigma, in the parameters' own
-    units. Both are infinite where `rank` is below `size`. A cell of `parameters` can be passed as
-    `estimate=`.
+    Adding a parameter never lowers the score, so compare subsets of one size.
 
     Args:
-        source, sigma, noise, outputs: As for `fisher`. One sigma is ordinary least squares, and
-            `sigma=0.1 * sens.predictions` is generalized least squares.
+        source: The result of `sensitivities`, a `Problem` at its model's values, or a `Fit`.
+        sigma: The standard deviation of the noise, as for `fisher`. One number is ordinary least
+            squares, and `0.1 * source.predictions` is generalized least squares.
         always: Parameters that every subset holds.
-        sizes: How many parameters a subset has, those of `always` included. By default, any number.
-        keep: How many of the best to list for each size. By default all if there are at most 20,000
-            subsets, else 1,000, and 10 from a greedy search.
+        sizes: How many parameters a subset has, those of `always` included. By default any number.
+        noise: Any noise model with its level, or a dict of them by output, in place of `sigma`.
+        outputs: The outputs that are measured. By default all are.
+        keep: How many of the best to list for each size. By default all are listed if there are at
+            most 20,000 subsets, and otherwise 1,000, or 10 from a greedy search.
         max_subsets: Beyond this many subsets the search is greedy, and may miss the best. The
             report and `attrs["search"]` say which it was.
+
+    Returns:
+        A DataFrame with a row for each subset, the best first.
+
+    Example:
+        >>> import jaxest as jx
+        >>> class Line(jx.Curve):
+        ...     a: float = 1.0
+        ...     b: float = 2.0
+        ...     def observe(self, t):
+        ...         return {"y": self.a + self.b * t}
+        >>> table = jx.select_subsets(jx.sensitivities(Line(), [-1, 0, 1]), sigma=0.5)
+        >>> table["parameters"].tolist(), table["score"].round(3).tolist()
+        ([('b',), ('a',), ('a', 'b')], [0.177, 0.289, 0.339])
     """
     from .table import COLUMNS, Subsets
 
-    rows = rows_of(source, sigma, noise, outputs)
-    if is_traced(rows.root):
+    weighted, _ = weighted_sensitivities(source, sigma, noise, outputs)
+    if is_traced(weighted.root):
         raise InputError("select_subsets makes a table, so it cannot run under a JAX transform.")
-    total = len(rows.parameters)
-    fixed = sorted(chosen_names("parameter", () if always is None else always, rows.parameters))
+    names, total = weighted.parameters, len(weighted.parameters)
+    fixed = sorted(chosen_names("parameter", () if always is None else always, names))
     wanted = _sizes(sizes, len(fixed), total)
     count = sum(math.comb(total - len(fixed), size - len(fixed)) for size in wanted)
     exhaustive = count <= require_count("max_subsets", max_subsets)
-    if keep is None:
-        keep = count if count <= _LISTED_IN_FULL else _KEPT_BY_EXHAUSTIVE
-        keep = keep if exhaustive else _KEPT_BY_GREEDY
+    default = count if count <= _LISTED_IN_FULL else _KEPT_BY_EXHAUSTIVE
+    default = default if exhaustive else _KEPT_BY_GREEDY
+    kept = default if keep is None else require_count("keep", keep)
 
     # Any subset of the triangle's columns has the singular values of that of the matrix.
-    triangle: Any = np.linalg.qr(rows.matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(weighted.matrix, mode="r"))
     order = np.array([*fixed, *(index for index in range(total) if index not in fixed)])
-    errors = (
-        rows.resolution * np.maximum(np.linalg.norm(triangle, axis=0), rows.floors) * rows.sizes
-    )
-    search = Search(
-        (triangle * rows.sizes)[:, order],
-        errors[order],
-        len(fixed),
-        wanted,
-        require_count("keep", keep),
-    )
-    found = search.exhaustive() if exhaustive else search.greedy()
-    records = [r for own in found.values() for r in _examined(rows, triangle, np.sort(order[own]))]
-    table = Subsets(sorted(records, key=lambda record: record[-1]), columns=list(COLUMNS))  # pyright: ignore
+    lengths = np.maximum(np.linalg.norm(triangle, axis=0), weighted.floors)
+    relative, errors = triangle * weighted.sizes, weighted.resolution * lengths * weighted.sizes
+    search = SubsetSearch(relative[:, order], errors[order], len(fixed), wanted, kept)
+    records = []
+    for subsets in (search.exhaustive() if exhaustive else search.greedy()).values():
+        records += _records(weighted, triangle, np.sort(order[subsets]))
+
+    warnings = list(weighted.warnings)
+    if zero := [name for name, value in zip(names, weighted.values) if value == 0]:
+        warnings.append(
+            f"The value of {listing(zero)} is zero, so the score takes the error itself."
+        )
+    if not exhaustive and keep is not None and keep > search.beam_width:
+        warnings.append(f"A greedy search lists at most {search.beam_width} subsets of each size.")
+    table = Subsets(sorted(records, key=lambda record: record[-1]), columns=np.array(COLUMNS))
     table.attrs = {
         "search": "exhaustive" if exhaustive else "greedy",
         "count": count,
-        "noise": rows.noise,
-        "warnings": (*rows.warnings, *_warnings(rows)),
+        "noise": weighted.noise,
+        "warnings": tuple(warnings),
     }
     return table
 
 
-def _sizes(sizes: Any, fixed: int, total: int) -> list[int]:
+def _sizes(sizes: int | Iterable[int] | None, fixed: int, total: int) -> list[int]:
     least = max(fixed, 1)
     if sizes is None:
         return list(range(least, total + 1))
@@ -104,23 +126,21 @@ def _sizes(sizes: Any, fixed: int, total: int) -> list[int]:
     return wanted
 
 
-def _examined(rows: Rows, triangle: np.ndarray, subsets: np.ndarray) -> Iterator[tuple[Any, ...]]:
+def _records(
+    weighted: WeightedSensitivities, triangle: np.ndarray, subsets: np.ndarray
+) -> Iterator[tuple[tuple[str, ...], int, int, float, float]]:
     """The table's row for each subset of one size, from its own SVD."""
-    size, names = subsets.shape[1], np.array(rows.parameters, dtype=object)
+    size, names = subsets.shape[1], np.array(weighted.parameters, dtype=object)
     step = max(1, _NUMBERS_IN_A_BLOCK // (size * len(triangle)))
     for block in np.split(subsets, range(step, len(subsets), step)):
         matrices = triangle.T[block].mT
-        spectrum = decompose(matrices, rows.resolution, rows.floors[block])
-        scores = np.linalg.norm(spectrum.half / rows.sizes[block][:, None, :], axis=(1, 2))
+        svd = truncated_svd(matrices, weighted.resolution, weighted.floors[block])
+        scores = np.linalg.norm(svd.inverse_root / weighted.sizes[block][:, None, :], axis=(1, 2))
         # The least singular value comes from the inverse, which is accurate in any units.
-        conditions = np.prod(
-            [np.linalg.norm(m, 2, axis=(1, 2)) for m in (matrices, spectrum.half)], 0
-        )
-        numbers = np.where(spectrum.rank == size, [conditions, scores], np.inf).tolist()
-        for members, rank, *pair in zip(names[block].tolist(), spectrum.rank.tolist(), *numbers):
-            yield tuple(members), size, rank, *pair
-
-
-def _warnings(rows: Rows) -> Iterator[str]:
-    if zero := [name for name, value in zip(rows.parameters, rows.values) if value == 0]:
-        yield f"The value of {listing(zero)} is zero, so the score takes the error itself."
+        largest = np.linalg.norm(matrices, 2, axis=(1, 2))
+        conditions = largest * np.linalg.norm(svd.inverse_root, 2, axis=(1, 2))
+        numbers = np.where(svd.rank == size, [conditions, scores], np.inf).tolist()
+        for members, rank, condition, score in zip(
+            names[block].tolist(), svd.rank.tolist(), *numbers
+        ):
+            yield tuple(members), size, rank, condition, score

@@ -14,9 +14,9 @@ from .style import GREY, colour, legend, line, panels, plain
 def _design(design: Design) -> Figure:
     figure, (course, errors) = panels(2, size=(5.4, 3.9))
     times, counts = np.unique(design.times, return_counts=True)
-    for index, (name, curve) in enumerate(zip(design._labels, design._curve.T)):
-        course.plot(design._curve_times, curve, **line(index, plain(name)))
-        course.plot(times, np.interp(times, design._curve_times, curve), "o", color=colour(index))
+    for index, (name, curve) in enumerate(zip(design.plotted_labels, design.plotted_outputs.T)):
+        course.plot(design.plotted_times, curve, **line(index, plain(name)))
+        course.plot(times, np.interp(times, design.plotted_times, curve), "o", color=colour(index))
     in_height = course.get_xaxis_transform()  # A time, and a share of the panel's height.
     for time, count in zip(times, counts):
         course.axvline(time, color=GREY, lw=0.6, zorder=0)

@@ -23,7 +23,7 @@ def _search(search: EquilibriumSearch, *, states: Sequence[str] | None = None) -
         raise InputError(f"states must be two of {listing(own)}; got {states!r}.")
     figure, (space, plane) = panels(2, size=(5.0, 4.2))
     if len(own) == 1:
-        space.plot(search._grid[:, 0], search._rates[:, 0], color="black")
+        space.plot(search.plotted_states[:, 0], search.plotted_rates[:, 0], color="black")
         space.axhline(0, color=GREY, lw=0.6)
     elif names == own:
         _flow(space, search)
@@ -56,8 +56,10 @@ def _style(index: int, equilibrium: Equilibrium, label: str | None = None) -> Li
 
 
 def _flow(panel: Axes, search: EquilibriumSearch) -> None:
-    side = math.isqrt(len(search._grid))
-    (x, y), rates = (array.T.reshape(2, side, side) for array in (search._grid, search._rates))
+    side = math.isqrt(len(search.plotted_states))
+    (x, y), rates = (
+        array.T.reshape(2, side, side) for array in (search.plotted_states, search.plotted_rates)
+    )
     rates = np.ma.masked_invalid(rates)
     if not any(each.discrete for each in search.equilibria):
         axes = (np.linspace(*ends, side) for ends in search.bounds.values())

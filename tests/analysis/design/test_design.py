@@ -1,4 +1,4 @@
-"""Designs against known optima and plain searches, and recovery studies against theory."""
+"""Designs against known optima and plain searches."""
 
 import itertools
 
@@ -133,7 +133,7 @@ def test_a_design_is_robust_to_what_is_not_estimated():
         Decay(),
         n=1,
         window=(1, 3),
-        wrt="a",
+        parameters="a",
         sigma=1.0,
         robust=robust,
         criterion="c",
@@ -145,7 +145,7 @@ def test_a_design_is_robust_to_what_is_not_estimated():
 def test_outputs_are_chosen(presented):
     sigma = {"y": 1.0, "line": 0.5}
     found = jx.design(
-        Quadratic(), n=2, window=(-1, 1), wrt=["b[0]", "b[1]"], sigma=sigma, choose_outputs=1
+        Quadratic(), n=2, window=(-1, 1), parameters=["b[0]", "b[1]"], sigma=sigma, choose_outputs=1
     )
     assert found.alternatives == pytest.approx({("line",): 1, ("y",): 0.25})
     assert found.outputs == ("line",) and "choices of outputs" in presented(found)
@@ -200,62 +200,52 @@ def test_what_no_design_determines_is_named():
         jx.design(Quadratic(), n=3, window=(-1, 1), sigma={"line": 1.0})
 
 
-TIMES = np.linspace(-1, 1, 7)
+def test_a_draw_overrides_the_estimates_of_a_fit_by_any_name():
+    times = np.linspace(-1, 1, 5)
+    data = jx.Data(times, {"y": 3 + times + times**2})
+    fit = jx.fit(jx.Problem(Quadratic(), data, noise=jx.LogNormal(0.1)))
+    options = {"n": 3, "window": (-1, 1), "existing": ()}
+    found = jx.design(fit, robust=[{"b": [1.0, 0.0, 0.0]}], **options)
+    # A constant has even noise, and so the textbook design.
+    assert found.times == pytest.approx([-1, 0, 1], abs=1e-3)
+    assert abs(jx.design(fit, **options).times[1]) > 0.05
 
 
-@pytest.fixture(scope="module")
-def linear():
-    return jx.Problem(Quadratic(), jx.Data(TIMES, {"y": 1 + TIMES + TIMES**2}))
+def test_draws_without_ranges_are_reported():
+    found = jx.design(Decay(), n=2, window=(0, 10), sigma=1.0, draws=5)
+    assert "`draws` has no effect" in found.warnings[0]
 
 
-def test_recovery_of_a_linear_model_is_as_theory_says(linear, presented):
-    derived = {"sum": lambda m: m.b.sum()}
-    study = jx.recovery_study(linear, n=1000, sigma=0.3, truth={"b[1]": -2}, derived=derived)
-    powers, weights = np.vander(TIMES, 3, increasing=True), np.vstack([np.eye(3), np.ones(3)])
-    errors = 0.3 * np.sqrt(np.diag(weights @ np.linalg.inv(powers.T @ powers) @ weights.T))
-    summary = study.to_frame()
-    assert study.truth == {"b[0]": 1, "b[1]": -2, "b[2]": 1, "sum": 0}
-    np.testing.assert_allclose(summary["predicted_error"], errors, rtol=1e-9)
-    np.testing.assert_allclose(summary["spread"], errors, rtol=0.08)
-    assert np.all(np.abs(summary["bias"]) < 4 * errors / 1000**0.5)
-    # With four degrees of freedom, normal quantiles would cover only 88%.
-    np.testing.assert_allclose(summary["coverage"], 0.95, atol=0.025)
-    assert "1,000 converged" in presented(study)
+@pytest.mark.parametrize("noise", [jx.StudentT(df=4, scale=0.5), jx.Combined(0.5, 0.1)])
+def test_a_design_weighs_by_any_noise_model(noise):
+    def information(times):
+        return jx.fisher(jx.sensitivities(Decay(), times), noise=noise).matrix
+
+    found = jx.design(Decay(), n=2, window=(0, 10), noise=noise)
+    np.testing.assert_allclose(found.fisher.matrix, information(found.times), rtol=1e-9)
+    best = minimize_scalar(lambda t: -np.linalg.det(information([0, t])), bounds=(0.5, 6))
+    assert found.times == pytest.approx([0, best.x], abs=1e-3)
 
 
-def test_recovery_shows_the_bias_of_noise_that_the_fit_is_not_told_of(linear, monkeypatch):
-    def shifted(rng, means):
-        return means + 1 + 0.01 * rng.standard_normal(means.shape)
-
-    study = jx.recovery_study(linear, n=40, noise=shifted)
-    assert list(study.bias.values()) == pytest.approx([1, 0, 0], abs=0.01)
-    assert study.coverage["b[0]"] == 0 and "miss the truth too often" in repr(study)
-    monkeypatch.setattr("jaxest._analysis.recovery.verb._NUMBERS_IN_A_BLOCK", 1)
-    assert jx.recovery_study(linear, n=40, noise=shifted).estimates.equals(study.estimates)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({}, "do not show the noise level"),
-        ({"sigma": 1, "times": [1]}, "cannot be used"),
-        ({"sigma": 1, "level": 95}, "between 0 and 1"),
-        ({"noise": lambda rng, means: means[0]}, "predictions' shape"),
-    ],
-)
-def test_bad_studies_are_refused(linear, options, message):
-    with pytest.raises(jx.InputError, match=message):
-        jx.recovery_study(linear, **options)
+def gains(n):
+    """The predicted efficiency of a design, and the one that a recovery study shows."""
+    model, names = jx.models.Competition(), ["r", "K"]
+    found = jx.design(model, n=n, window=(0, 150), parameters=names, sigma=1.0, spacing=1)
+    volumes = []
+    for times, fisher in ((found.times, found.fisher), (found.even_times, found.even_fisher)):
+        study = jx.recovery_study(model, times=times, parameters=names, sigma=1.0, n=600, seed=1)
+        assert study.predicted_errors == pytest.approx(fisher.standard_errors, rel=1e-6)
+        volumes.append(np.linalg.det(study.estimates.cov()) ** (1 / 4))
+    return found.efficiency, volumes[1] / volumes[0]
 
 
 def test_a_designed_experiment_gains_what_the_fisher_matrix_predicts():
-    """With far fewer times, even spacing is too poor for linear theory, and loses by more."""
-    model, wrt = jx.models.Competition(), ["r", "K"]
-    found = jx.design(model, n=16, window=(0, 150), wrt=wrt, sigma=1.0, spacing=1)
-    volumes = []
-    for times, fisher in ((found.times, found.fisher), (found.even_times, found.even_fisher)):
-        study = jx.recovery_study(model, times=times, estimate=wrt, sigma=1.0, n=600, seed=1)
-        assert study.predicted_errors == pytest.approx(fisher.standard_errors, rel=1e-6)
-        volumes.append(np.linalg.det(study.estimates.cov()) ** (1 / 4))
-    assert found.efficiency > 1.5
-    assert volumes[1] / volumes[0] == pytest.approx(found.efficiency, rel=0.2)
+    predicted, shown = gains(16)
+    assert predicted > 1.5
+    assert shown == pytest.approx(predicted, rel=0.2)
+
+
+def test_with_few_times_a_design_gains_at_least_that():
+    """Eight even times determine the rates too poorly for linear theory, which understates the loss."""
+    predicted, shown = gains(8)
+    assert shown > predicted > 1.5

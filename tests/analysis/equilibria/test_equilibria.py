@@ -127,7 +127,7 @@ def test_a_line_of_equilibria_is_marked():
 
 def test_a_conserved_total_keeps_its_value_and_gives_errors(presented):
     fisher = jx.fisher(
-        jx.sensitivities(Exchange(), [1.0, 2, 5, 9], wrt=["k", "volume", "y0[0]"]), sigma=0.1
+        jx.sensitivities(Exchange(), [1.0, 2, 5, 9], parameters=["k", "volume", "y0[0]"]), sigma=0.1
     )
     found = jx.equilibria(Exchange(), bounds={"a": (0, 20), "b": (0, 20)}, fisher=fisher)
     (only,), gradient = found, np.array([0, -10 / 25, 1 / 5])

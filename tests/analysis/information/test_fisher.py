@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
-from jaxest._inference.spectrum import decompose
+from jaxest._linalg.svd import truncated_svd
 
 TIMES = np.linspace(0.5, 4, 8)
 COMPETING = ["r", "alpha[0,1]", "alpha[1,0]", "K", "y0"]
@@ -75,6 +75,7 @@ def test_kinds_of_traditional_sensitivities(sens, presented):
 
 
 BY_POINT = np.linspace(0.1, 2, 16).reshape(8, 2)
+COMBINED = 0.5**2 + (0.1 * exact()[0]) ** 2
 
 
 @pytest.mark.parametrize(
@@ -89,6 +90,8 @@ BY_POINT = np.linspace(0.1, 2, 16).reshape(8, 2)
         ({"sigma": 1, "outputs": "u"}, [1, 0]),
         ({"noise": jx.LogNormal(0.1)}, 100 / exact()[0] ** 2),
         ({"noise": jx.Proportional(0.1)}, 102 / exact()[0] ** 2),
+        ({"noise": jx.StudentT(df=4, scale=0.5)}, 4 * 5 / 7),
+        ({"noise": jx.Combined(0.5, 0.1)}, 1 / COMBINED + 2e-4 * (exact()[0] / COMBINED) ** 2),
         ({"noise": jx.NegativeBinomial(0.2)}, 1 / (exact()[0] + 0.2 * exact()[0] ** 2)),
         (
             {"noise": {"u": jx.Poisson(), "v": jx.Laplace(0.5)}},
@@ -142,7 +145,7 @@ def test_rank_and_covariance_do_not_depend_on_units(seed, rank, rows):
         rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, 5)),
         1e9 ** rng.uniform(-1, 1, 5),
     )
-    found = decompose(root * units, 1e-12, np.zeros(5))
+    found = truncated_svd(root * units, 1e-12, np.zeros(5))
     assert found.rank == min(rank, rows)
     # The fitted values are always determined, with the projection as their covariance.
     np.testing.assert_allclose(
@@ -171,7 +174,9 @@ def test_windows_lie_where_the_information_is():
         .itertuples()
     )
     assert window.start < 2 / 0.7 < window.end < 5
-    (only,) = jx.gsf(jx.sensitivities(Pair(), times, wrt="a"), outputs="u").windows().itertuples()
+    (only,) = (
+        jx.gsf(jx.sensitivities(Pair(), times, parameters="a"), outputs="u").windows().itertuples()
+    )
     assert (only.start, only.end) == pytest.approx((0, math.log(5) / 1.4), abs=0.011)
 
 
@@ -208,6 +213,41 @@ def test_a_fit_has_its_own_errors(fit):
             math.log(2) * error / k**2, rel=1e-7
         )
         assert result.intervals["rate"] == pytest.approx(fit.intervals["k"])
+
+
+def test_the_information_of_a_fit_gives_that_fits_intervals(fit):
+    found = jx.propagate(fit, {"rate": lambda m: m.k}, fisher=jx.fisher(fit))
+    assert found.intervals["rate"] == pytest.approx(fit.intervals["k"]) and not found.warnings
+
+
+@pytest.mark.parametrize("noise", [jx.Normal(0.5), jx.StudentT(4, 0.5), jx.Combined(0.5, 0.1)])
+def test_a_problem_and_its_sensitivities_agree(sens, noise):
+    problem = jx.Problem(Pair(), noisy(), noise=noise)
+    np.testing.assert_allclose(jx.fisher(problem).matrix, jx.fisher(sens, noise=noise).matrix)
+    np.testing.assert_allclose(
+        jx.gsf(problem).by_output, jx.gsf(sens, noise=noise).by_output, atol=1e-11
+    )
+    np.testing.assert_allclose(
+        jx.select_subsets(problem)["score"], jx.select_subsets(sens, noise=noise)["score"]
+    )
+
+
+def test_two_estimated_levels_give_the_errors_of_the_fit():
+    times = np.linspace(0.1, 8, 60)
+    means = exact(times)[0][:, 0]
+    values = np.random.default_rng(0).normal(means, np.hypot(0.2, 0.1 * means))
+    data = jx.Data(times, {"u": values})
+    fit = jx.fit(jx.Problem(Pair(), data, estimate=["a", "k"], noise=jx.Combined()))
+    assert jx.fisher(fit).standard_errors == pytest.approx(fit.standard_errors)
+    assert jx.design(fit, n=2, window=(0, 8)).standard_errors["k"] < fit.standard_errors["k"]
+    study = jx.recovery_study(fit, n=2)
+    assert study.predicted_errors == pytest.approx(fit.standard_errors, rel=0.02)
+
+
+def test_the_released_keywords_still_work(sens):
+    old = jx.sensitivities(model=Pair(), ts=TIMES, wrt="k")
+    np.testing.assert_array_equal(old.values, sens.select("k").values)
+    assert jx.fisher(sens=old).standard_errors == jx.fisher(source=old).standard_errors
 
 
 def test_a_fit_determines_the_product_of_confounded_factors():
@@ -267,7 +307,7 @@ def test_bad_sources_are_refused(sens):
 def test_the_competition_reference(reference):
     expected = reference["competition"]
     sens, shown = (
-        jx.sensitivities(jx.models.Competition(), np.arange(151.0), wrt=COMPETING),
+        jx.sensitivities(jx.models.Competition(), np.arange(151.0), parameters=COMPETING),
         expected["times"],
     )
     np.testing.assert_allclose(

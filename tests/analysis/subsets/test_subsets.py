@@ -93,6 +93,11 @@ def test_a_greedy_search_says_so(presented):
         assert table[table["size"] == size]["parameters"].iloc[0] == by_hand(sens, size, [7])[0][2]
 
 
+def test_a_greedy_search_says_when_it_cannot_list_as_many_as_asked():
+    table = jx.select_subsets(made_up(12), sigma=1.0, sizes=6, keep=600, max_subsets=100)
+    assert len(table) == 500 and "at most 500" in table.attrs["warnings"][0]
+
+
 @pytest.mark.parametrize(
     "options",
     [
