@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays import array_module
+from .._stored import stored_as
 
 AnyArray: TypeAlias = np.ndarray | Array
 
@@ -20,6 +21,7 @@ _LEAST_NULL_ERROR, _MOST_NULL_ERROR = 1e-7, 1e-3
 _LEAST_COUPLING = 1e-3
 
 
+@stored_as("Spectrum", inverse_root="half", null_space="null", null_error="tilt")
 class TruncatedSVD(NamedTuple):
     """The directions that a root determines, and those that it does not.
 
