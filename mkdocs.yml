@@ -52,7 +52,6 @@ validation:
   unrecognized_links: warn
 
 markdown_extensions:
-  - admonition
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -70,12 +69,15 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
+            extensions: [scripts/griffe_extension.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false

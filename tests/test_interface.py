@@ -136,7 +136,7 @@ def test_a_change_that_breaks_a_call_is_noticed(changed):
 def test_the_reference_documents_each_public_name_once():
     hooks = runpy.run_path(str(ROOT / "scripts" / "mkdocs_hooks.py"))
     pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
-    listed = [name for m in hooks["MARKER"].finditer(pages) for name in hooks["names_for"](m)]
-    public = [f"jaxest.{name}" for name in jx.__all__ if name != "models"]
-    public += [f"jaxest.models.{name}" for name in jx.models.__all__]
-    assert sorted(name for name in listed if "._" not in name) == sorted(public)
+    listed = [name for m in hooks["MARKER"].finditer(pages) for name in hooks["objects_for"](m)]
+    public = [f"jx.{name}" for name in jx.__all__ if name != "models"]
+    public += [f"jx.models.{name}" for name in jx.models.__all__]
+    assert sorted(name for name in listed if name.startswith("jx.")) == sorted(public)
