@@ -63,7 +63,8 @@ def coupled_levels(
         return nll(signals, completed(logs, given))
 
     def improved(logs: Levels, damping: Array | float, *arguments: Array) -> Levels:
-        slope, hessian = jax.grad(value)(logs, *arguments), jax.hessian(value)(logs, *arguments)
+        slope, derivative = jax.linearize(lambda logs: jax.grad(value)(logs, *arguments), logs)
+        hessian = jax.vmap(derivative)(jnp.eye(logs.size))
         blocked = jnp.where(slope > 0, logs <= lowest, logs >= highest)
         diagonal = _safeguarded(jnp.diag(hessian), slope)
         negligible = diagonal < 1e-2 * _NO_CHANGE
@@ -99,7 +100,16 @@ def coupled_levels(
     # The last step is there for its derivative alone. Undamped, its value could be far off where
     # the data cannot tell two levels apart.
     last = improved(logs, 1e-9, signals, given)
-    return completed(logs + (last - lax.stop_gradient(last)), given)
+    return completed(logs + _derivative_only(last), given)
+
+
+@jax.custom_jvp
+def _derivative_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`. Where nothing is differentiated, `x` is not compiled."""
+    return jnp.zeros_like(x)
+
+
+_derivative_only.defjvps(lambda tangent, *_: tangent)
 
 
 def _safeguarded(curvature: Levels, slope: Levels) -> Levels:
