@@ -141,7 +141,7 @@ def with_terms(total: Cost, terms: Sequence[Term], values: Vector, smoothing: Ar
     for term in terms:
         own = term.cost(values, smoothing)
         value, gradient = total.value + own.value, total.gradient + own.gradient
-        total = Cost(value, gradient, total.curvature + term.steered(values, gradient, own))
+        total = Cost(value, gradient, total.curvature + term.step_curvature(values, gradient, own))
     return total
 
 
@@ -174,7 +174,7 @@ def _gauss_newton(
     """The cost by natural values; and its change per unit of relative error in the signals."""
     signals, jacobian, _ = prediction
     assert jacobian is not None
-    value, by_signal, factors = packed.likelihood.local(signals, smoothing)
+    value, by_signal, factors = packed.likelihood.quadratic(signals, smoothing)
     rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
     gradient, curvature = packed.assemble(
         jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2)),

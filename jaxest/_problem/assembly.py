@@ -96,7 +96,7 @@ def assemble(objective: "Objective", least: tuple[int, int] = (0, 0)) -> PackedP
 def named_constants(
     objective: "Objective", packed: PackedProblem, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where the `Fixed` value of this name stands among the assignment's and overrides' constants."""
+    """Where the `NamedConstant` value of this name stands among the assignment's and overrides' constants."""
     experiments, points = objective.experiments, _all_points(packed.layout, objective)
 
     def places(values: Sequence[Sequence[Values]], slots: Sequence[int], width: int) -> np.ndarray:

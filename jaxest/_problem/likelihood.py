@@ -146,7 +146,7 @@ class Likelihood(eqx.Module):
                 levels[index] = self._guess(index, self.observed, residuals).value
         return levels
 
-    def local(
+    def quadratic(
         self, signals: Signals, smoothing: Array | float, levels: Levels | None = None
     ) -> Quadratic:
         """What the optimiser needs. At the best levels, moving them changes nothing to first order."""

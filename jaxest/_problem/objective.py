@@ -48,7 +48,7 @@ class Objective:
     columns: Mapping[int, str] = dataclasses.field(default_factory=dict)
     """The data column of each measured output, by its index."""
     constants: Collection[str] = ()
-    """The names that `Fixed` values go by."""
+    """The names that `NamedConstant` values go by."""
     published: bool = False
     """A problem from files that others wrote is fitted with warnings, where a user's is refused."""
     wrapper: Model | None = None

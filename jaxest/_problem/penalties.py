@@ -34,7 +34,7 @@ class SparsityTerm(Term):
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return jnp.diag(self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold))
 
-    def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
+    def step_curvature(self, values: Array, gradient: Array, cost: Cost) -> Array:
         """Given the whole gradient, only the curvature that keeps a step from crossing zero.
 
         It vanishes at an optimum away from zero, so convergence is that of Newton's method.

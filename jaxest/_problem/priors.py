@@ -133,7 +133,7 @@ class Term(eqx.Module):
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
         """A positive semi-definite matrix that steers the optimiser."""
 
-    def steered(self, values: Array, gradient: Array, cost: Cost) -> Array:
+    def step_curvature(self, values: Array, gradient: Array, cost: Cost) -> Array:
         """The curvature to step by, given the whole objective's gradient."""
         return cost.curvature
 

@@ -92,18 +92,18 @@ class Link(NamedTuple):
     unknown: int
 
 
-class Fixed(float):
+class NamedConstant(float):
     """A constant with a name, by which `Problem.nll` can change it wherever it stands."""
 
     name: str
 
-    def __new__(cls, name: str, value: float) -> "Fixed":
+    def __new__(cls, name: str, value: float) -> "NamedConstant":
         constant = super().__new__(cls, value)
         constant.name = name
         return constant
 
     def __reduce__(self) -> tuple[type, tuple[str, float]]:
-        return Fixed, (self.name, float(self))
+        return NamedConstant, (self.name, float(self))
 
     def __eq__(self, other: object) -> bool:
         return getattr(other, "name", None) == self.name and super().__eq__(other)

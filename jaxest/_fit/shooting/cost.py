@@ -121,7 +121,7 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         signals = jnp.where(likelihood.present[..., None], found.value, 1)
         jacobian = jnp.where(likelihood.present[..., None, None], found.jacobian, 0)
         raised = summary.above_floors(signals)
-        value, gradient, factors = likelihood.local(raised, smoothing, stage.levels)
+        value, gradient, factors = likelihood.quadratic(raised, smoothing, stage.levels)
         curvature = jnp.sum(factors[..., :, None] * factors[..., None, :], axis=2)
         # Below its floor, a signal's cost is the quadratic about the floor.
         below = signals - raised

@@ -15,7 +15,7 @@ from ..._problem.noise.laplace import DoubleExponential
 from ..._problem.noise.normal import Gaussian
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem
-from ..._problem.unknowns import Fixed, Link, Unknown
+from ..._problem.unknowns import Link, NamedConstant, Unknown
 from .files import TsvRow
 from .model import SbmlModel, SolverLimits
 from .outputs import noise_output
@@ -38,12 +38,14 @@ class PetabProblem(Problem):
 def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Settings) -> Objective:
     table, formulas = translation.tables.parameters, translation.formulas
     unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated]
-    constants = {name: Fixed(name, p.nominal) for name, p in table.items() if not p.estimated}
+    constants = {
+        name: NamedConstant(name, p.nominal) for name, p in table.items() if not p.estimated
+    }
     nominal = constants | {unknown.name: unknown.value for unknown in unknowns}
     sources = constants | {unknown.name: Link(index) for index, unknown in enumerate(unknowns)}
     slot = {name: index for index, name in enumerate(n for field in formulas.slots for n in field)}
 
-    def linked(slot_values: SlotValues) -> dict[int, float | Fixed | Link]:
+    def linked(slot_values: SlotValues) -> dict[int, float | NamedConstant | Link]:
         return {slot[k]: sources[v] if isinstance(v, str) else v for k, v in slot_values.items()}
 
     # The model itself stands for the first experiment, as far as that fills its slots.
@@ -114,7 +116,7 @@ def _label(equilibration: str, condition: str) -> str:
 
 
 def _measurements(
-    translation: Translation, overrides: Sequence[Mapping[int, float | Fixed | Link]] | None
+    translation: Translation, overrides: Sequence[Mapping[int, float | NamedConstant | Link]] | None
 ) -> Measurements:
     rows, known = translation.tables.measurements, translation.known_noise
     output = {name: index for index, name in enumerate(translation.formulas.outputs)}

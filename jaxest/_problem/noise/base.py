@@ -113,10 +113,6 @@ class Distribution(abc.ABC):
     def needs_positive_mean(self) -> bool:
         return True
 
-    @property
-    def level_name(self) -> str | None:
-        return next(iter(self.level_names), None)
-
     def allows_mean(self, mean: Array) -> Array:
         return mean > 0 if self.needs_positive_mean else jnp.isfinite(mean)
 
