@@ -26,16 +26,23 @@ def test_the_objective_and_its_optimum_are_the_papers():
 
 @pytest.mark.parametrize(
     ("level", "before", "after", "pattern"),
-    [(0.0, 0.0331, 0.001, 1), (0.1, 0.0926, 0.02, 0.75), (0.25, 0.1511, 0.05, 0.75)],
+    [(0.0, 0.0331, 1e-4, 1), (0.1, 0.0926, 0.02, 0.75), (0.25, 0.1511, 0.05, 0.75)],
 )
 def test_medians_over_twenty_draws(level, before, after, pattern):
     """`before` is the paper's error. Its zero patterns, 100%, 87.5% and 62.5% right, are each of one
     draw of the noise; an independent NumPy version has medians of 75% and 81% for the noisy levels.
 
-    As in the paper, the pattern is that of the splines' fit. The polish here has no sparsity, and so
-    no zeros to count.
+    `after` is for a polish without the sparsity. With it, the penalty's bias raises the median error
+    at the highest noise from 0.047 to 0.060.
     """
-    outcomes = np.array([study(level, seed, starts=2) for seed in range(20 if level else 1)])
-    median = Outcome(*np.median(outcomes, axis=0))
+    seeds = range(20 if level else 1)
+    median = Outcome(*np.median([study(level, seed, starts=2) for seed in seeds], axis=0))
     assert median.error <= before and median.polished_error < after
     assert median.pattern >= pattern
+    assert np.median([pattern_after_sparse_polish(level, seed) for seed in seeds]) >= pattern
+
+
+def pattern_after_sparse_polish(level, seed):
+    problem, _ = simulation_problem(level, seed)
+    fit = jx.fit(problem, method=paper_method(level, polish=True), starts=2, seed=seed)
+    return np.mean(jx.interactions(fit, "A").pattern == (chung.INTERACTIONS != 0))
