@@ -133,7 +133,7 @@ def test_shooting(case):
 def test_profile_and_bootstrap(case):
     wald = case.fit.intervals["k"]
     assert jx.profile(case.fit, "k").intervals["k"] == pytest.approx(wald, abs=case.errors[1])
-    spread = jx.bootstrap(case.fit, 100).samples[["a", "k"]].std()
+    spread = jx.bootstrap(case.fit, n=100).samples[["a", "k"]].std()
     assert spread.to_numpy() == pytest.approx(case.errors, rel=0.3)
 
 
@@ -164,6 +164,6 @@ def test_information_design_and_recovery(case):
     planned = jx.fisher(jx.sensitivities(Decay(), TIMES), noise=noise).standard_errors
     assert jx.fisher(case.problem, noise=noise).standard_errors == pytest.approx(planned)
     for source, options in ((case.fit, {}), (Decay(), {"noise": noise})):
-        assert np.isfinite(jx.design(source, 4, (0, 6), **options).times).all()
-    study = jx.recovery_study(case.problem, 100, noise=noise)
+        assert np.isfinite(jx.design(source, n=4, window=(0, 6), **options).times).all()
+    study = jx.recovery_study(case.problem, n=100, noise=noise)
     assert study.estimates.std().to_dict() == pytest.approx(planned, rel=0.3)
