@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -137,7 +137,7 @@ class Regression:
 @pytest.mark.parametrize(
     ("noise", "prior"), [*((noise, False) for noise in NOISES), ("given", True), ("output", True)]
 )
-@settings(max_examples=12, derandomize=True, deadline=None)
+@settings(max_examples=12, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(st.integers(0, 1000), st.floats(-3, 2), st.booleans(), st.booleans())
 def test_every_verb_gives_the_errors_of_least_squares(
     noise, prior, seed, size, bounded, confounded

@@ -63,7 +63,9 @@ def score_folds(
             "predicted": unseen[best, :, 0],
         },
     )
-    return dataclasses.replace(result, warnings=tuple(_warnings(result, method)))
+    return dataclasses.replace(
+        result, warnings=(*_warnings(result, method), *method.unused_options(objective))
+    )
 
 
 def _held_out_losses(objective: Objective, out: np.ndarray, unseen: np.ndarray) -> np.ndarray:

@@ -74,6 +74,10 @@ def test_bad_input(product, options, message):
         jx.predict(product(), **options)
 
 
+def test_an_executor_without_a_bootstrap_is_mentioned(known):
+    assert "had no effect" in jx.predict(known, TIMES, executor=jx.Threads(1)).warnings[0]
+
+
 def test_a_failed_solve_raises(product):
     with pytest.raises(jx.SolveError, match="solve stopped"):
         jx.predict(product(), conditions={"a": -1e3, "b": 1.0})

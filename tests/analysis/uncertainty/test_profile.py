@@ -184,6 +184,10 @@ def test_bad_input(known, options, message):
         jx.profile(known, **options)
 
 
+def test_a_seed_without_random_starts_is_mentioned(known):
+    assert "seed=3 had no effect" in jx.profile(known, seed=3).warnings[0]
+
+
 def test_a_problem_is_not_a_fit(line):
     with pytest.raises(jx.InputError, match="Fit first"):
         jx.profile(line.problem())

@@ -4,17 +4,17 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal
 
-import numpy as np
-
 from ...._batch import ITEMS, Batch, ExecutorLike
 from ...._batch.progress import Progress
 from ...._errors import InputError, require_level
+from ...._fit.fit import unused_options
 from ...._fit.result import Fit, context_of, values_of
-from ...._fit.starts import Starts, starting_points
+from ...._fit.starts import Starts, starting_points, used_seed
 from ...._fit.summary import natural_values
 from ...._inference.threshold import Threshold
 from ...._model.names import chosen_names
 from ...derived import Derived, ModelFunction
+from ..refitting import refitting_method
 from .profiler import Profiler
 from .result import Profile, QuantityProfile
 
@@ -84,6 +84,7 @@ def profile(
 
     profiles = [QuantityProfile(names[quantity], quantity, profiler) for quantity in chosen]
     optimum = dict(zip(fitted.parameters, natural_values(fitted, profiler.x).tolist()))
+    unused = unused_options(fitted, refitting_method(fit), starts, seed)
     return Profile(
         estimates={each.name: each.estimate for each in profiles},
         intervals={each.name: each.interval for each in profiles},
@@ -92,13 +93,13 @@ def profile(
         threshold=limit.rise,
         objective=profiler.baseline,
         better_optimum=optimum if profiler.gain else None,
-        warnings=tuple(_warnings(profiler, profiles, limit)),
+        warnings=(*_warnings(profiler, profiles, limit), *unused),
         settings={
             "model": fit.settings["model"],
             "threshold": limit.kind,
             "penalised": bool(fitted.packed.terms),
             "fits": profiler.fitter.fits,
-            "seed": int(seed) if isinstance(starts, int | np.integer) else None,
+            "seed": used_seed(starts, seed),
         },
         _parameters=fitted.parameters,
         _curves={each.name: each.curve() for each in profiles},
