@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -76,13 +77,13 @@ def _linearise_at(packed: PackedProblem, item: _Item) -> Prediction:
     return _variant(packed, item[1]).linearise(item[0])
 
 
-def _penalty_at(packed: PackedProblem, item: _Item) -> Array:
+def _penalty_at(packed: PackedProblem, item: _Item) -> Array | float:
     return _variant(packed, item[1]).penalty(item[0])
 
 
 def _evaluate_at(packed: PackedProblem, item: _Item) -> Evaluation:
     own = _variant(packed, item[1])
-    return evaluation(own, own.box.to_natural(item[0]), np.nan, True)
+    return evaluation(own, own.box.to_natural(item[0]), jnp.asarray(np.nan), True)
 
 
 def _status(found: Evaluation | Prediction) -> np.ndarray:

@@ -51,7 +51,7 @@ class Method(abc.ABC):
     def compile_conclusion(self, objective: Objective) -> None:
         """Compile what `conclude` will run. `fit` calls this while the search compiles."""
         packed = with_settings(objective.packed, max_steps=np.asarray(1))
-        evaluate(packed, np.array(list(objective.values.values())))
+        evaluate(packed, objective.nominal)
         importlib.import_module("scipy.special")  # The intervals need it, and it is slow to load.
 
     def evaluations(

@@ -12,8 +12,6 @@ from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patched
-from .._problem.synthetic import simulate_values as simulate_values
-from .._problem.synthetic import with_detection_limits as with_detection_limits
 from .fit import best_start
 from .methods import Method
 from .search import End, Start

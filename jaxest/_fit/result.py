@@ -184,16 +184,6 @@ class Fit(Result):
         """The model with the estimates in place. Of several experiments, that of the first."""
         return next(iter(self.models.values()))
 
-    @property
-    def _values(self) -> np.ndarray:
-        return np.array(list(self.estimates.values()))
-
-    @property
-    def _search_point(self) -> np.ndarray:
-        """The estimates on the search scale."""
-        box = self._require_live().fitted.packed.box
-        return np.clip(box.to_search(self._values), box.lower, box.upper)
-
     def to_frame(self) -> "pd.DataFrame":
         """Tabulate the estimates.
 
@@ -235,12 +225,6 @@ class Fit(Result):
                     "values, conditions or t0 differ from those that were fitted."
                 )
         return dataclasses.replace(self, _live=context)
-
-    def _require_live(self) -> FitContext:
-        return context_of(self)
-
-
-Live = FitContext
 
 
 def has_context(fit: Fit) -> bool:

@@ -50,7 +50,7 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
     packed: PackedProblem
 
     def bounds(self) -> tuple[Vector, Vector]:
-        return self.packed.box.lower, self.packed.box.upper
+        return jnp.asarray(self.packed.box.lower), jnp.asarray(self.packed.box.upper)
 
     def value(self, x: Vector) -> tuple[Array, Array]:
         packed, values = self.packed, self.packed.box.to_natural(x)

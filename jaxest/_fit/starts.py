@@ -75,7 +75,7 @@ def _given(
     values, box = unknown_vectors(objective, starts), objective.packed.box
     lower, upper = np.array(list(objective.bounds.values())).T
     if objective.published:  # Published problems may have nominal values outside their bounds.
-        nominal = values == np.array(list(objective.values.values()))
+        nominal = values == objective.nominal
         values = np.where(nominal, np.clip(values, lower, upper), values)
     usable = (values >= lower) & (values <= upper) & np.isfinite(box.to_search(values))
     if not usable.all():

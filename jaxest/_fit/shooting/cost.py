@@ -13,7 +13,7 @@ from ..._problem.priors import Cost
 from ..single_shooting import ROUNDING, rounding_error, tangent_sizes, typical_sizes, with_terms
 from .data_summary import SIGNAL_TO_NOISE
 from .linearisation import linearise_mesh
-from .mesh import Windowed
+from .mesh import Leaf, Windowed
 from .meshed import MeshedProblem
 from .normal_equations import JacobianRows, NormalEquations, normal_equations
 from .schedule import Iterate, PenaltyStage
@@ -165,7 +165,7 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         curvature = BandedMatrix(normal.band, border, corner, unknowns)
         return value, self._joined(gradient, normal.by_nodes), curvature
 
-    def _joined(self, head: Vector, later: Array | float) -> Vector:
+    def _joined(self, head: Leaf, later: Array | float) -> Vector:
         experiments, nodes, states = self.packed.summary.guess.shape
         later = jnp.broadcast_to(later, (experiments, nodes - 1, states))
         return jnp.concatenate([head, later.ravel()])

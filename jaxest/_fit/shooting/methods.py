@@ -73,7 +73,7 @@ class _MeshMethod(Method):
         return SplineMesher(None, None, by_gaps=True)
 
     def _meshers(self, objective: Objective) -> Discretisation:
-        traits = probe_model(objective.packed, np.array(list(objective.values.values())))
+        traits = probe_model(objective.packed, objective.nominal)
         return Discretisation(traits, self._spline_mesher(), SegmentMesher(self.segments))
 
     def _run(self, objective: Objective, starts: Start, batch: Batch) -> ShootingRun:

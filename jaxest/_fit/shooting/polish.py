@@ -148,6 +148,3 @@ def _segments_from_splines(run: ShootingRun, coefficients: np.ndarray) -> Path:
     starts = np.array(guesses), np.full(run.starts.x.shape, np.nan)
     patches |= patch(packed, attrgetter("summary.guess", "summary.measured_starts"), starts)
     return run.descend(packed, patches)
-
-
-Finish, Last = PathsTaken, Finisher
