@@ -181,10 +181,7 @@ def test_a_bootstrap_gives_the_same_intervals(case):
     case.check(intervals=jx.bootstrap(case.fit, n=9999).intervals, rtol=0.07)
 
 
-def test_a_recovery_study_predicts_the_same_errors_and_its_intervals_cover(case, request):
-    if case.noise == "output":
-        reason = "the true value of a sigma that is a parameter is its maximum-likelihood estimate"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_recovery_study_predicts_the_same_errors_and_its_intervals_cover(case):
     study = jx.recovery_study(case.fit, n=1000, derived={"later": QUANTITIES["later"]})
     case.check(study.predicted_errors)
     for name in QUANTITIES:

@@ -38,7 +38,8 @@ class DesignProblem:
         self.setup, self.space, self.resolution = setup, space, resolution(objective.packed)
         self.criterion: Criterion = criterion
         points = [override(objective, objective.packed, draw) for draw in draws]
-        self.sizes = np.array([setup.source.sizes(point.values)[columns] for point in points])
+        values = np.array([point.values for point in points])
+        self.sizes = np.array([setup.source.sizes(row)[columns] for row in values])
         if target is None:
             units = self.sizes if relative else np.ones_like(self.sizes)
             self.targets = np.eye(len(columns)) / units[:, None, :]

@@ -4,12 +4,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Array
 
-from ..._arrays import Numbers, rows_of
+from ..._arrays import Numbers, array_module, rows_of
 from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError, listing, require_count
 from ..._fit.starts import latin_hypercube
 from ..._inference.information import data_information
+from ..._model.base import Model
 from ..._model.layout import flatten
 from ..._model.names import chosen_names
 from ..._problem.known_noise import Sigma
@@ -67,9 +69,9 @@ class DesignSetup(NamedTuple):
         """A triangular root of the existing measurements' information."""
         if not self.has_existing:
             return np.zeros((0, len(self.columns)))
-        objective = self.objective.with_packed(point.packed)
-        evaluation = checked_evaluation(objective, point.values)
-        root = data_information(objective, point.values, evaluation).root[..., self.columns]
+        objective, values = self.objective.with_packed(point.packed), np.asarray(point.values)
+        evaluation = checked_evaluation(objective, values)
+        root = data_information(objective, values, evaluation).root[..., self.columns]
         return np.asarray(np.linalg.qr(root.reshape(-1, len(self.columns)), mode="r"))
 
 
@@ -175,9 +177,11 @@ def _gradients(target: ModelFunction, setup: DesignSetup, points: list[Overridde
     for packed, values, _ in points:
         own = rows_of(packed.experiments, setup.source.index)
         vectors.append(flatten(packed.system(own, packed.local(own, values)).arrays))
-    derived = Derived(
-        {"target": target}, lambda vector: {"": layout.build(layout.split(vector))}, vectors[0]
-    )
+
+    def models(vector: np.ndarray | Array) -> dict[str, Model]:
+        return {"": layout.build(layout.split(array_module(vector).asarray(vector)))}
+
+    derived = Derived({"target": target}, models, np.asarray(vectors[0]))
     selection = np.array(list(links.values()))[:, None] == setup.columns
     return derived.gradients(np.array(vectors))[..., list(links)] @ selection
 

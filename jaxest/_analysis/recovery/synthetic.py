@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Numbers
 from ..._errors import InputError
+from ..._inference.freedom import noise_unknowns
 from ..._inference.information import data_information
 from ..._model.base import Model
 from ..._problem.evaluate import evaluate
@@ -77,7 +78,8 @@ def synthetic_data(
     if not isinstance(truth, Mapping | None):
         raise InputError(f'truth must be a dict by name, such as {{"k": 0.5}}; got {truth!r}.')
     objective, warnings = source.objective, ()
-    values = unknown_vectors(starting_at(objective, source.values), [truth or {}])[0]
+    nominal = _corrected_estimates(source) if sigma is None and noise is None else source.values
+    values = unknown_vectors(starting_at(objective, nominal), [truth or {}])[0]
     if callable(noise):
         return _from_function(objective, values, noise)
     known = objective.with_noise(sigma, noise)
@@ -98,6 +100,22 @@ def synthetic_data(
         noise=known.describe_noise(evaluation),
         warnings=warnings,
     )
+
+
+def _corrected_estimates(source: ProblemSource) -> np.ndarray:
+    """The nominal values, with a fit's unknowns that set a noise level moved to RSS / (n - p)."""
+    measured = source.objective.measurements
+    # With concentrated levels, `with_known_noise` corrects all the scales itself.
+    if source.fit is None or measured.levels or np.all(measured.scale_output < 0):
+        return source.values
+    objective, evaluation, _, freedom, _ = source.evaluated(None, None)
+    packed, values = objective.packed, source.values.copy()
+    free = noise_unknowns(packed, evaluation) & ~np.isin(objective.parameters, source.fit.at_bounds)
+    # This is one Gauss-Newton step, which is exact if the levels are linear in those unknowns.
+    slopes = packed.to_all_unknowns(np.asarray(evaluation.jacobian)[:, :, 1])[objective.cells]
+    rises = (np.asarray(evaluation.signals)[..., 1] * (freedom.noise_factors - 1))[objective.cells]
+    values[free] += np.linalg.lstsq(slopes[:, free], rises)[0]
+    return np.clip(values, *np.transpose(list(objective.bounds.values())))
 
 
 def _with_sigma(objective: Objective, sigma: Sigma) -> Objective:
