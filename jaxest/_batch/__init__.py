@@ -6,8 +6,8 @@ items to an executor: `Threads`, `Devices` or a Dask `Cluster`.
 
 from .devices import Devices
 from .fingerprint import ITEMS
-from .options import Batch, ExecutorLike, run_batch
+from .options import Batch, ExecutorLike
 from .task import Apply, Task
 from .threads import Threads
 
-__all__ = ["ITEMS", "Apply", "Batch", "Devices", "ExecutorLike", "Task", "Threads", "run_batch"]
+__all__ = ["ITEMS", "Apply", "Batch", "Devices", "ExecutorLike", "Task", "Threads"]

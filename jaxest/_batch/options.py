@@ -78,19 +78,6 @@ class Batch:
             raise
 
 
-def run_batch(
-    task: Task,
-    items: PyTree,
-    *,
-    executor: "ExecutorLike | None" = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-    label: str = "",
-) -> PyTree:
-    """Run a call's only batch: see `Batch`."""
-    return Batch(executor, checkpoint, progress, label).run(task, items)
-
-
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:
     if executor is None:
         return Threads() if jax.default_backend() == "cpu" else Devices()

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxest as jx
-from jaxest._batch import Task
+from jaxest._batch import Batch, Task
 from jaxest._batch.job import Executor
 
 
@@ -43,6 +43,10 @@ class Watched(Executor):
                 raise KeyboardInterrupt
             self.inner._run(job, pending[first : first + 10], deliver)
             self.ran.extend(pending[first : first + 10])
+
+
+def run_batch(task, items, *, label="", **options):
+    return Batch(label=label, **options).run(task, items)
 
 
 def check_collatz(found, numbers, weight=0.5):

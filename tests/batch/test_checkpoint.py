@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._batch import checkpoint, loop, run_batch, store
+from jaxest._batch import checkpoint, loop, store
 
-from .tasks import COLLATZ, Collatz, Watched, check_collatz
+from .tasks import COLLATZ, Collatz, Watched, check_collatz, run_batch
 
 NUMBERS = np.arange(1, 41)
 SAMPLE = Path(__file__).parent / "checkpoint_v1"
@@ -153,8 +153,8 @@ KILLED = """
     import multiprocessing, random, time
     import numpy as np
     import jaxest as jx
-    from jaxest._batch import checkpoint, run_batch
-    from tasks import COLLATZ, Watched, check_collatz
+    from jaxest._batch import checkpoint
+    from tasks import COLLATZ, Watched, check_collatz, run_batch
 
     NUMBERS = np.arange(1, 8000)
 
@@ -202,8 +202,7 @@ ENDLESS = """
     import signal
     import numpy as np
     import jaxest as jx
-    from jaxest._batch import run_batch
-    from tasks import COLLATZ
+    from tasks import COLLATZ, run_batch
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
     numbers = np.array([5, 6, 7, 0])  # Zero never reaches 1.

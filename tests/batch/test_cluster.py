@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._batch import Apply, run_batch, tracing
+from jaxest._batch import Apply, tracing
 from jaxest._batch.job import Job
 
-from .tasks import COLLATZ, Collatz, check_collatz
+from .tasks import COLLATZ, Collatz, check_collatz, run_batch
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")

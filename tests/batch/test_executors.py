@@ -10,14 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
-from jaxest._batch import Apply, Task, job, loop, run_batch, threads
+from jaxest._batch import Apply, Task, job, loop, threads
 from jaxest._batch.blas import one_blas_thread
 from jaxest._batch.cores import available_cores, cpu_quota
 from jaxest._batch.devices import _compile
 from jaxest._batch.job import Job
 from jaxest._batch.lanes import Lanes
 
-from .tasks import COLLATZ, Collatz, check_collatz
+from .tasks import COLLATZ, Collatz, check_collatz, run_batch
 
 EXECUTORS = [jx.Threads(1), jx.Threads(3), jx.Devices(lanes=4)]
 each_executor = pytest.mark.parametrize("executor", EXECUTORS, ids=repr)
@@ -169,9 +169,8 @@ def test_lanes_lower_for_cuda_without_host_callbacks():
 def test_lanes_are_sharded_over_all_devices(run_script):
     script = """
         import jaxest as jx, numpy as np
-        from jaxest._batch import run_batch
         from jaxest._batch.job import Job
-        from tasks import COLLATZ, check_collatz
+        from tasks import COLLATZ, check_collatz, run_batch
 
         for numbers in (np.arange(1, 3), np.arange(1, 200)):
             check_collatz(run_batch(COLLATZ, numbers, executor=jx.Devices(lanes=5)), numbers)

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
-from jaxest._batch import Apply, fingerprint, run_batch
+from jaxest._batch import Apply, fingerprint
 from jaxest._batch.digest import digests
+
+from .tasks import run_batch
 
 MODEL = """
 import functools

@@ -5,10 +5,10 @@ import threading
 import numpy as np
 import pytest
 
-from jaxest._batch import progress, run_batch
+from jaxest._batch import progress
 from jaxest._batch.progress import Progress
 
-from .tasks import COLLATZ
+from .tasks import COLLATZ, run_batch
 
 
 class Screen(io.StringIO):

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._batch import ITEMS, Apply, Batch, fingerprint, run_batch
+from jaxest._batch import ITEMS, Apply, Batch, fingerprint
 from jaxest._batch.digest import digests
 from jaxest._stored import Record, stored_as
 
-from .tasks import Watched
+from .tasks import Watched, run_batch
 
 NUMBERS = np.arange(1.0, 21)
 ROUNDED = np.nextafter(NUMBERS, 0)
