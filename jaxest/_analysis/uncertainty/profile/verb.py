@@ -95,7 +95,7 @@ def profile(
         better_optimum=optimum if profiler.gain else None,
         warnings=(*_warnings(profiler, profiles, limit), *unused),
         settings={
-            "model": fit.settings["model"],
+            "model": str(fit.settings["model"]),
             "threshold": limit.kind,
             "penalised": bool(fitted.packed.terms),
             "fits": profiler.fitter.fits,
