@@ -16,6 +16,13 @@ class Conventions(griffe.Extension):
                 r"^Example:$", "Examples:", obj.docstring.value, flags=re.M
             )
 
+    def on_function_instance(self, *, func: griffe.Function, **context) -> None:
+        """Show the value of a default that the source gives as a private constant."""
+        for parameter in func.parameters:
+            if re.fullmatch(r"_[A-Z_]+", str(parameter.default)):
+                module = importlib.import_module(func.module.path)
+                parameter.default = repr(getattr(module, str(parameter.default), parameter.default))
+
     def on_class_members(self, *, cls: griffe.Class, **context) -> None:
         """Add the constructor that equinox makes from a class's fields, which is not in the source."""
         takes_arguments = cls.docstring and "\nArgs:\n" in cls.docstring.value
