@@ -17,6 +17,15 @@ REPORTED = json.loads((cases.FOLDER / "reported.json").read_text())
 ITEMS = "items (such as the starts)"
 # How the answer was reached may change between releases. The answer may not.
 INCIDENTAL = {"iterations", "warnings", "settings", "details", "curves", "residual_checks"}
+# Where the noise level is one of the parameters, the release took it at its maximum-likelihood
+# value. The errors now use RSS / (n - p), as they always did for other noise levels.
+FROM_NOISE_LEVEL = {
+    "standard_errors",
+    "intervals",
+    "covariance",
+    "degrees_of_freedom",
+    "to_frame()",
+}
 
 
 def assert_matches(found, expected, where, *, rtol, atol=0.0, skip=()):
@@ -73,7 +82,12 @@ def test_a_half_finished_checkpoint_resumes(name, tmp_path):
     skip_without_extras(name)
     before = batches(unpack(name, tmp_path))
     result = cases.RESUMABLE[name](checkpoint=tmp_path)
-    assert_matches(attributes(result), REPORTED[name], name, rtol=1e-3, atol=1e-4, skip=INCIDENTAL)
+    skip = INCIDENTAL
+    if name == "fit-petab":
+        skip = INCIDENTAL | FROM_NOISE_LEVEL
+        released = REPORTED[name]["standard_errors"]["mapping"]["k"]
+        assert result.standard_errors["k"] == pytest.approx(released * (7 / 5) ** 0.5, rel=1e-3)
+    assert_matches(attributes(result), REPORTED[name], name, rtol=1e-3, atol=1e-4, skip=skip)
 
     after = batches(tmp_path)
     added = {after[folder][0]["label"]: after[folder][0] for folder in after.keys() - before.keys()}
