@@ -15,7 +15,7 @@ from .._linalg.dense import gram
 from .._linalg.products import Vector
 from .._linalg.symmetric import DenseMatrix
 from .._optimise.cost import CostFunction, Expansion, StagedCost, Stop
-from .._problem.evaluate import _predict, with_settings
+from .._problem.evaluate import predict_by_unknowns, with_settings
 from .._problem.packed import PackedProblem, Prediction
 from .._problem.priors import Cost, Term
 
@@ -56,7 +56,7 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
         packed, values = self.packed, self.packed.box.to_natural(x)
         # Under the other rules, the gradient comes from the Jacobian by the unknowns.
         reverses = packed.settings.derivatives.reverses_steps
-        prediction = packed.predict(values) if reverses else _predict(values, packed)
+        prediction = packed.predict(values) if reverses else predict_by_unknowns(values, packed)
         # At the best noise levels, moving them changes nothing to first order.
         levels = packed.likelihood.best_levels(lax.stop_gradient(prediction.signals))
         value = packed.likelihood.nll(prediction.signals, levels) + packed.penalty(values)

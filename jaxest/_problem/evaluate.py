@@ -108,7 +108,7 @@ def negative_log_likelihood(
     packed: PackedProblem, values: Array, levels: Array, values_only: bool
 ) -> Nll:
     """With `values_only`, only `values` and `levels` may be differentiated, which costs less."""
-    prediction = _predict(values, packed) if values_only else packed.predict(values)
+    prediction = predict_by_unknowns(values, packed) if values_only else packed.predict(values)
     signals = prediction.signals
     value = packed.likelihood.nll(signals, packed.likelihood.best_levels(signals, levels))
     return Nll(
@@ -141,11 +141,12 @@ _evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(ve
 
 
 @eqx.filter_custom_jvp
-def _predict(values: Array, packed: PackedProblem) -> Prediction:
+def predict_by_unknowns(values: Array, packed: PackedProblem) -> Prediction:
+    """`packed.predict`, for a caller that differentiates by `values` alone."""
     return packed.predict(values)
 
 
-@_predict.def_jvp
+@predict_by_unknowns.def_jvp
 def _predict_jvp(
     primals: tuple[Array, PackedProblem], tangents: tuple[Array, PackedProblem]
 ) -> tuple[Prediction, Prediction]:

@@ -185,6 +185,13 @@ class Problem:
         return jnp.where(inside, -packed.penalty(vector), -jnp.inf)
 
 
+class AssembledProblem(Problem):
+    """The base of a problem whose objective comes from a reader of files."""
+
+    def __init__(self, objective: Objective):
+        self._adopt(objective)
+
+
 def objective_of(problem: Problem) -> Objective:
     """What a verb works with, once it has been given a problem."""
     if not isinstance(problem, Problem):

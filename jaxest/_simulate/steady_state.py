@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._arrays import Numbers, as_floats, is_traced, under_transform
 from .._dynamics import calls
 from .._dynamics.dependence import fields_used
+from .._dynamics.kinds import dynamics_of
 from .._dynamics.structure import Structure
 from .._dynamics.system import ModelSystem, RowGroups, State
 from .._errors import InputError, SolveError
@@ -85,7 +86,7 @@ def steady_state(
         [100.]
     """
     layout, arrays = layout_and_arrays(model)
-    if not isinstance(model, ODE):
+    if not dynamics_of(layout).is_integrated:
         raise InputError(f"steady_state needs an ODE, but {type(model).__name__} is not one.")
     if np.ndim(t := as_floats(t)):
         raise InputError(f"t must be one time; got {t.size}.")

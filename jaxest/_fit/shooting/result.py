@@ -93,3 +93,9 @@ class ShootingDetails(Result):
             }
             | {name: curve.ravel() for name, curve in curves.items() if curve is not None}
         )
+
+
+def measured_in(details: ShootingDetails, experiment: int) -> dict[str, np.ndarray]:
+    """The columns that describe one experiment's measurements."""
+    own = details._measured["experiment"] == experiment
+    return {name: column[own] for name, column in details._measured.items()}

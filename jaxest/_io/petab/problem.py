@@ -14,7 +14,7 @@ from ..._problem.measurements import Measurements
 from ..._problem.noise.laplace import DoubleExponential
 from ..._problem.noise.normal import Gaussian
 from ..._problem.objective import Objective
-from ..._problem.problem import Problem
+from ..._problem.problem import AssembledProblem
 from ..._problem.unknowns import Link, NamedConstant, Unknown
 from .files import TsvRow
 from .model import SbmlModel, SolverLimits
@@ -27,12 +27,12 @@ from .varying import SlotValues
 _DISTRIBUTIONS = {"normal": Gaussian, "laplace": DoubleExponential}
 
 
-class PetabProblem(Problem):
+class PetabProblem(AssembledProblem):
     """A problem that keeps the parameter table that it was read from."""
 
     def __init__(self, translation: Translation, rows: Sequence[TsvRow], settings: Settings):
+        super().__init__(_objective(translation, rows, settings))
         self._parameter_rows = rows
-        self._adopt(_objective(translation, rows, settings))
 
 
 def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Settings) -> Objective:

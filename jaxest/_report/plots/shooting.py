@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._errors import unknown_name
-from ..._fit.shooting.result import ShootingDetails
+from ..._fit.shooting.result import ShootingDetails, measured_in
 from ..._result import draw
 from .style import GREY, LineStyle, colour, legend, panels, plain
 
@@ -30,8 +30,7 @@ def draw_details(details: ShootingDetails, *, experiment: str | None = None) -> 
     if label not in details.experiments:
         raise unknown_name("experiment", label, details.experiments)
     index = details.experiments.index(label)
-    mine = details._measured["experiment"] == index
-    measured = {name: column[mine] for name, column in details._measured.items()}
+    measured = measured_in(details, index)
     outputs = list(dict.fromkeys(measured["output"][measured["state"] < 0]))
     long = details.times.shape[1] > 600  # Such a series needs the figure's whole width.
     count = len(details.states) + len(outputs)
