@@ -1,10 +1,12 @@
 """Tells the user how long work is going: a bar on a screen, an occasional line in a log."""
 
+import contextlib
 import sys
 import threading
 import time
 from typing import TextIO
 
+from .._console import can_encode, printable
 from .._errors import InputError
 
 DELAY = 2.0
@@ -21,7 +23,8 @@ class Progress:
             raise InputError(f"progress must be True, False or None; got {show!r}.")
         self.restored = self.computed = 0
         self._running_since: float | None = None
-        self._show, self._label, self._total = show, label or "jaxest", total
+        self._show, self._total = show, total
+        self._label = printable(label or "jaxest", sys.stderr)
         self._warming_up = warming_up
         self._stopped = threading.Event()
         self._drawing = False
@@ -50,7 +53,8 @@ class Progress:
         self._drawing = True  # Set before the test below, so that `__exit__` cannot miss a line.
         if stream is not None and (self._show or not self._stopped.is_set()):
             draw = self._draw_bar if on_screen else self._write_log
-            draw(stream)
+            with contextlib.suppress(OSError, ValueError):  # The stream has been closed.
+                draw(stream)
 
     def _draw_bar(self, stream: TextIO) -> None:
         from tqdm import tqdm
@@ -80,10 +84,17 @@ class Progress:
             return f"{self._label}: {self._warming_up}"
         elapsed = time.monotonic() - since if since else 0
         return tqdm.format_meter(
-            done, self._total, elapsed, ncols=width, prefix=self._label, initial=self.restored
+            done,
+            self._total,
+            elapsed,
+            ncols=width,
+            prefix=self._label,
+            ascii=not can_encode("█▏", sys.stderr),
+            initial=self.restored,
         )
 
 
 def _is_screen(stream: TextIO | None) -> bool:
     in_notebook = type(stream).__module__.startswith("ipykernel")
-    return in_notebook or getattr(stream, "isatty", lambda: False)()
+    is_open = not getattr(stream, "closed", False)
+    return in_notebook or (is_open and getattr(stream, "isatty", lambda: False)())

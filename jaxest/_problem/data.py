@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Numbers
+from .._console import printable
 from .._errors import InputError, listing, unknown_name
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class Data:
     def __repr__(self) -> str:
         labels = self.experiments
         groups = f", {len(labels)} experiments" if len(labels) > 1 else ""
-        return (
+        return printable(
             f"Data({len(self)} rows of {listing(self.values)}, {self.time_name} "
             f"{self.times.min():g} to {self.times.max():g}{groups})"
         )

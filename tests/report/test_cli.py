@@ -1,3 +1,7 @@
+import io
+import os
+import sys
+
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
@@ -69,3 +73,43 @@ def test_a_seed_without_random_starts_is_not_passed_over_in_silence(tmp_path, ca
     (tmp_path / "line.py").write_text(LINE)
     assert main(["fit", str(tmp_path / "line.py"), "--seed", "7"]) == 0
     assert "--seed has no effect without --starts" in capsys.readouterr().err
+
+
+GREEK = LINE.replace("b:", "β:").replace("self.b", "self.β").replace('"b"', '"β"')
+
+
+def test_names_that_stdout_cannot_encode_are_spelled_out(tmp_path, monkeypatch):
+    (tmp_path / "line.py").write_text(f"{GREEK}\nprint(problem, 'γ')", encoding="utf-8")  # noqa: RUF001
+    stdout = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr(sys, "stdout", stdout)
+    assert main(["fit", str(tmp_path / "line.py")]) == 0
+    assert "β" in (tmp_path / "line-results" / "report.txt").read_text(encoding="utf-8")
+    rows = stdout.buffer.getvalue().decode("cp1252").splitlines()
+    a, beta = (next(row for row in rows if row.startswith(f"  {n} ")) for n in ("a", "beta"))
+    assert a.index("1.06") == beta.index("1.96")
+
+    for encoding in ("ascii", "cp437", "shift_jis", "utf-16"):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding=encoding))
+        fit = jx.load(tmp_path / "line-results" / "fit.jaxest")
+        print(fit, [fit], jx.Data([0], {"濃度 é": [1.0]}), flush=True)
+        printed = sys.stdout.buffer.getvalue().decode(encoding)
+        assert ("β" if encoding in ("shift_jis", "utf-16") else "beta") in printed
+
+
+def test_a_closed_pipe_and_a_failed_plot_lose_nothing(tmp_path, monkeypatch, capsys):
+    (tmp_path / "line.py").write_text(LINE)
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+        assert main(["fit", str(tmp_path / "line.py")]) == 0
+    assert jx.load(tmp_path / "line-results" / "fit.jaxest").success
+    assert "fit.png could not be drawn" in capsys.readouterr().err
+
+
+def test_a_fit_that_cannot_be_saved_is_still_printed(tmp_path, capsys):
+    (tmp_path / "line.py").write_text(LINE)
+    (tmp_path / "out" / "fit.jaxest").mkdir(parents=True)
+    assert main(["fit", str(tmp_path / "line.py"), "-o", str(tmp_path / "out")]) == 2
+    assert "1.96" in capsys.readouterr().out

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from ..._errors import InputError, SolveError
 from ..._fit.fit import fit
 from ..._version import __version__
 from .demo import write_demo
-from .outputs import unused_folder, write_results
+from .outputs import show, unused_folder, write_results
 from .sources import read_source
 
 if TYPE_CHECKING:
@@ -35,14 +36,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The problem's own script may print, too.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return options.run(options)
     except (InputError, SolveError, OSError) as error:
-        print(f"jaxest: {error}", file=sys.stderr)
+        show(f"jaxest: {error}", sys.stderr)
         return _NOT_CONVERGED if isinstance(error, SolveError) else _BAD_INPUT
     except KeyboardInterrupt:
         hint = " The same command resumes." if getattr(options, "checkpoint", None) else ""
-        print(f"jaxest: interrupted.{hint}", file=sys.stderr)
+        show(f"jaxest: interrupted.{hint}", sys.stderr)
         return _INTERRUPTED
 
 
@@ -77,7 +80,7 @@ def _fit(options: argparse.Namespace) -> int:
     folder = options.output or unused_folder(options.file.with_name(f"{options.file.stem}-results"))
     _require_writable(folder)
     if options.seed is not None and options.starts is None:
-        print("jaxest: --seed has no effect without --starts.", file=sys.stderr)
+        show("jaxest: --seed has no effect without --starts.", sys.stderr)
     with _executor(options.scheduler) as executor:
         result = fit(
             problem,
@@ -87,18 +90,20 @@ def _fit(options: argparse.Namespace) -> int:
             checkpoint=options.checkpoint,
             executor=executor,
         )
-    print(result, flush=True)
-    written = write_results(result, folder)
-    print(f"\nSaved in {folder}: {', '.join(written)}")
+    try:
+        written = write_results(result, folder)
+    finally:  # If the disk is full, the printed report is all that remains of the fit.
+        show(str(result), sys.stdout)
+    show(f"\nSaved in {folder}: {', '.join(written)}", sys.stdout)
     return 0 if result.success else _NOT_CONVERGED
 
 
 def _demo(options: argparse.Namespace) -> int:
     script, notice = write_demo(options.folder)
-    print(f"{notice}\n", flush=True)
+    show(f"{notice}\n", sys.stdout)
     command = ["fit", str(script), "--starts", "64"]
     status = _fit(_parser().parse_args(command))
-    print(f"\nEdit {script}, and fit it again with: jaxest {' '.join(command)}")
+    show(f"\nEdit {script}, and fit it again with: jaxest {' '.join(command)}", sys.stdout)
     return status
 
 

@@ -1,8 +1,14 @@
-"""The files that `jaxest fit` leaves behind."""
+"""What the command line prints, and the files that `jaxest fit` leaves behind."""
 
+import contextlib
+import io
 import itertools
+import os
+import sys
 from pathlib import Path
+from typing import TextIO
 
+from ..._console import printable
 from ..._fit.result import Fit
 from ..._io.storage import write_csv
 
@@ -15,19 +21,44 @@ def unused_folder(folder: Path) -> Path:
     return next(path for path in itertools.chain([folder], numbered) if not path.exists())
 
 
+def show(text: str, stream: TextIO | None) -> None:
+    """Print a line. A stream that is closed or full, as after `| head`, is no reason to stop."""
+    if stream is None:
+        return
+    try:
+        print(printable(text, stream), file=stream, flush=True)
+    except (OSError, ValueError):
+        # Python flushes the stream again at exit, and a failure there would set the exit status.
+        with contextlib.suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def write_results(fit: Fit, folder: Path) -> list[str]:
     """Write the result first and the plots last, and return the names of the files."""
-    import matplotlib.pyplot as plt
-
     folder.mkdir(parents=True, exist_ok=True)
     fit.save(folder / "fit.jaxest")
-    (folder / "report.txt").write_text(f"{fit}\n", encoding="utf-8")
+    with contextlib.redirect_stdout(io.StringIO()):  # The file keeps what stdout cannot encode.
+        report = f"{fit}\n"
+    (folder / "report.txt").write_text(report, encoding="utf-8")
     tables = {"estimates": fit.to_frame(), "starts": fit.starts, "residuals": fit.residuals}
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
+    names = ["report.txt", "fit.jaxest", *(f"{name}.csv" for name in tables)]
     for kind in _PLOTS:
-        figure = fit.plot(kind)
-        figure.savefig(folder / f"{kind}.png", dpi=150)
+        try:
+            _write_plot(fit, kind, folder / f"{kind}.png")
+        except Exception as error:  # Matplotlib can fail on a name, a font or a backend.
+            show(f"jaxest: {kind}.png could not be drawn: {error}", sys.stderr)
+        else:
+            names.append(f"{kind}.png")
+    return names
+
+
+def _write_plot(fit: Fit, kind: str, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure = fit.plot(kind)
+    try:
+        figure.savefig(path, dpi=150)
+    finally:
         plt.close(figure)
-    names = [f"{name}.csv" for name in tables] + [f"{kind}.png" for kind in _PLOTS]
-    return ["report.txt", "fit.jaxest", *names]

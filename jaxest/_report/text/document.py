@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
+from ..._console import printable
 from ..._result import Result, render
 from .wording import cell
 
@@ -64,6 +65,7 @@ class Table:
 
     def as_text(self) -> str:
         grid = ([list(self.header)] if self.header else []) + self._cells()
+        grid = [list(map(printable, row)) for row in grid]  # Spelling a name out widens it.
         widths = [max(map(len, column)) for column in zip(*grid)]
         aligners = [str.rjust if numeric else str.ljust for numeric in self._numeric_columns()]
         lines = [self.caption]
