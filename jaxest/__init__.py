@@ -1,6 +1,6 @@
 """Fit dynamical models to data."""
 
-from . import _config  # noqa: F401  (first, since its settings must precede any JAX computation)
+from . import _precision  # noqa: F401  (first, since it must precede any JAX computation)
 
 # isort: split
 from . import models

@@ -1,12 +1,94 @@
-"""Options that shorten XLA's compilation of a whole program for the CPU."""
+"""How XLA compiles jaxest's programs. The user's other programs are compiled as if without jaxest.
+
+Before version 0.12, JAX makes a CPU loop into one native kernel only if the loop is tiny, and fits
+are then several times slower. The option that lifts the limit is in a map that `compiler_options`
+cannot set. `XLA_FLAGS` can, but it is read only once, and it would slow some of the user's own
+loops. So jaxest wraps the private function through which JAX compiles every program.
+"""
+
+import contextlib
+import functools
+import inspect
+import io
+import os
+import warnings
+from collections.abc import Callable
 
 import jax
+from jax._src import compiler as jax_compiler
+from jax.extend.mlir import ir
 from jax.stages import CompilerOptions
+
+from ._cache import follow_settings, keeping_quick_programs
+from ._config import within_call
+
+_NEEDS_LOOP_OPTION = jax.__version_info__ < (0, 12)
+_LOOP_OPTION, _MOST_LOOP_BYTES = b"xla_cpu_small_while_loop_byte_threshold", b"1000000000"
 
 
 def compiler_options(*, vectorises: bool) -> CompilerOptions | None:
-    """`vectorises` says that the program runs long enough, on long enough arrays, to repay that."""
+    """Options that shorten the compilation of a whole program for the CPU.
+
+    `vectorises` says that the program runs long enough, on long enough arrays, to repay that.
+    """
     options: CompilerOptions = {} if vectorises else {"xla_backend_optimization_level": 1}  # pyright: ignore[reportAssignmentType]
     if jax.__version_info__ < (0, 11):  # The older emitters take as little as half the time.
         options["xla_cpu_use_fusion_emitters"] = False
     return options or None
+
+
+def with_loop_kernels(options: bytes) -> bytes:
+    """Add the loop option to XLA's serialised `CompileOptions`, unless the user has set it."""
+    if _LOOP_OPTION in options:
+        return options
+    # Protocol buffers merge when they are joined. The fields, from the inside out, are a map's key
+    # and value, xla_backend_extra_options (500), debug_options (3) and executable_build_options (3).
+    message = _field(b"\x0a", _LOOP_OPTION) + _field(b"\x12", _MOST_LOOP_BYTES)
+    for tag in (b"\xa2\x1f", b"\x1a", b"\x1a"):
+        message = _field(tag, message)
+    return options + message
+
+
+def _field(tag: bytes, content: bytes) -> bytes:
+    return tag + bytes([len(content)]) + content  # A length below 128 takes one byte.
+
+
+def _is_ours(program: ir.Module) -> bool:
+    """A user's `jit` around `simulate` is compiled later, but names the files it was traced from."""
+    if within_call.get():
+        return True
+    bytecode = io.BytesIO()
+    program.operation.write_bytecode(bytecode)
+    return f"jaxest{os.sep}_".encode() in bytecode.getvalue()
+
+
+def _wrap_compilation() -> None:
+    original: Callable[..., object] = getattr(jax_compiler, "compile_or_get_cached", lambda: None)
+    signature = inspect.signature(original)
+    if not {"backend", "computation", "compile_options"} <= signature.parameters.keys():
+        if _NEEDS_LOOP_OPTION:
+            warnings.warn(
+                f"jaxest cannot tune the compiler of JAX {jax.__version__}, so fits will be 4 to 5 "
+                "times slower. Upgrade to JAX 0.12 or later.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return
+
+    @functools.wraps(original)
+    def compile_program(*args: object, **keywords: object) -> object:
+        follow_settings()
+        call = signature.bind(*args, **keywords)
+        given = call.arguments
+        ours = _is_ours(given["computation"])
+        if ours and _NEEDS_LOOP_OPTION and given["backend"].platform == "cpu":
+            options = given["compile_options"]
+            extended = with_loop_kernels(options.SerializeAsString())
+            given["compile_options"] = type(options).ParseFromString(extended)
+        with keeping_quick_programs() if ours else contextlib.nullcontext():
+            return original(*call.args, **call.kwargs)
+
+    jax_compiler.compile_or_get_cached = compile_program
+
+
+_wrap_compilation()

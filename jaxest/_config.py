@@ -1,24 +1,108 @@
-"""The two process-wide settings that importing jaxest makes. A user's own setting always wins."""
+"""The JAX settings that hold within jaxest's own calls. Outside them, the user's settings stand."""
 
-import os
+import contextlib
+import contextvars
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar, cast
 
 import jax
+import numpy as np
+from jax.core import Tracer
 
-_BACKEND_OPTIONS = "--xla_backend_extra_options="
-_LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+from ._errors import InputError
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+_Class = TypeVar("_Class", bound=type)
+
+_NEEDED = (
+    (jax.enable_x64, True),
+    (jax.numpy_dtype_promotion, "standard"),
+    # NaN and infinity are ordinary values here: a rejected step, an open bound, a missing datum.
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    # Data and results are NumPy arrays, so every call moves some to the device and back.
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+)
+_TRANSFORMED_IN_32_BITS = (
+    "jaxest needs 64-bit floats, but it was called under a JAX transform, such as jit, grad or "
+    "vmap, while jax_enable_x64 is off. The transform has already rounded its arguments to 32 "
+    "bits. Call the transformed function inside `with jax.enable_x64(True):`."
+)
+_CALLBACK_IN_32_BITS = (
+    "JAX runs callbacks on threads of its own, where jaxest cannot turn 64-bit floats on. A model "
+    "with a callback needs `jax.config.update('jax_enable_x64', True)`."
+)
+
+within_call = contextvars.ContextVar("within_call", default=False)
+"""Whether this thread is working for one of jaxest's public functions or methods."""
 
 
-def with_loop_kernels(flags: str) -> str:
-    """Extend `XLA_FLAGS` so that the CPU backend compiles a whole loop into one native kernel."""
-    if _LOOP_THRESHOLD in flags:
-        return flags
-    option = f"{_BACKEND_OPTIONS}{_LOOP_THRESHOLD}=1000000000"
-    if _BACKEND_OPTIONS in flags:  # A second occurrence would replace the user's options.
-        return flags.replace(_BACKEND_OPTIONS, f"{option},", 1)
-    return f"{flags} {option}".strip()
+@contextlib.contextmanager
+def needed_settings() -> Iterator[None]:
+    """JAX's context managers act on this thread alone, so the user's other threads see no change."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(within_call.reset, within_call.set(True))
+        for setting, value in _NEEDED:
+            # An unset transfer guard is `None`, and allows everything.
+            if setting.value not in (value, None):
+                stack.enter_context(setting(value))
+        yield
 
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
-if jax.__version_info__ < (0, 12):  # Later versions form such kernels by default.
-    os.environ["XLA_FLAGS"] = with_loop_kernels(os.environ.get("XLA_FLAGS", ""))
+def own_settings(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Run a public function with the settings that jaxest needs, whatever the caller's are."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Returned:
+        caller_has_64_bits = jax.enable_x64.value
+        if caller_has_64_bits and within_call.get():
+            return function(*args, **keywords)
+        with needed_settings():
+            if caller_has_64_bits:
+                return function(*args, **keywords)
+            try:
+                return _with_numpy_arrays(function(*args, **keywords))
+            except jax.errors.JaxRuntimeError as error:
+                if "Incorrect output dtype" in str(error):
+                    raise InputError(_CALLBACK_IN_32_BITS) from error
+                raise
+
+    vars(call)["has_own_settings"] = True
+    return call
+
+
+def methods_with_own_settings(cls: _Class) -> _Class:
+    """Apply `own_settings` to the constructor, public methods and properties that a class defines."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name not in ("__init__", "__getitem__"):
+            continue
+        if isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(own_settings(member.fget)))
+        elif isinstance(member, functools.cached_property):
+            member.func = own_settings(member.func)
+        elif inspect.isfunction(member):
+            setattr(cls, name, own_settings(member))
+    return cls
+
+
+def _with_numpy_arrays(result: _Returned) -> _Returned:
+    """In 32-bit mode, JAX would round a 64-bit array of its own at the caller's first operation."""
+    if isinstance(result, Tracer):
+        raise InputError(_TRANSFORMED_IN_32_BITS)
+    if isinstance(result, jax.Array):
+        is_key = jax.dtypes.issubdtype(result.dtype, jax.dtypes.prng_key)
+        return cast(_Returned, result if is_key else np.asarray(result))
+    if isinstance(result, dict):  # As a pytree, it would come back with its keys sorted.
+        children, rebuild = list(result.values()), lambda values: dict(zip(result, values))
+    else:
+        children, structure = jax.tree.flatten(result, is_leaf=lambda node: node is not result)
+        rebuild = structure.unflatten
+    converted = [child if child is result else _with_numpy_arrays(child) for child in children]
+    unchanged = all(map(operator.is_, children, converted))
+    return result if unchanged else cast(_Returned, rebuild(converted))

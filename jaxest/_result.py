@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
 import equinox as eqx
 
+from ._config import methods_with_own_settings, own_settings
+from ._console import printable
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -19,11 +22,16 @@ if TYPE_CHECKING:
 _Dataclass = TypeVar("_Dataclass")
 
 
+@methods_with_own_settings
 class Presentable:
     """The methods of a result. Derive from `Result`, unless the class must be a list or a DataFrame.
 
     Such a container defines `_result`, and is reported, plotted and saved as what that returns.
     """
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        methods_with_own_settings(cls)
 
     def _result(self) -> "Result":
         raise NotImplementedError
@@ -56,9 +64,11 @@ class Presentable:
         """
         write(self._result(), path)
 
+    @own_settings
     def __repr__(self) -> str:
-        return render(self._result(), "text")
+        return printable(render(self._result(), "text"))
 
+    @own_settings
     def _repr_html_(self) -> str:
         return render(self._result(), "html")
 

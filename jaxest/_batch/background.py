@@ -6,8 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
-import jax
 from jax.stages import Compiled, Lowered
+
+from .._config import needed_settings
 
 T = TypeVar("T")
 
@@ -16,11 +17,10 @@ POLL_SECONDS = 0.1
 
 
 def submit(function: Callable[[], T]) -> Future[T]:
-    """Begin a call at once on another thread, with this thread's precision."""
-    x64 = jax.enable_x64.value
+    """Begin a call at once on another thread, with the JAX settings that jaxest needs."""
 
     def call() -> T:
-        with jax.enable_x64(x64):
+        with needed_settings():
             return function()
 
     return _pool(os.getpid()).submit(call)

@@ -187,4 +187,4 @@ def _serialised(job: Job) -> SerialisedTask:
 
     # The same bytes each time let a worker reuse what it has compiled.
     code = job.traced.program(SerialisedTask, pack_code)
-    return SerialisedTask(code, jax.device_get(job.shared), __version__, jax.enable_x64.value)
+    return SerialisedTask(code, jax.device_get(job.shared), __version__)

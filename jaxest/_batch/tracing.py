@@ -83,7 +83,7 @@ def trace(task: Task, item: PyTree) -> tuple[TracedTask, Arrays]:
             signature.append((leaf.shape, leaf.dtype))
         else:
             signature.append((type(leaf), leaf))  # The type tells 1 from 1.0 and True.
-    key = (structure, tuple(signature), item_structure, tuple(rows), jax.enable_x64.value)
+    key = (structure, tuple(signature), item_structure, tuple(rows))
     with _cache_lock:
         traced = _cache.pop(key, None) or TracedTask(task, item)
         _cache[key] = traced

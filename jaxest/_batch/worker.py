@@ -1,4 +1,4 @@
-"""What runs on a Dask worker. Unpickling a call to it imports jaxest, and so sets JAX up."""
+"""What runs on a Dask worker."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import time
 import jax
 import numpy as np
 
+from .._config import needed_settings
 from .._errors import InputError
 from .._version import __version__
 from .devices import ACCELERATOR_LANES, Devices
@@ -27,7 +28,6 @@ class SerialisedTask:
     """The task's structure, its leaves with `None` for each array, and the items' structure."""
     shared: Arrays
     version: str
-    x64: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +43,7 @@ def deserialise(*pieces: bytes) -> SerialisedTask:
     return pickle.loads(b"".join(pieces))
 
 
+@needed_settings()
 def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
     if sent.version != __version__:
         raise InputError(
@@ -54,10 +55,9 @@ def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
     arrays = iter(sent.shared)
     task = structure.unflatten([next(arrays) if leaf is None else leaf for leaf in leaves])
     on_cpu = jax.default_backend() == "cpu"
-    with jax.enable_x64(sent.x64):
-        job = Job(task, item_structure.unflatten(items))
-        results, times = job.empty_results(), []
-        executor = Threads(1) if on_cpu else Devices()  # Dask runs a chunk on each of its threads.
-        job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
+    job = Job(task, item_structure.unflatten(items))
+    results, times = job.empty_results(), []
+    executor = Threads(1) if on_cpu else Devices()  # Dask runs a chunk on each of its threads.
+    job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
     least_size = 1 if on_cpu else 4 * ACCELERATOR_LANES * jax.local_device_count()
     return ChunkResult(results, times[-1] - times[0], least_size)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import rows_of
 from .._batch import Batch, ExecutorLike
+from .._config import own_settings
 from .._errors import FitError, InputError, SolveError
 from .._optimise.cost import Stop
 from .._problem.evaluate import evaluate
@@ -26,6 +27,7 @@ _COMPILING_SECONDS = 0.3
 """A search that has taken this long is probably compiling, which leaves the other cores idle."""
 
 
+@own_settings
 def fit(
     problem: Problem,
     *,

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._batch import Batch, ExecutorLike
+from .._config import own_settings
 from .._errors import InputError
 from .._optimise.cost import Stop
 from .._problem.data import Data
@@ -104,6 +105,7 @@ class Fits(Result):
         return self._examined
 
 
+@own_settings
 def fit_many(
     problem: Problem,
     datasets: Iterable[Data] | Mapping[_Label, Data],

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._batch import Batch, ExecutorLike
+from .._config import own_settings
 from .._errors import InputError, require_count
 from .._problem.problem import Problem
 from .assembly import solve_together
@@ -44,6 +45,7 @@ def solve_all(
     max_paths: int = ...,
     executor: "ExecutorLike | None" = ...,
 ) -> list[Solutions]: ...
+@own_settings
 def solve_all(
     problem: Problem | Iterable[Problem],
     *,
@@ -108,7 +110,7 @@ def solve_all(
         warnings.warn(
             "max_misfit has no effect, since only polished roots are checked against the unused "
             "data. Pass polish=True.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if isinstance(problem, Iterable) and not isinstance(problem, str):
         return _solve_each(list(problem), options)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numbers, is_traced, under_transform
+from .._config import methods_with_own_settings
+from .._console import printable
 from .._errors import InputError, SolveError, listing
 from .._integrate.settings import Solver
 from .._model.base import Model
@@ -23,6 +25,7 @@ from .reading import read_objective
 from .unknowns import Estimate
 
 
+@methods_with_own_settings
 class Problem:
     """A model, its data, and what to estimate.
 
@@ -103,7 +106,7 @@ class Problem:
 
     def __repr__(self) -> str:
         objective = self._objective
-        return (
+        return printable(
             f"Problem({type(self.model).__name__}, {len(objective.measurements)} values in "
             f"{len(objective.experiments)} experiment(s), estimating {listing(self.parameters)})"
         )

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -31,11 +30,6 @@ def make_settings(
     derivatives: Derivatives | None = None,
 ) -> Settings:
     """Check a user's options and fill in the defaults."""
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "jaxest needs 64-bit floats, but they are turned off. Unset JAX_ENABLE_X64, or call "
-            "`jax.config.update('jax_enable_x64', True)`."
-        )
     enable_cache()
     if not isinstance(solver, Solver | None):
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Numbers, as_floats, is_traced, under_transform
+from .._config import own_settings
 from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics import calls
 from .._dynamics.outputs import as_increments, dynamic_slots, increment_mask
@@ -28,6 +29,7 @@ _Slots = tuple[int, ...] | None
 """The numbers of the model to differentiate by, if any."""
 
 
+@own_settings
 @renamed(ts="times")
 def simulate(
     model: Model,

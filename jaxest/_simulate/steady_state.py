@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, as_floats, is_traced, under_transform
+from .._config import own_settings
 from .._dynamics import calls
 from .._dynamics.dependence import fields_used
 from .._dynamics.kinds import dynamics_of
@@ -50,6 +51,7 @@ class _ClockStopped(_FromState):
         return super().acted(event, self.time, y)
 
 
+@own_settings
 def steady_state(
     model: ODE,
     *,

@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from ..._arrays import Numbers, rows_of
+from ..._config import own_settings
 from ..._dynamics import calls
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._fit.result import Fit
@@ -31,6 +32,7 @@ _DRAWS = 16
 _MOST_CHOICES = 30
 
 
+@own_settings
 @renamed(model="source", wrt="parameters")
 def design(
     source: Model | Problem | Fit,

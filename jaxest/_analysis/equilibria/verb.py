@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import is_traced
+from ..._config import own_settings
 from ..._dynamics import calls
 from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError, require_count
@@ -27,6 +28,7 @@ from .setup import equilibrium_equations, overrides
 _PLOTTED_POINTS = {1: 400, 2: 80}
 
 
+@own_settings
 @renamed(model="source")
 def equilibria(
     source: Model | Problem | Fit,

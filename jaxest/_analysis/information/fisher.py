@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import array_module
+from ..._config import own_settings
 from ..._fit.result import Fit
 from ..._inference.covariance import Covariance, correlation_matrix
 from ..._keywords import renamed
@@ -110,6 +111,7 @@ class Fisher(Result):
         return pd.DataFrame(columns, index=pd.Index(self.parameters, name="parameter"))
 
 
+@own_settings
 @renamed(sens="source")
 def fisher(
     source: Sensitivities | Problem | Fit,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import array_module
+from ..._config import own_settings
 from ..._errors import InputError
 from ..._fit.result import Fit
 from ..._keywords import renamed
@@ -87,6 +88,7 @@ class GeneralizedSensitivities(Result):
         return pd.DataFrame(np.asarray(self.values), index, pd.Index(self.parameters))
 
 
+@own_settings
 @renamed(sens="source")
 def gsf(
     source: Sensitivities | Problem | Fit,

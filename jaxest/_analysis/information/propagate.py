@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..._config import own_settings
 from ..._errors import InputError, listing, require_level
 from ..._fit.result import Fit, context_of
 from ..._inference.covariance import Covariance
@@ -59,6 +60,7 @@ class UncertainParameters(NamedTuple):
     warnings: tuple[str, ...]
 
 
+@own_settings
 def propagate(
     source: Fit | Problem | Model,
     derived: Mapping[str, ModelFunction],

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..._arrays import Numbers, as_floats
+from ..._config import own_settings
 from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError
 from ..._fit.result import Fit
@@ -21,6 +22,7 @@ from ..._simulate.simulate import sensitivities as of_model
 from .source import ProblemSource, source_of
 
 
+@own_settings
 @renamed(model="source", ts="times", wrt="parameters")
 def sensitivities(
     source: Model | Problem | Fit,

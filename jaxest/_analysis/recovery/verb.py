@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Numbers
 from ..._batch import ITEMS, Batch, ExecutorLike
+from ..._config import own_settings
 from ..._errors import InputError, require_count, require_level
 from ..._fit.fit import prepare
 from ..._fit.methods import Method
@@ -112,6 +113,7 @@ class Recovery(Result):
         return pd.DataFrame(columns).rename_axis("quantity")
 
 
+@own_settings
 @renamed(problem="source", estimate="parameters")
 def recovery_study(
     source: Problem | Fit | Model,

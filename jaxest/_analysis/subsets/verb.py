@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._arrays import is_traced
+from ..._config import own_settings
 from ..._errors import InputError, listing, require_count
 from ..._fit.result import Fit
 from ..._keywords import renamed
@@ -28,6 +29,7 @@ _KEPT_BY_EXHAUSTIVE, _KEPT_BY_GREEDY = 1000, 10
 _NUMBERS_IN_A_BLOCK = 500_000
 
 
+@own_settings
 @renamed(sens="source")
 def select_subsets(
     source: Sensitivities | Problem | Fit,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ..._batch import ITEMS, Batch, ExecutorLike
+from ..._config import own_settings
 from ..._errors import FitError, InputError, listing, require_count, require_level, unknown_name
 from ..._fit.refit import refit
 from ..._fit.result import Fit, context_of, search_point_of, values_of
@@ -72,6 +73,7 @@ class Bootstrap(Result):
         return pd.DataFrame(rows, index, pd.Index(["estimate", "standard_error", "lower", "upper"]))
 
 
+@own_settings
 def bootstrap(
     fit: Fit,
     *,

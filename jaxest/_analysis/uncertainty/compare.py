@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._config import own_settings
 from ..._errors import InputError, listing
 from ..._fit.result import SAME_OPTIMUM, Fit, residual_columns
 from ..._problem.noise import distribution_class
@@ -48,6 +49,7 @@ class Comparison(Result):
         return self.criteria.copy()
 
 
+@own_settings
 def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     """Compare fits to the same data by AIC, AICc, BIC and likelihood ratio.
 

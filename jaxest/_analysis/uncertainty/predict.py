@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Numbers
 from ..._batch import Batch, ExecutorLike
+from ..._config import own_settings
 from ..._errors import SolveError, listing, require_level
 from ..._fit.evaluations import predict_many
 from ..._fit.one_step import OneStep
@@ -73,6 +74,7 @@ def measured_columns(result: Bands) -> dict[str, np.ndarray]:
     return result._measured
 
 
+@own_settings
 @renamed(experiments="experiment")
 def predict(
     fit: Fit,

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._arrays import Numbers
 from ..._batch import Batch, ExecutorLike
+from ..._config import own_settings
 from ..._errors import InputError
 from ..._fit.fit import prepare
 from ..._fit.methods import Method
@@ -26,6 +27,7 @@ from .result import CrossValidation
 from .scores import score_folds
 
 
+@own_settings
 def cross_validate(
     problem: Problem,
     *,

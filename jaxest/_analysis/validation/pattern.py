@@ -5,6 +5,7 @@ import numbers
 
 import numpy as np
 
+from ..._config import own_settings
 from ..._dynamics import calls
 from ..._errors import InputError, unknown_name
 from ..._fit.result import Fit, context_of
@@ -14,6 +15,7 @@ from ..._problem.unknowns import Link
 from .result import Interactions
 
 
+@own_settings
 def interactions(fit: Fit, name: str, *, threshold: float | None = None) -> Interactions:
     """Find which entries of a fitted matrix or vector are not zero.
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 from ..._arrays import Numbers
 from ..._atomic import as_path, replacing
+from ..._config import own_settings
 from ..._errors import InputError, unknown_name
 from ..._fit.result import Fit
 from ..._integrate.rodas import Rodas5P
@@ -18,6 +19,7 @@ from ..._problem.problem import Problem
 from ..._simulate.options import Derivatives, make_settings
 
 
+@own_settings
 def read_petab(
     yaml_path: str | os.PathLike[str],
     *,
@@ -89,6 +91,7 @@ def read_petab(
     return PetabProblem(translation, files.parameters, settings)
 
 
+@own_settings
 def write_petab_parameters(
     problem: Problem, estimates: Fit | Mapping[str, float], path: str | os.PathLike[str]
 ) -> None:

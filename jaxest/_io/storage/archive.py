@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..._atomic import as_path, replacing
+from ..._config import own_settings
 from ..._errors import InputError
 from ..._problem.problem import Problem
 from ..._result import Result, write
@@ -49,6 +50,7 @@ def _save(result: Result, path: str | PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
+@own_settings
 def load(path: str | PathLike[str], *, problem: Problem | None = None) -> Result:
     """Read a result that its `save` method wrote. The file holds no code, and none is run.
 

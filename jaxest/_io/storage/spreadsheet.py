@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._atomic import as_path, replacing
+from ..._config import own_settings
 from ..._errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
+@own_settings
 def write_csv(frame: "pd.DataFrame", path: str | PathLike[str]) -> None:
     """Write a table as CSV, with numbers at full precision and text safe to open in a spreadsheet.
 

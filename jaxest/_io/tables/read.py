@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Literal
 
+from ..._config import own_settings
 from ..._errors import InputError, listing, require_count
 from ..._problem.data import Data
 from .axes import TimeOptions
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@own_settings
 def read_data(
     path_or_frame: "str | PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series",
     *,

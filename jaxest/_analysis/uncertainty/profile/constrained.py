@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from ...._arrays import rows_of
 from ...._batch import Batch
+from ...._config import needed_settings
 from ...._fit.fit import best_start
 from ...._fit.result import Fit, context_of
 from ...._fit.search import Start
@@ -63,12 +64,19 @@ class _PackedDerived(eqx.Module):
             jacobian, found = jax.jacfwd(lambda v: (self._traced(v),) * 2, has_aux=True)(values)
             return found, jacobian
 
-        def on_host(vector: Array) -> tuple[np.ndarray, np.ndarray]:
-            return derived.on_host(np.asarray(vector)), derived.differences(np.asarray(vector))
+        # Each float travels as two 32-bit words. The callback runs on a thread of JAX's, which
+        # would round it if the user has turned 64-bit floats off.
+        @needed_settings()
+        def on_host(words: Array) -> np.ndarray:
+            vector = np.array(words).view(float)[:, 0]
+            table = np.column_stack([derived.on_host(vector), derived.differences(vector)])
+            return table.astype(float)[..., None].view(np.uint32)
 
-        count = len(derived.names)
-        shapes = tuple(jax.ShapeDtypeStruct(s, float) for s in ((count,), (count, values.size)))
-        return jax.pure_callback(on_host, shapes, values, vmap_method="sequential")
+        shape = jax.ShapeDtypeStruct((len(derived.names), 1 + values.size, 2), np.uint32)
+        words = jax.lax.bitcast_convert_type(values, np.uint32)
+        words = jax.pure_callback(on_host, shape, words, vmap_method="sequential")
+        table = jax.lax.bitcast_convert_type(words, np.float64)
+        return table[:, 0], table[:, 1:]
 
     def _traced(self, values: Array) -> Array:
         found = []

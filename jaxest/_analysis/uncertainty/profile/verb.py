@@ -6,6 +6,7 @@ from typing import Literal
 
 from ...._batch import ITEMS, Batch, ExecutorLike
 from ...._batch.progress import Progress
+from ...._config import own_settings
 from ...._errors import InputError, require_level
 from ...._fit.fit import unused_options
 from ...._fit.result import Fit, context_of, values_of
@@ -19,6 +20,7 @@ from .profiler import Profiler
 from .result import Profile, QuantityProfile
 
 
+@own_settings
 def profile(
     fit: Fit,
     parameters: str | Iterable[str] | None = None,
