@@ -38,6 +38,8 @@ class Batch:
     computed: tuple[str, ...] = ()
     """The parts of the first batch that jaxest computes, and so may round differently after an
     upgrade: `ITEMS`, or keys of the task's `identity`."""
+    corrected: bool = False
+    """Whether an earlier release computed those parts wrongly, so that they may differ by more."""
     _checkpointed: list[str] = dataclasses.field(default_factory=list, compare=False)
     """The labels of the call's batches so far. All stages of the call share this list."""
 
@@ -60,7 +62,7 @@ class Batch:
     def _resume(
         self, job: Job, executor: Executor, results: list[np.ndarray], bar: Progress
     ) -> None:
-        upgrade = Upgrade(job, executor, not self._checkpointed, self.computed)
+        upgrade = Upgrade(job, executor, not self._checkpointed, self.computed, self.corrected)
         checkpoint = Checkpoint(self.checkpoint, self.label, job, results, upgrade)
         checkpoint.restore()
         self._checkpointed.append(self.label)

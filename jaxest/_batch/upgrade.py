@@ -30,6 +30,8 @@ class Upgrade:
     """Whether this is the first batch of its call. That one identifies the problem for all."""
     computed: Collection[str]
     """The parts of the first batch's fingerprint that jaxest computed from what the user gave."""
+    corrected: bool
+    """Whether those parts may differ by more than rounding, so that no stored item reproduces."""
 
     def explains(self, changed: list[str], own: Manifest, stored: Manifest, store: Store) -> bool:
         """Whether a stored batch that differs in the parts `changed` is of the same problem."""
@@ -39,7 +41,7 @@ class Upgrade:
             return True
         if stored.items != own.items or not set(changed) <= set(self.computed):
             return False
-        return stored.results != own.results or self._reproduces(store)
+        return self.corrected or stored.results != own.results or self._reproduces(store)
 
     def _reproduces(self, store: Store) -> bool:
         """Digests cannot tell other rounding from another seed, so run a few stored items again."""

@@ -48,6 +48,18 @@ def test_the_call_goes_on_to_the_right_answer(name, tmp_path):
     assert batches(tmp_path) == after
 
 
+@pytest.mark.parametrize("name", cases.CORRECTED)
+def test_a_study_whose_noise_was_corrected_starts_afresh(name, tmp_path):
+    call, before = cases.CORRECTED[name], batches(unpack(name, tmp_path))
+    with pytest.raises(jx.InputError, match="another problem"):
+        call(checkpoint=tmp_path, n=9)
+    assert call(checkpoint=tmp_path).estimates.equals(call().estimates)
+    after = batches(tmp_path)
+    assert len(after) == 2 and {folder: after[folder] for folder in before} == before
+    with pytest.raises(jx.InputError, match="another problem"):
+        call(checkpoint=tmp_path, seed=1)
+
+
 def other_fit():
     own = cases.penalised()
     return jx.fit(own.with_data(jx.Data(cases.TIMES, {"x": cases.VALUES + 0.001})))

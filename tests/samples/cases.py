@@ -203,6 +203,30 @@ RESUMABLE = {name: functools.partial(fit, name) for name in FITS} | {
 }
 """Each call has a stored result, and a checkpoint that it left half-way."""
 
+
+class NoisyDecay(Decay):
+    sd: float = 0.2
+
+    def observe(self, t):
+        return {"x": self.a * jnp.exp(-self.k * t), "sd": self.sd}
+
+
+def study_of_fit(model, noise, bounds, **run):
+    data = jx.Data(TIMES, {"x": VALUES})
+    problem = jx.Problem(model, data, estimate=BOUNDS | bounds, noise={"x": noise})
+    return jx.recovery_study(jx.fit(problem), **{"n": 8} | run)
+
+
+CORRECTED = {
+    "recovery_study-sigma-output": functools.partial(
+        study_of_fit, NoisyDecay(), jx.Normal("sd"), {"sd": (0.001, 10)}
+    ),
+    "recovery_study-at-bound": functools.partial(
+        study_of_fit, Decay(), jx.Normal(), {"a": (1, 10)}
+    ),
+}
+"""The release's results of these calls were wrong, so each has only a half-finished checkpoint."""
+
 INTERRUPTED_IN = {
     "fit-stiff": "fit: stiff",
     "fit-continuous": "fit: polish",

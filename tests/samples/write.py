@@ -100,6 +100,11 @@ def main():
             write_resumable(call, cases.INTERRUPTED_IN.get(name), path)
         else:
             call().save(path)
+    for name, call in cases.CORRECTED.items():
+        path = cases.FOLDER / f"{name}.jaxest"
+        if not path.with_suffix(".zip").exists():
+            write_resumable(call, None, path)
+            path.unlink()
     reported = {
         path.stem: attributes(jx.load(path)) for path in sorted(cases.FOLDER.glob("*.jaxest"))
     }

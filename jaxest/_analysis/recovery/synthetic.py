@@ -102,6 +102,15 @@ def synthetic_data(
     )
 
 
+def has_corrected_noise(source: ProblemSource) -> bool:
+    """Whether release 0.1.0 drew this source's noise at another level, which its checkpoints hold.
+
+    It counted the parameters at a bound, and those that set a noise level, among the p of n - p.
+    """
+    at_bound = source.fit is not None and bool(source.fit.at_bounds)
+    return at_bound or bool(np.any(source.objective.measurements.scale_output >= 0))
+
+
 def _corrected_estimates(source: ProblemSource) -> np.ndarray:
     """The nominal values, with a fit's unknowns that set a noise level moved to RSS / (n - p)."""
     measured = source.objective.measurements

@@ -31,7 +31,13 @@ from ..._problem.unknowns import Estimate
 from ..._result import Result
 from ..derived import Derived, ModelFunction
 from ..information.source import problem_source, refuse_options
-from .synthetic import NoiseFunction, SyntheticData, planned_study, synthetic_data
+from .synthetic import (
+    NoiseFunction,
+    SyntheticData,
+    has_corrected_noise,
+    planned_study,
+    synthetic_data,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -199,7 +205,9 @@ def recovery_study(
     points = starting_points(fitted, at_truth if starts is None else starts, seed)
 
     tables, stops = np.full((4, count, len(names)), np.nan), np.zeros(count, dtype=int)
-    batch = Batch(executor, checkpoint, progress, "recovery study", computed=(ITEMS, "data"))
+    corrected = sigma is None and noise is None and has_corrected_noise(given)
+    computed = (ITEMS,) if corrected else (ITEMS, "data")
+    batch = Batch(executor, checkpoint, progress, "recovery study", computed, corrected)
     for number, group in enumerate(_groups(study, method, fitted, count, rng)):
         own = batch.stage(f"part {number + 1}") if number else batch
         tables[:, group.members], stops[group.members] = _refit(
