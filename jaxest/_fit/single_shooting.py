@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._derivatives.directions import parameter_sizes
 from .._dynamics.kinds import dynamics_of
 from .._integrate.status import Status
 from .._linalg.dense import gram
 from .._linalg.products import Vector
-from .._linalg.symmetric import DenseMatrix
+from .._linalg.qr import FactoredMatrix, semidefinite_root, triangular_root
+from .._linalg.symmetric import DenseMatrix, SymmetricMatrix
 from .._optimise.cost import CostFunction, Expansion, StagedCost, Stop
 from .._problem.evaluate import predict_by_unknowns, with_settings
 from .._problem.packed import PackedProblem, Prediction
@@ -103,16 +105,16 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
         prediction = packed.linearise(values, tangent_sizes(packed, x, values, stage.typical))
         prediction = _floored(packed, prediction, jnp.asarray(_FLOORS)[stage.number])
         smoothing = jnp.asarray(_SMOOTHINGS)[stage.number]
-        cost, error_gain = _gauss_newton(packed, values, prediction, smoothing)
-        slope = packed.box.slope(values)
-        curvature = DenseMatrix(cost.curvature * slope[:, None] * slope[None, :])
+        value, gradient, curvature, error_gain = _gauss_newton(
+            packed, values, prediction, smoothing
+        )
         error = dynamics_of(packed.layout).relative_error(rtol, ROUNDING)
         return Expansion(
-            value=cost.value,
-            gradient=cost.gradient * slope,
+            value=value,
+            gradient=gradient,
             curvature=curvature,
             scale=_step_scales(packed, x, stage.typical, curvature.diagonal()),
-            noise=error * error_gain + rounding_error(packed, cost.value),
+            noise=error * error_gain + rounding_error(packed, value),
             status=prediction.status,
             details=jnp.max(prediction.outcome.steps),
         )
@@ -170,15 +172,44 @@ def _floored(packed: PackedProblem, prediction: Prediction, share: Array) -> Pre
 
 def _gauss_newton(
     packed: PackedProblem, values: Vector, prediction: Prediction, smoothing: Array
-) -> tuple[Cost, Array]:
-    """The cost by natural values; and its change per unit of relative error in the signals."""
+) -> tuple[Array, Vector, SymmetricMatrix, Array]:
+    """The value, gradient and curvature on the search scale; and the value's gain of errors.
+
+    That gain is its change per unit of relative error in the signals.
+    """
     signals, jacobian, _ = prediction
     assert jacobian is not None
     value, by_signal, factors = packed.likelihood.quadratic(signals, smoothing)
     rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
-    gradient, curvature = packed.assemble(
-        jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2)),
-        gram(rows.reshape(len(rows), -1, rows.shape[-1])),
-    )
-    cost = with_terms(Cost(value, gradient, curvature), packed.terms, values, smoothing)
-    return cost, jnp.sum(jnp.abs(by_signal * signals))
+    rows, slope = rows.reshape(len(rows), -1, rows.shape[-1]), packed.box.slope(values)
+    gradients = jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2))
+    if dynamics_of(packed.layout).is_integrated:
+        # The normal equations resolve 1e-7 of the Jacobian, which is about what a solver does.
+        cost = Cost(value, *packed.assemble(gradients, gram(rows)))
+        cost = with_terms(cost, packed.terms, values, smoothing)
+        curvature = DenseMatrix(cost.curvature * slope[:, None] * slope[None, :])
+        return cost.value, cost.gradient * slope, curvature, jnp.sum(jnp.abs(by_signal * signals))
+
+    gradient = jnp.sum(_by_all_unknowns(packed, gradients[:, None]), axis=0)
+    cost = Cost(value, gradient, jnp.zeros((values.size, values.size)))
+    cost = with_terms(cost, packed.terms, values, smoothing)
+    # Each experiment's rows shrink to a triangle before they are widened.
+    rows = _by_all_unknowns(packed, rows if packed.all_shared else jax.vmap(triangular_root)(rows))
+    if packed.terms:
+        rows = jnp.vstack([semidefinite_root(cost.curvature), rows])
+    # A signal is rounded like the largest of its parts, as when a + b t cancels at t = 1e9.
+    local = jax.vmap(packed.local, (0, None))(packed.experiments, values)
+    parts = jnp.abs(signals) + jnp.sum(jnp.abs(jacobian * local[:, None, None]), axis=-1)
+    curvature = FactoredMatrix.of_rows(rows * slope[None, :])
+    return cost.value, cost.gradient * slope, curvature, jnp.sum(jnp.abs(by_signal) * parts)
+
+
+def _by_all_unknowns(
+    packed: PackedProblem, rows: Float[Array, "experiments rows locals"]
+) -> Float[Array, "all_rows unknowns"]:
+    """All experiments' rows in one matrix. A scatter would split the optimiser's kernel."""
+    count = packed.box.is_log.size
+    if not packed.all_shared:
+        chosen = packed.experiments.unknowns[:, None, :, None] == np.arange(count)[None, None, None]
+        rows = jnp.sum(jnp.where(chosen, rows[..., None], 0), axis=2)
+    return rows.reshape(-1, count)

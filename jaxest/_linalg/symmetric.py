@@ -10,6 +10,9 @@ from jaxtyping import Array
 from .dense import LARGEST_INLINE, Matrix, inverse_root
 from .products import Vector, matvec
 
+_RIDGE = 1e-14
+"""The share of the diagonal that covers the rounding of a sum of products."""
+
 
 class SymmetricMatrix(eqx.Module):
     """A positive semi-definite matrix, in whatever storage suits its structure."""
@@ -27,6 +30,15 @@ class SymmetricMatrix(eqx.Module):
     def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "SymmetricMatrix":
         """The matrix corrected to map `step` to `change`, unless that would spoil its structure."""
         return self
+
+    def ridge(self) -> Vector:
+        """The least shift with which `factor` succeeds although the matrix is singular."""
+        return _RIDGE * self.diagonal()
+
+    @staticmethod
+    def is_modest_update(seen: Array, assumed: Array) -> Array:
+        """A curvature within a factor of ten of the assumed one keeps a matrix well conditioned."""
+        return (seen > 0.1 * assumed) & (seen < 10 * assumed)
 
 
 class DenseMatrix(SymmetricMatrix):
@@ -51,8 +63,7 @@ class DenseMatrix(SymmetricMatrix):
     def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "DenseMatrix":
         expected = self.times(step)
         seen, assumed = jnp.sum(step * change), jnp.sum(step * expected)
-        # A curvature within a factor of ten of the assumed one keeps the result well conditioned.
-        usable = wanted & (seen > 0.1 * assumed) & (seen < 10 * assumed)
+        usable = wanted & self.is_modest_update(seen, assumed)
         added, removed = jnp.outer(change, change), jnp.outer(expected, expected)
         updated = self.matrix + added / seen - removed / assumed
         return DenseMatrix(jnp.where(usable, updated, self.matrix))

@@ -14,8 +14,6 @@ from .._linalg.products import Vector, norm
 from .cost import Expansion
 
 _MOST_FACTORISATIONS = 12
-_RIDGE = 1e-14
-"""This share of the diagonal is added, so that a singular curvature can be factorised."""
 _FROZEN = 1e100
 """A curvature that holds a coordinate still, without changing the shape of the system."""
 
@@ -51,7 +49,7 @@ def propose(
     room = jnp.where(gradient > 0, x - lower, upper - x)
     barrier = jnp.where(room > 0, jnp.abs(gradient) / room, _FROZEN / scale**2)
     diagonal = curvature.diagonal()
-    shift = barrier + _RIDGE * diagonal + 1e-100 / scale**2
+    shift = barrier + curvature.ridge() + 1e-100 / scale**2
     most_damping = norm(gradient * scale) / radius  # This much always meets the radius.
 
     def promised(step: Vector) -> Array:

@@ -1,0 +1,135 @@
+"""A matrix JᵀJ held as the triangle R of J = QR, whose condition number is J's and not its square.
+
+A least-squares step solves RᵀR step = Jᵀr. These are the seminormal equations: repeated, as an
+optimiser does anyway, they are as accurate as a solution by QR (Björck, Linear Algebra Appl. 88,
+1987). Q is never formed.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .dense import LARGEST_INLINE, Matrix
+from .products import Vector, matvec
+from .symmetric import SymmetricMatrix
+
+_DEPENDENT = 1e-13
+"""A column of which the earlier ones leave less than this share is their combination."""
+_DEPENDENT_RIDGE = 1e-10
+"""The share of the diagonal that keeps rounding from moving such a column's coordinate."""
+_LEAST_CHOLESKY_PIVOT = 1e-3
+"""With pivots above this share of their columns, Cholesky's factor keeps enough digits."""
+_GRAM_ROUNDING = 1e-14
+"""The share of a diagonal entry that elimination may leave of a dependent row."""
+
+
+class FactoredMatrix(SymmetricMatrix):
+    """rootᵀ root."""
+
+    root: Matrix
+    dependent: Bool[Array, " size"]
+
+    @classmethod
+    def of_rows(cls, rows: Float[Array, "rows size"]) -> "FactoredMatrix":
+        root = triangular_root(rows)
+        return cls(root, _diagonal(root) ** 2 <= _DEPENDENT**2 * jnp.sum(root**2, axis=0))
+
+    def diagonal(self) -> Vector:
+        return jnp.sum(self.root**2, axis=0)
+
+    def ridge(self) -> Vector:
+        return jnp.where(self.dependent, _DEPENDENT_RIDGE * self.diagonal(), 0)
+
+    def times(self, vector: Vector) -> Vector:
+        return _gram_times(self.root, vector)
+
+    def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
+        if len(shift) > LARGEST_INLINE:
+            from jax.scipy.linalg import cho_solve
+
+            root = triangular_root(jnp.vstack([jnp.diag(jnp.sqrt(shift)), self.root]))
+            return lambda vector: cho_solve((root, False), vector)
+        inverse = _shifted_inverse_root(self.root, shift)
+        return lambda vector: _gram_times(inverse, vector)
+
+    def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "FactoredMatrix":
+        """The update of `DenseMatrix`, which changes a root by rank one."""
+        image = matvec(self.root, step)
+        seen, assumed = jnp.sum(step * change), jnp.sum(image**2)
+        unit = image * lax.rsqrt(assumed)
+        row = change * lax.rsqrt(seen) - jnp.sum(unit[:, None] * self.root, axis=0)
+        updated = self.root + unit[:, None] * row[None, :]
+        usable = wanted & self.is_modest_update(seen, assumed)
+        return FactoredMatrix(jnp.where(usable, updated, self.root), self.dependent)
+
+
+def triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
+    """R of rows = QR, by modified Gram-Schmidt, whose R is as accurate as Householder's."""
+    size = rows.shape[1]
+    if size > LARGEST_INLINE:
+        return _large_triangular_root(rows)
+    index = jnp.arange(size)
+
+    def orthogonalise(k: Array, carry: tuple[Array, Matrix]) -> tuple[Array, Matrix]:
+        columns, root = carry
+        column = lax.dynamic_index_in_dim(columns, k)
+        products = jnp.sum(columns * column, axis=1)
+        square = lax.dynamic_index_in_dim(products, k, keepdims=False)
+        shares = jnp.where((index >= k) & (square != 0), products / square, 0)
+        root = jnp.where((index == k)[:, None], shares[None, :] * jnp.sqrt(square), root)
+        return columns - shares[:, None] * column, root
+
+    return lax.fori_loop(0, size, orthogonalise, (rows.T, jnp.zeros((size, size))))[1]
+
+
+def semidefinite_root(matrix: Matrix) -> Matrix:
+    """Cholesky's factor, with a row of zeros for each pivot that is only rounding."""
+    index, least = jnp.arange(len(matrix)), _GRAM_ROUNDING * _diagonal(matrix)
+
+    def eliminate(k: Array, table: Matrix) -> Matrix:
+        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
+        pivot, limit = (lax.dynamic_index_in_dim(v, k, keepdims=False) for v in (row, least))
+        row = jnp.where((index < k) | (pivot <= limit), 0, row * lax.rsqrt(pivot))
+        rest = table - jnp.where(index > k, row, 0)[:, None] * row[None, :]
+        return jnp.where((index == k)[:, None], row[None, :], rest)
+
+    return lax.fori_loop(0, len(matrix), eliminate, matrix)
+
+
+def _large_triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
+    """LAPACK's QR takes several times as long as Cholesky's method, so it is the second choice."""
+    count, size = rows.shape
+    gram = rows.T @ rows
+    root = jnp.linalg.cholesky(gram).T
+    accurate = jnp.all(jnp.diag(root) ** 2 > _LEAST_CHOLESKY_PIVOT**2 * jnp.diag(gram))
+    padding = (0, max(size - count, 0)), (0, 0)
+    return lax.cond(accurate, lambda: root, lambda: jnp.linalg.qr(jnp.pad(rows, padding), mode="r"))
+
+
+def _shifted_inverse_root(root: Matrix, shift: Vector) -> Matrix:
+    """M with MᵀM = (rootᵀ root + diag(shift))⁻¹.
+
+    Gram-Schmidt on the columns of [root; I], with the rows of I weighted by `shift`, turns that
+    identity into the combinations of the columns that are orthonormal.
+    """
+    size = len(root)
+    index, weights = jnp.arange(size), jnp.concatenate([jnp.ones(size), shift])
+
+    def orthogonalise(k: Array, columns: Array) -> Array:
+        column = lax.dynamic_index_in_dim(columns, k)
+        products = jnp.sum(columns * (column * weights[None, :]), axis=1)
+        square = lax.dynamic_index_in_dim(products, k, keepdims=False)
+        rest = columns - jnp.where(index > k, products / square, 0)[:, None] * column
+        return jnp.where((index == k)[:, None], column * lax.rsqrt(square), rest)
+
+    return lax.fori_loop(0, size, orthogonalise, jnp.hstack([root.T, jnp.eye(size)]))[:, size:]
+
+
+def _gram_times(root: Matrix, vector: Vector) -> Vector:
+    return jnp.sum(root * matvec(root, vector)[:, None], axis=0)
+
+
+def _diagonal(matrix: Matrix) -> Vector:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
