@@ -92,6 +92,31 @@ def test_the_other_plots_of_a_fit_label_their_axes(kind):
     assert all(panel.get_xlabel() and panel.get_ylabel() for panel in fit().plot(kind).axes)
 
 
+@pytest.mark.parametrize(
+    "verb", ["sensitivities", "gsf", "fit_many", "profile", "bootstrap", "recovery_study"]
+)
+def test_plots_by_parameter_all_choose_them_alike(verb):
+    result = jx.load(SAMPLES / "format-1" / f"{verb}.jaxest")
+    (panel,) = result.plot(parameters="k").axes
+    assert "k" in (panel.get_title(), panel.get_xlabel())
+    with pytest.raises(jx.InputError, match="no parameter 'q'"):
+        result.plot(parameters=["q"])
+
+
+@pytest.mark.parametrize("keyword", ["outputs", "names"])
+def test_the_plot_of_a_simulation_can_show_a_state(keyword):
+    simulation = jx.load(SAMPLES / "format-1" / "simulate-ode.jaxest")
+    state = simulation.state_names[-1]
+    (panel,) = simulation.plot(**{keyword: [state]}).axes
+    assert panel.get_ylabel() == state
+
+
+def test_estimates_that_differ_by_rounding_alone_can_be_plotted():
+    fits = jx.load(SAMPLES / "format-1" / "fit_many.jaxest")
+    fits.estimates["k"] = [0.5, 0.5, np.nextafter(0.5, 1)]
+    assert sum(bar.get_height() for bar in fits.plot().axes[1].patches) == 3
+
+
 @pytest.mark.parametrize("verb", RESULTS)
 def test_a_result_stored_in_format_1_still_opens(verb):
     stored = jx.load(SAMPLES / "format-1" / f"{verb}.jaxest")

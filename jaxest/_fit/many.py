@@ -35,7 +35,7 @@ _Tables: TypeAlias = list[dict[str, np.ndarray]]
 class Fits(Result):
     """One fit for each data set. Each table has a row for each, with NaN where a fit failed.
 
-    `plot()` draws a histogram of each parameter's estimates.
+    `plot(parameters=None)` draws a histogram of the estimates of some or all parameters.
 
     Attributes:
         estimates: A table with a column for each parameter.

@@ -24,7 +24,7 @@ SensitivityKind = Literal["plain", "scaled", "relative", "cumulative"]
 class Simulation(Result):
     """A model's states and outputs at given times. `result["name"]` gives one output or state.
 
-    `plot()` draws a panel for each output.
+    `plot(outputs=None)` draws a panel for each output, or for the outputs and states that are named.
 
     Attributes:
         times: The times, in the order given.

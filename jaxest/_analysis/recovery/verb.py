@@ -50,8 +50,8 @@ class Recovery(Result):
     """How well known values were recovered from simulated data.
 
     The tables have a row for each data set, failed fits included, and a column for each parameter
-    and derived quantity. The summaries are over the fits that converged. `plot()` draws a histogram
-    of each quantity's estimates.
+    and derived quantity. The summaries are over the fits that converged. `plot(parameters=None)`
+    draws a histogram of the estimates of some or all quantities.
 
     Attributes:
         truth: The true value of each quantity, by name.

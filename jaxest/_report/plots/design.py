@@ -7,7 +7,7 @@ from ..._analysis.design.result import Design
 from ..._analysis.recovery.verb import Recovery
 from ..._result import draw
 from .fisher import relative_errors
-from .style import GREY, colour, legend, line, panels, plain
+from .style import GREY, Names, colour, histogram, legend, line, named_panels, panels, plain
 
 
 @draw.register(Design)
@@ -32,24 +32,20 @@ def _design(design: Design) -> Figure:
 
 
 @draw.register(Recovery)
-def _recovery(study: Recovery) -> Figure:
+def _recovery(study: Recovery, parameters: Names = None) -> Figure:
     estimates = study.estimates[study.outcomes["success"].to_numpy()]
-    figure, axes = panels(len(study.truth), size=(3.4, 2.5) if len(study.truth) > 1 else None)
-    for panel, (name, truth), coverage in zip(axes, study.truth.items(), study.coverage.values()):
-        values, error = np.asarray(estimates[name]), study.predicted_errors[name]
-        values = values[np.isfinite(values)]
-        # Values that differ only by rounding cannot be split into bins.
-        if values.size and np.ptp(values) > 1e-12 * np.abs(values).max():
-            bins = int(np.clip(np.sqrt(values.size) * 1.5, 5, 50))
-            edges = panel.hist(values, bins, color=colour(0), alpha=0.6, label="estimates")[1]
-            if 0 < error < np.inf:
-                x = np.linspace(edges[0], edges[-1], 200)
-                height = values.size * (edges[1] - edges[0]) / (error * np.sqrt(2 * np.pi))
-                bell = height * np.exp(-0.5 * ((x - truth) / error) ** 2)
-                panel.plot(x, bell, color=colour(1), label="predicted")
+    figure, axes = named_panels("parameter", parameters, study.truth, size=(3.4, 2.5))
+    for name, panel in axes.items():
+        truth, error = study.truth[name], study.predicted_errors[name]
+        edges, coverage = histogram(panel, estimates[name], "estimates"), study.coverage[name]
+        if edges.size and 0 < error < np.inf:
+            # On a log axis the bins widen, and the count to expect in one grows with its width.
+            x = np.interp(np.linspace(0, edges.size - 1, 200), np.arange(edges.size), edges)
+            widths = np.interp(x, edges, np.gradient(edges))
+            density = np.exp(-0.5 * ((x - truth) / error) ** 2) / (error * np.sqrt(2 * np.pi))
+            panel.plot(x, len(estimates) * widths * density, color=colour(1), label="predicted")
         panel.axvline(truth, color="black", label="truth")
         panel.set(xlabel=plain(name), ylabel="data sets")
-        panel.locator_params(axis="x", nbins=4)
         panel.set_title("" if np.isnan(coverage) else f"coverage {coverage:.0%}", fontsize="medium")
     legend(figure)
     return figure

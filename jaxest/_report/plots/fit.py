@@ -10,7 +10,7 @@ from ..._fit.many import Fits
 from ..._fit.result import Fit, context_of, has_context
 from ..._result import draw
 from ..._simulate.simulate import simulate
-from .style import GREY, colour, legend, line, panels, plain, points
+from .style import GREY, Names, colour, histogram, legend, line, named_panels, panels, plain, points
 
 _CURVE_POINTS = 400
 _LONGEST_LEGEND = 12
@@ -25,11 +25,11 @@ def _draw_fit(fit: Fit, kind: str = "fit") -> Figure:
 
 
 @draw.register(Fits)
-def _draw_fits(fits: Fits) -> Figure:
+def _draw_fits(fits: Fits, parameters: Names = None) -> Figure:
     estimates = fits.estimates[fits.outcomes["success"].to_numpy()]
-    figure, axes = panels(len(estimates.columns))
-    for panel, name in zip(axes, estimates.columns):
-        panel.hist(estimates[name], bins="sturges", color=colour(0))
+    figure, axes = named_panels("parameter", parameters, estimates.columns)
+    for name, panel in axes.items():
+        histogram(panel, estimates[name])
         panel.set(xlabel=plain(name), ylabel="data sets")
     return figure
 
@@ -95,9 +95,11 @@ def _curves(fit: Fit, label: str, rows: pd.DataFrame) -> dict[str, tuple[np.ndar
     # Of one length for every experiment, so that they share a compiled program.
     checks = np.resize(measured, max(np.bincount(objective.measurements.experiment)))
     times = np.concatenate([checks, np.linspace(first, measured.max(), _CURVE_POINTS)])
-    solver, atol = objective.settings.solver, objective.settings.atol
+    solver = objective.settings.solver if objective.dynamics.is_integrated else None
     try:
-        solved = simulate(fit.models[label], times, t0=t0, solver=solver, atol=atol)
+        solved = simulate(
+            fit.models[label], times, t0=t0, solver=solver, atol=objective.settings.atol
+        )
     except (InputError, SolveError):
         return {}
     curves = {}

@@ -1,6 +1,6 @@
 """The plots of traditional and generalized sensitivities: a panel for each parameter."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array
@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 
 from ..._analysis.information.gsf import GeneralizedSensitivities
 from ..._errors import unknown_name
-from ..._model.names import chosen_names
 from ..._result import draw
 from ..._simulate.results import Sensitivities, SensitivityKind, of_kind, require_single
-from .style import GREY, legend, line, panels, plain
+from .style import GREY, Names, legend, line, named_panels, plain
 
 _LABELS = {
     "plain": "∂y/∂p",
@@ -20,12 +19,11 @@ _LABELS = {
     "relative": "(p / y) ∂y/∂p",
     "cumulative": "Σ ∫ |∂y/∂p| dt",
 }
-_SIZE = (3.6, 2.6)
 
 
 @draw.register(Sensitivities)
 def _traditional(
-    sens: Sensitivities, kind: SensitivityKind = "plain", *, parameters: Iterable[str] | None = None
+    sens: Sensitivities, kind: SensitivityKind = "plain", *, parameters: Names = None
 ) -> Figure:
     values = of_kind(sens, kind)
     names = sens.outputs
@@ -40,7 +38,7 @@ def _traditional(
 
 @draw.register(GeneralizedSensitivities)
 def _generalized(
-    gsf: GeneralizedSensitivities, by: str = "output", *, parameters: Iterable[str] | None = None
+    gsf: GeneralizedSensitivities, by: str = "output", *, parameters: Names = None
 ) -> Figure:
     require_single(gsf.times)
     parts = {
@@ -68,14 +66,13 @@ def _generalized(
 
 
 def _by_parameter(
-    names: Sequence[str], wanted: Iterable[str] | None, label: str
+    names: Sequence[str], wanted: Names, label: str
 ) -> tuple[Figure, list[tuple[int, Axes]]]:
-    chosen = chosen_names("parameter", wanted or names, names)
-    figure, axes = panels(len(chosen), size=_SIZE if len(chosen) > 1 else None)
-    for index, panel in zip(chosen, axes):
-        panel.set(title=plain(names[index]), xlabel="time", ylabel=label)
+    figure, axes = named_panels("parameter", wanted or None, names, size=(3.6, 2.6))
+    for name, panel in axes.items():
+        panel.set(title=plain(name), xlabel="time", ylabel=label)
         panel.axhline(0, color=GREY, lw=0.6)
-    return figure, list(zip(chosen, axes))
+    return figure, [(names.index(name), panel) for name, panel in axes.items()]
 
 
 def _lines(panel: Axes, times: Array, columns: np.ndarray, names: Sequence[str]) -> None:

@@ -1,31 +1,28 @@
 """The plot of a simulation: a panel for each output."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._errors import InputError
+from ..._keywords import renamed
 from ..._result import draw
 from ..._simulate.results import Simulation, require_single
-from .style import GREY, colour, panels, plain
+from .style import GREY, Names, colour, named_panels, plain
 
 _MOST_MARKED = 30
 
 
 @draw.register(Simulation)
-def plot_simulation(result: Simulation, names: str | Sequence[str] | None = None) -> Figure:
-    """Draw the outputs, or the outputs and states that `names` lists."""
+@renamed(names="outputs")
+def plot_simulation(result: Simulation, outputs: Names = None) -> Figure:
     require_single(result.times)
-    names = [names] if isinstance(names, str) else result.output_names if names is None else names
-    if not names:
-        raise InputError("Name at least one output or state to plot.")
+    known = result.output_names + (() if outputs is None else result.state_names)
+    figure, axes = named_panels("output or state", outputs, known)
     order = np.argsort(result.times)
-    times, columns = np.asarray(result.times)[order], [np.asarray(result[n])[order] for n in names]
+    times = np.asarray(result.times)[order]
     finite = np.isfinite(times)
     marker = "o" if finite.sum() <= _MOST_MARKED else None
-    figure, axes = panels(len(names))
-    for index, (panel, name, values) in enumerate(zip(axes, names, columns)):
+    for index, (name, panel) in enumerate(axes.items()):
+        values = np.asarray(result[name])[order]
         panel.plot(times[finite], values[finite], color=colour(index), marker=marker, markersize=4)
         panel.set(xlabel="time", ylabel=plain(name))
         if not finite.all():

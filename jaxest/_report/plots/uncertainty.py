@@ -1,7 +1,5 @@
 """The plots of profiles, bootstraps, bands and comparisons."""
 
-from collections.abc import Collection, Iterable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,20 +9,15 @@ from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
 from ..._analysis.uncertainty.predict import Bands, measured_columns
 from ..._analysis.uncertainty.profile.result import Profile, ProfileCurve, curves_of
-from ..._errors import InputError
-from ..._model.names import chosen_names
 from ..._result import draw
 from ..text.wording import percent
-from .style import GREY, colour, legend, line, panels, plain, points
-
-Names = str | Iterable[str] | None
+from .style import GREY, Names, colour, histogram, legend, line, named_panels, panels, plain, points
 
 
 @draw.register(Profile)
 def plot_profile(result: Profile, parameters: Names = None) -> Figure:
-    names = _chosen("parameter", parameters, result.estimates)
-    figure, axes = panels(len(names))
-    for name, panel in zip(names, axes):
+    figure, axes = named_panels("parameter", parameters, result.estimates)
+    for name, panel in axes.items():
         curve = curves_of(result)[name]
         panel.plot(*_smooth(curve, result.estimates[name]), color=colour(0), label="profile")
         panel.plot(curve.values, curve.rises, ".", color=colour(0))
@@ -44,13 +37,9 @@ def plot_profile(result: Profile, parameters: Names = None) -> Figure:
 
 @draw.register(Bootstrap)
 def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
-    names = _chosen("parameter", parameters, result.estimates)
-    figure, axes = panels(len(names))
-    for name, panel in zip(names, axes):
-        values = np.asarray(result.samples[name])
-        values = values[np.isfinite(values)]
-        if values.size:
-            panel.hist(values, _bins(panel, values), color=colour(0), alpha=0.6, label="samples")
+    figure, axes = named_panels("parameter", parameters, result.estimates)
+    for name, panel in axes.items():
+        histogram(panel, result.samples[name], "samples")
         panel.axvline(result.estimates[name], color=colour(1), label="estimate")
         determined = np.isfinite(result.standard_errors[name])
         for end in result.intervals[name] if determined else ():
@@ -64,9 +53,8 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
 @draw.register(Bands)
 def plot_bands(result: Bands, outputs: Names = None) -> Figure:
     table, measured = result.to_frame(), pd.DataFrame(measured_columns(result))
-    names = _chosen("output", outputs, dict.fromkeys(table["output"]))
-    figure, axes = panels(len(names))
-    for name, panel in zip(names, axes):
+    figure, axes = named_panels("output", outputs, table["output"])
+    for name, panel in axes.items():
         for index, label in enumerate(dict.fromkeys(table["experiment"])):
             rows = table.loc[(table["output"] == name) & (table["experiment"] == label)]
             _draw_bands(panel, rows.sort_values("time"), label, index)
@@ -78,7 +66,7 @@ def plot_bands(result: Bands, outputs: Names = None) -> Figure:
     for kind, alpha in (("confidence", 0.4), ("prediction", 0.13)):
         label = f"{percent(result.level)} {kind}"
         if kind == "confidence" or np.isfinite(table["prediction_upper"]).any():
-            axes[-1].fill_between([], [], color=GREY, alpha=alpha, linewidth=0, label=label)
+            figure.axes[-1].fill_between([], [], color=GREY, alpha=alpha, linewidth=0, label=label)
     legend(figure)
     return figure
 
@@ -97,14 +85,6 @@ def plot_comparison(result: Comparison) -> Figure:
     panel.set(xlabel="excess over the best model (lower is better)", ylim=(len(table) - 0.5, -0.5))
     legend(figure)
     return figure
-
-
-def _chosen(kind: str, wanted: Names, known: Collection[str]) -> list[str]:
-    names = list(known)
-    chosen = names if wanted is None else [names[i] for i in chosen_names(kind, wanted, names)]
-    if not chosen:
-        raise InputError(f"Name at least one {kind} to plot, or leave the argument out.")
-    return chosen
 
 
 def _smooth(curve: ProfileCurve, estimate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -131,18 +111,6 @@ def _set_scale(panel: Axes, curve: ProfileCurve) -> None:
         panel.locator_params(axis="x", numticks=6)
     else:
         panel.locator_params(axis="x", nbins=5)
-
-
-def _bins(panel: Axes, values: np.ndarray) -> list[float]:
-    count = int(np.clip(np.sqrt(values.size), 5, 40)) + 1
-    least, most = values.min(), values.max()
-    if least > 0 and most > 30 * least:
-        panel.set_xscale("log")
-        return np.geomspace(least, most, count).tolist()
-    panel.locator_params(axis="x", nbins=5)
-    # Values that differ only by rounding cannot be split into bins, so their range is widened.
-    margin = 0 if most - least > 1e-9 * abs(most) else 0.01 * abs(most) or 0.5
-    return np.linspace(least - margin, most + margin, count).tolist()
 
 
 def _draw_bands(panel: Axes, rows: pd.DataFrame, label: str, index: int) -> None:
