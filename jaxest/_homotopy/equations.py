@@ -50,7 +50,7 @@ class _TracedMap:
 
     def __init__(self, group: ProblemGroup):
         shape, layout = group.shape, group.shape.layout
-        model = layout.build([np.zeros(field.shape) for field in layout.fields])
+        model = layout.build(layout.zeros())
         self.outputs = calls.output_names(layout)
         self.increments = calls.increment_names(model)
         self.states = [TracedTerm() for _ in calls.state_names(model)]
@@ -170,7 +170,7 @@ def _known_numbers(group: ProblemGroup) -> tuple[list[np.ndarray], np.ndarray]:
 
 @functools.lru_cache(maxsize=128)
 def _jaxprs(layout: Layout) -> list[ClosedJaxpr]:
-    arrays = [np.zeros(field.shape) for field in layout.fields]
+    arrays = layout.zeros()
     y = np.zeros(len(calls.state_names(layout.build(arrays))))
     functions = (
         lambda arrays, n, y: calls.initial_state(layout.build(arrays)),

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import array_module, as_floats
+from .._arrays import Numbers, array_module, as_floats, is_traced
 from .._errors import InputError, unknown_name
 from .base import Model
 from .inputs import Input
@@ -107,6 +107,14 @@ class Layout:
     def to_model(self, vector: np.ndarray) -> Model:
         """A model for the user to keep, with plain floats for its scalars."""
         return self.build([a.item() if a.ndim == 0 else a.copy() for a in self.split(vector)])
+
+    def with_values(self, arrays: Arrays, slots: list[int], values: Numbers) -> Model:
+        """The model with `values` in `slots`. Unless they are traced, it is one for the user."""
+        if is_traced(values):
+            return self.build(self.replace(arrays, slots, as_floats(values)))
+        flat = np.array(flatten(arrays))
+        flat[slots] = values
+        return self.to_model(flat)
 
     def replace(
         self, arrays: Sequence[ArrayLike], slots: Sequence[int], values: Array | np.ndarray

@@ -6,18 +6,17 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Numbers, is_traced
+from .._arrays import Numbers
 from .._dynamics import calls
 from .._dynamics.kinds import Dynamics, dynamics_of
 from .._errors import InputError, SolveError
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, failure_message
 from .._model.base import Model
-from .._model.layout import flatten, layout_and_arrays
+from .._model.layout import layout_and_arrays
 from .assembly import assemble, cells
 from .data import Data
 from .evaluate import Evaluation
@@ -176,11 +175,5 @@ class Objective:
             filled = [
                 vector[v.unknown] if isinstance(v, Link) else v for v in experiment.values.values()
             ]
-            if is_traced(vector):
-                model = layout.build(layout.replace(arrays, slots, jnp.array(filled)))
-            else:
-                flat = np.array(flatten(arrays))
-                flat[slots] = filled
-                model = layout.to_model(flat)
-            models[experiment.label] = model
+            models[experiment.label] = layout.with_values(arrays, slots, filled)
         return models

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import is_traced
 from ..._errors import InputError, SolveError, listing, unknown_name
 from ..._fit.result import Fit, context_of, values_of
 from ..._inference.freedom import Freedom, degrees_of_freedom, noise_unknowns
@@ -54,11 +53,7 @@ class ModelSource:
         slots = list(layout.select(parameters))
 
         def models(vector: np.ndarray | Array) -> dict[str, Model]:
-            if is_traced(vector):
-                return {self.label: layout.build(layout.replace(arrays, slots, vector))}
-            flat = np.array(flatten(arrays))
-            flat[slots] = vector
-            return {self.label: layout.to_model(flat)}
+            return {self.label: layout.with_values(arrays, slots, vector)}
 
         return models, np.array(flatten(arrays))[slots]
 
