@@ -12,6 +12,7 @@ from .._errors import InputError, listing
 from .._integrate.settings import Settings
 from .._model.base import Model
 from .._model.layout import flatten, layout_and_arrays
+from .._simulate.options import unused_solver_options
 from .conditions import (
     Conditions,
     InitialTimes,
@@ -81,7 +82,7 @@ def read_objective(
     ]
     measurements = measure(data, columns, outputs, noises)
     _check_increments(model, data, outputs, measurements, experiments)
-    notes = list(_notes(model, data, columns, unused))
+    notes = [*_notes(model, data, columns, unused), *unused_solver_options(layout, settings)]
     by_index = {outputs.index(output): column for output, column in columns.items()}
     objective = Objective(
         model, data, unknowns, experiments, measurements, settings, notes=notes, columns=by_index

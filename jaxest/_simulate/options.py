@@ -8,8 +8,10 @@ from jaxtyping import Array
 from .._arrays import Numbers, as_floats, is_traced
 from .._cache import enable_cache
 from .._derivatives import AUTOMATIC, CONTROLLED, FORWARD, REVERSE
+from .._dynamics.kinds import dynamics_of
 from .._errors import InputError, require_count, unknown_name
 from .._integrate.settings import Settings, Solver
+from .._model.layout import Layout
 
 Derivatives = Literal["controlled", "forward", "reverse"]
 
@@ -49,6 +51,16 @@ def make_settings(
         solver,
         AUTOMATIC if derivatives is None else _RULES[derivatives],
     )
+
+
+def unused_solver_options(layout: Layout, settings: Settings) -> list[str]:
+    """A warning for each option that only an integration uses. Exact values meet any tolerance."""
+    given = {"solver": settings.solver is not None, "max_steps": settings.max_steps != MAX_STEPS}
+    return [
+        f"`{name}` had no effect, since {layout.kind.__name__} has no differential equations."
+        for name, is_given in given.items()
+        if is_given and not dynamics_of(layout).is_integrated
+    ]
 
 
 def _tolerance(name: str, value: Numbers, *, least: float, most: float) -> Array:

@@ -1,6 +1,7 @@
 """The verb `simulate`, and the sensitivities of a model."""
 
 import functools
+import warnings
 from collections.abc import Iterable
 
 import jax
@@ -21,7 +22,7 @@ from .._integrate.stiff_retry import with_stiff_retry
 from .._keywords import renamed
 from .._model.base import Model
 from .._model.layout import flatten, layout_and_arrays
-from .options import SENSITIVITY_RTOL, Derivatives, make_settings
+from .options import SENSITIVITY_RTOL, Derivatives, make_settings, unused_solver_options
 from .outputs import Trajectory, trajectory
 from .results import Sensitivities, Simulation
 
@@ -143,6 +144,8 @@ def _run(
     system: ModelSystem, times: Array, settings: Settings, slots: _Slots
 ) -> tuple[Trajectory, Status | Array]:
     """Solve, and outside a JAX transform turn a failure into an exception."""
+    for warning in unused_solver_options(system.layout, settings):
+        warnings.warn(warning, stacklevel=5)  # Past the verb and its two decorators.
     ordered = not is_traced(times) and bool(np.all(np.diff(times) >= 0))
     may_be_infinite = is_traced(times) or bool(np.isinf(times).any())
     settings = settings.replace(steady=system.dynamics.is_integrated and may_be_infinite)

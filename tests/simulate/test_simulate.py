@@ -196,3 +196,14 @@ def test_the_report_table_and_plot():
     assert [axes.get_ylabel() for axes in figure.axes] == ["x", "y"]
     assert_allclose(figure.axes[1].lines[0].get_ydata(), result["y"])
     plt.close(figure)
+
+
+@pytest.mark.parametrize("option", [{"solver": jx.Rodas5P()}, {"max_steps": 2}])
+def test_an_option_that_a_map_cannot_use_is_reported(option):
+    model, message = jx.models.LPA(), f"`{next(iter(option))}` had no effect, since LPA"
+    with pytest.warns(UserWarning, match=message) as caught:
+        solved = jx.simulate(model, range(5), **option)
+    assert caught[0].filename == __file__
+    data = jx.Data(range(5), {"L": 1.01 * solved["L"]})
+    fit = jx.fit(jx.Problem(model, data, estimate=["b"], **option))
+    assert any(warning.startswith(message) for warning in fit.warnings)
