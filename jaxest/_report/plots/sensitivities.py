@@ -75,7 +75,9 @@ def _by_parameter(
     return figure, [(names.index(name), panel) for name, panel in axes.items()]
 
 
-def _lines(panel: Axes, times: Array, columns: np.ndarray, names: Sequence[str]) -> None:
+def _lines(
+    panel: Axes, times: Array | np.ndarray, columns: np.ndarray, names: Sequence[str]
+) -> None:
     order = np.argsort(times)
     marker = "." if order.size < 20 else ""
     for index, (name, column) in enumerate(zip(names, columns[order].T)):
