@@ -21,6 +21,7 @@ from .upgrade import Upgrade
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FILE_BYTES = 2**25
+"""The largest file of results, which bounds the memory of saving and the loss from damage."""
 _LEAST_INTERVAL, _MOST_INTERVAL = 0.25, 30.0  # Seconds between saves.
 
 

@@ -30,6 +30,7 @@ _REGULAR_NOISE = 1e-8
 _FEW_TARGETS = 3
 """For more targets than this, one of them is solved first and the others start from it."""
 _MOST_START_SYSTEMS = 256
+"""The solved start systems are forgotten beyond this many, which bounds the memory."""
 _TABLE_BYTES = 600_000
 """The size of the table of targets. It is fixed, so that their number compiles nothing anew."""
 

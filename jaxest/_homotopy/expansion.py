@@ -149,7 +149,7 @@ def expand(
 ) -> list[Polynomial]:
     """The polynomials in `x - origin`, with each call's series taken about its centre.
 
-    `origin` has a row for each of `lanes`, and a column for each unknown and lifted state.
+    `origin` has a row for each of `lanes`, and a column for each unknown and auxiliary state.
     """
     count = origin.shape[1]
 

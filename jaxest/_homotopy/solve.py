@@ -19,8 +19,11 @@ from .lanes import in_groups
 from .result import Solutions
 
 _TOLERANCE = 1e-6
+"""A series need only bring Newton's method near a root of the exact equations."""
 _MOST_DEGREE = 40
+"""Written-out polynomials of a higher degree lose too many digits near their roots."""
 _MAX_MISFIT = 0.25
+"""It is generous, so that the roots of noisy data are kept as starts for a fit."""
 
 
 @overload

@@ -14,6 +14,7 @@ _FILL, _REFLECT, _EXPAND, _CONTRACT = range(4)
 # The simplex has collapsed when its values, or its vertices in units of the scale, are this close.
 _VALUE_TOLERANCE = 1e-9
 _SIZE_TOLERANCE = 1e-10
+"""A simplex has collapsed when it is smaller than this share of each coordinate's scale."""
 
 
 class _SimplexState(NamedTuple):

@@ -16,6 +16,7 @@ from .setup import DesignSetup, Draw, Target, target_gradients
 from .space import DesignSpace
 
 _MOST_SWEEPS, _MOST_STARTS = 12, 12
+"""The grid search need only find the right basin, since the polish does the rest."""
 # Large designs get fewer starts, so that one sweep of all of them handles about this many numbers.
 _NUMBERS_IN_A_SWEEP = 6e6
 # A sweep that lowers the loss by less than this has only exchanged equally good times.

@@ -11,6 +11,7 @@ from ..._errors import InputError
 # 360 steps hold the evenly spaced designs of most sizes, as 360 has many divisors.
 _EVEN_STEPS, _EARLY_POINTS = 360, 40
 _MOST_STEPS_OF_A_MAP = 4000
+"""Every exchange rates each candidate, so a longer window of a map is thinned to this many."""
 
 
 @dataclasses.dataclass(frozen=True)

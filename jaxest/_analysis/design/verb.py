@@ -28,6 +28,7 @@ from .setup import DesignSetup, Robust, Target, design_setup, parameter_draws
 from .space import DesignSpace, design_space
 
 _DRAWS = 16
+"""Each draw of a robust design costs a solve over the whole grid."""
 # Each choice of outputs costs a whole search of the grid.
 _MOST_CHOICES = 30
 

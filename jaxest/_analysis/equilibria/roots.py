@@ -15,6 +15,7 @@ from .equations import EquilibriumEquations, NewtonResult
 from .setup import starting_states
 
 _FIRST_STARTS, _MOST_STARTS = 512, 16_384
+"""The starts double from the first number to the second, while some root is reached only once."""
 _SHOWN_OF_A_CONTINUUM = 5
 # The share of the box by which a root is displaced, to see whether Newton's method returns to it.
 _DISPLACEMENT = 1e-3

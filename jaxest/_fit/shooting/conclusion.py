@@ -31,6 +31,7 @@ _FINISHER_NAMES = {Finisher.SPLINES: "splines", Finisher.SEGMENTS: "multiple sho
 # stands for infinity. Splines have an error of their own, which such a weight would magnify.
 _SEGMENT_WEIGHT = 1e11
 _SPLINE_WEIGHT = 1e4
+"""The weight of the equations when the likelihood has to be evaluated on the splines."""
 _FAR = 0.25
 """A solution has strayed from its spline at this share of the state's spread."""
 _CURVE_POINTS = 400

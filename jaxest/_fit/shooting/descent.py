@@ -22,6 +22,7 @@ _LARGEST_JUMP = 1e-6
 # The cost is nearly quadratic in the nodes, so the radius is far wider than in single shooting.
 _FIRST_RADIUS = 2.0
 _LEAST_RADIUS_OF_STAGE = 0.3
+"""A new stage has another optimum, so a trust region that has shrunk is widened to this."""
 _MOST_RADIUS = 8.0
 
 

@@ -8,9 +8,11 @@ import numpy as np
 # The solution may change faster than the data show, so splines have more intervals than those.
 _LEAST_INTERVALS = 96
 _INTERVALS_PER_GAP = 3
+"""Several intervals between measurements let the splines follow the equations there."""
 _DENSE_INTERVALS = 1200
 """Beyond this many, data are dense enough for one interval in each gap."""
 _MOST_INTERVALS = 6000
+"""This bounds the time and memory of an iteration."""
 _SHARE_BY_LENGTH = 0.25
 """Of the knots, this share is spread evenly in time, so that a long gap is not starved."""
 MOST_CORNERS = 200

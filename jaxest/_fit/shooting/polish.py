@@ -25,6 +25,7 @@ from .schedule import LIKELIHOOD_WEIGHT, WeightSchedule
 SENSITIVE = 1e3
 """Beyond this growth of a small change, one solve from t0 is no sound basis for a fit."""
 _LAST_RESORT_ITERATIONS = 200
+"""The most iterations of plain single shooting, which is tried from a start that ended in doubt."""
 _JOINING = rising_weight(LIKELIHOOD_WEIGHT, positive=False, nodes_first=False)
 """Segments that start from fitted splines are already near a solution."""
 

@@ -45,9 +45,13 @@ _SOME_HIDDEN = (
 # correlated and not negligible.
 _UNEXPLAINED = 0.1
 _NEGLIGIBLE = 1e-7
+"""A smaller misfit is an exact fit, whose residuals are smooth without being a bad sign."""
 _CORRELATED = 0.25
+"""Residuals with more autocorrelation than this put a path in doubt."""
 _PLAINLY_CORRELATED = 0.6
+"""With more than this, the path counts as a bad fit."""
 _RESTART_FACTOR = 5.0
+"""Further descents start from parameters that are this many times smaller and larger."""
 BETTER_SCORE = 0.999
 """A path replaces another only below this share of its score, so that rounding does not decide."""
 

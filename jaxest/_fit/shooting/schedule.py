@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from .meshed import MeshedProblem
 
 _WEIGHT_FACTOR = 10.0
+"""The weight of the equations rises by this factor from one stage to the next."""
 LIKELIHOOD_WEIGHT = 100.0
 """From this weight on, residuals are mostly noise, so that the noise model can take over."""
 _CONTINUOUS = 1e-9
 """Segments are joined when every jump is below this share of its state's size."""
 _MOST_MULTIPLIER_UPDATES = 12
+"""Jumps between segments that are still open after this many updates are left so."""
 
 
 class PenaltyStage(NamedTuple):

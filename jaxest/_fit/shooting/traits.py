@@ -14,6 +14,7 @@ from ..._dynamics.outputs import increment_mask
 from ..._problem.packed import PackedProblem
 
 _SAMPLES = 128
+"""The least number of random points at which the model is called."""
 
 
 class ModelTraits(NamedTuple):

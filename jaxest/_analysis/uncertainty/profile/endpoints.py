@@ -23,6 +23,7 @@ _FIRST_STEP = 0.55
 _BLIND_STEP = 0.13
 """The first step of a quantity that has no standard error, as a share of its size."""
 _MOST_FITS = 120
+"""The search for one end of a profile gives up after this many fits."""
 _TOLERANCE = 1e-4
 """Of an end, as a share of its distance from the optimum."""
 _NEAR, _FAR = 1e4, 1e12

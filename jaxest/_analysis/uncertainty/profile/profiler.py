@@ -32,6 +32,7 @@ _MARGIN = 0.01
 _SOLVER_ERROR = 1e-3
 """The error in the objective that the solver's tolerance may cause."""
 _TIGHTEST_RTOL = 1e-12
+"""Below this, a tighter solve gains little against rounding."""
 # Limits on the work that is spent on doubts.
 _MOST_RESTARTS, _MOST_CHECKS, _MOST_CHECK_STARTS, _MOST_KNOWN_STARTS = 8, 3, 4, 200
 
