@@ -22,6 +22,7 @@ nav:
       - methods.md
       - all-solutions.md
       - clusters.md
+      - settings.md
       - file-formats.md
   - Analysis:
       - uncertainty.md

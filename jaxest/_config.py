@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -20,10 +21,13 @@ _Class = TypeVar("_Class", bound=type)
 
 _NEEDED = (
     (jax.enable_x64, True),
+    (jax.default_matmul_precision, "highest"),
     (jax.numpy_dtype_promotion, "standard"),
     # NaN and infinity are ordinary values here: a rejected step, an open bound, a missing datum.
     (jax.debug_nans, False),
     (jax.debug_infs, False),
+    # This check fails on the optimiser's own tracing, where it is of no use to the caller.
+    (jax.check_tracer_leaks, False),
     # Data and results are NumPy arrays, so every call moves some to the device and back.
     (jax.transfer_guard_host_to_device, "allow"),
     (jax.transfer_guard_device_to_host, "allow"),
@@ -45,11 +49,11 @@ within_call = contextvars.ContextVar("within_call", default=False)
 
 @contextlib.contextmanager
 def needed_settings() -> Iterator[None]:
-    """JAX's context managers act on this thread alone, so the user's other threads see no change."""
+    """These act on this thread alone. So any thread that jaxest starts must enter them, too."""
     with contextlib.ExitStack() as stack:
         stack.callback(within_call.reset, within_call.set(True))
         for setting, value in _NEEDED:
-            # An unset transfer guard is `None`, and allows everything.
+            # `None` stands for JAX's default, which suits jaxest wherever it occurs.
             if setting.value not in (value, None):
                 stack.enter_context(setting(value))
         yield
@@ -96,7 +100,7 @@ def _with_numpy_arrays(result: _Returned) -> _Returned:
     if isinstance(result, Tracer):
         raise InputError(_TRANSFORMED_IN_32_BITS)
     if isinstance(result, jax.Array):
-        is_key = jax.dtypes.issubdtype(result.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(result.dtype, jax.dtypes.prng_key)
         return cast(_Returned, result if is_key else np.asarray(result))
     if isinstance(result, dict):  # As a pytree, it would come back with its keys sorted.
         children, rebuild = list(result.values()), lambda values: dict(zip(result, values))

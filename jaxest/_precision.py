@@ -18,6 +18,7 @@ from types import CodeType, ModuleType
 import jax
 
 _SETTING = "jax_enable_x64"
+_LOADS_BY_NAME = ("LOAD_NAME", "LOAD_GLOBAL", "LOAD_FAST")
 
 
 def default_to_64_bits() -> None:
@@ -43,7 +44,7 @@ def turns_off(code: CodeType, end: int = sys.maxsize) -> bool:
     for function, name, value in zip(ran, ran[1:], ran[2:]):
         if (function.argval, name.argval) == ("update", _SETTING) and value.argval is not True:
             return True
-    used = {step.argval for step in ran if step.opname.startswith("LOAD")}
+    used = {step.argval for step in ran if step.opname.startswith(_LOADS_BY_NAME)}
     return any(turns_off(inner) for inner in _inner_code(code) if inner.co_name in used)
 
 

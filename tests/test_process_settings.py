@@ -120,12 +120,13 @@ def test_every_public_function_has_its_own_settings():
     assert [n for n in functions if not hasattr(getattr(jx, n), "has_own_settings")] == []
 
 
-def test_results_have_64_bits_whatever_the_users_settings(set_globally):
+def test_results_have_64_bits_whatever_the_users_settings(set_globally, recwarn):
     users = {
         "jax_enable_x64": False,
         "jax_numpy_dtype_promotion": "strict",
         "jax_debug_nans": True,
         "jax_debug_infs": True,
+        "jax_check_tracer_leaks": True,
         "jax_transfer_guard_host_to_device": "disallow",
     }
     set_globally(**users)
@@ -143,6 +144,12 @@ def test_results_have_64_bits_whatever_the_users_settings(set_globally):
     assert problem.nll(fit.estimates) - fit.nll == pytest.approx(0, abs=1e-4)
     assert "converged" in str(fit).lower()
     assert jax.config.values.items() >= users.items()
+    assert [warning for warning in recwarn if "truncated" in str(warning.message)] == []
+
+    set_globally(jax_disable_jit=True)
+    assert jx.fit(problem, starts=4, executor=jx.Threads(2)).estimates == pytest.approx(
+        fit.estimates
+    )
 
 
 def test_a_profile_through_a_callback_keeps_64_bits(set_globally):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+import jax
 from jax.stages import Compiled, Lowered
 
 from .._config import needed_settings
@@ -20,7 +21,7 @@ def submit(function: Callable[[], T]) -> Future[T]:
     """Begin a call at once on another thread, with the JAX settings that jaxest needs."""
 
     def call() -> T:
-        with needed_settings():
+        with needed_settings(), jax.disable_jit(False):
             return function()
 
     return _pool(os.getpid()).submit(call)

@@ -47,6 +47,7 @@ class Batch:
         """The same options, for a further batch within one call."""
         return dataclasses.replace(self, label=f"{self.label}: {name}")
 
+    @jax.disable_jit(False)  # A batch is one compiled program, and cannot run step by step.
     def run(self, task: Task, items: PyTree) -> PyTree:
         """Run `task` for each row of the pytree `items`, and stack the results as NumPy arrays."""
         executor = _checked_executor(self.executor)

@@ -44,6 +44,7 @@ def deserialise(*pieces: bytes) -> SerialisedTask:
 
 
 @needed_settings()
+@jax.disable_jit(False)
 def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
     if sent.version != __version__:
         raise InputError(

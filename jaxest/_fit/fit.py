@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import rows_of
 from .._batch import Batch, ExecutorLike
-from .._config import own_settings
+from .._config import needed_settings, own_settings
 from .._errors import FitError, InputError, SolveError
 from .._optimise.cost import Stop
 from .._problem.evaluate import evaluate
@@ -134,6 +134,7 @@ def best_start(objective: np.ndarray, stop: np.ndarray) -> np.ndarray:
 def _meanwhile(work: Callable[[Objective], None], objective: Objective) -> Iterator[None]:
     """Do optional work on another core, if the block takes long enough to be compiling."""
 
+    @needed_settings()
     def quietly() -> None:
         with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
             work(objective)
