@@ -91,6 +91,20 @@ class Result(Presentable, eqx.Module):
         """
 
 
+def estimate_table(
+    noun: str,
+    estimates: Mapping[str, float],
+    errors: Mapping[str, float],
+    intervals: Mapping[str, tuple[float, float]],
+) -> "pd.DataFrame":
+    """The main table of a result that has standard errors. `noun` names its index."""
+    import pandas as pd
+
+    rows = [(value, errors[name], *intervals[name]) for name, value in estimates.items()]
+    columns = pd.Index(["estimate", "standard_error", "lower", "upper"])
+    return pd.DataFrame(rows, pd.Index(list(estimates), name=noun), columns)
+
+
 def from_fields(cls: type[_Dataclass], fields: Mapping[str, object]) -> _Dataclass:
     """An instance of a dataclass with exactly these fields, made without running its constructor.
 

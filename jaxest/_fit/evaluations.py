@@ -83,7 +83,7 @@ def _penalty_at(packed: PackedProblem, item: _Item) -> Array | float:
 
 def _evaluate_at(packed: PackedProblem, item: _Item) -> Evaluation:
     own = _variant(packed, item[1])
-    return evaluation(own, own.box.to_natural(item[0]), jnp.asarray(np.nan), True)
+    return evaluation(own, own.box.to_natural(item[0]), jnp.asarray(np.nan))
 
 
 def _status(found: Evaluation | Prediction) -> np.ndarray:

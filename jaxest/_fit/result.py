@@ -15,7 +15,7 @@ from .._model.base import Model
 from .._problem.evaluate import Evaluation, evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
-from .._result import Result
+from .._result import Result, estimate_table
 from .methods import Method, SingleShooting
 
 if TYPE_CHECKING:
@@ -190,12 +190,7 @@ class Fit(Result):
         Returns:
             A row for each parameter, with its estimate, standard error and 95% interval.
         """
-        import pandas as pd
-
-        columns = {"estimate": self.estimates, "standard_error": self.standard_errors}
-        for side, name in enumerate(("lower", "upper")):
-            columns[name] = {key: ends[side] for key, ends in self.intervals.items()}
-        return pd.DataFrame(columns).rename_axis("parameter")
+        return estimate_table("parameter", self.estimates, self.standard_errors, self.intervals)
 
     def reattach(self, problem: Problem) -> "Fit":
         """Give a loaded fit its problem back, so that it has a model and can be analysed further.

@@ -46,17 +46,11 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    packed: PackedProblem,
-    values: np.ndarray,
-    *,
-    levels: np.ndarray | None = None,
-    jacobian: bool = True,
+    packed: PackedProblem, values: np.ndarray, *, levels: np.ndarray | None = None
 ) -> Evaluation:
     """Evaluate on the host, tightly enough to judge rank. NaN `levels` take their best values."""
     levels = np.full(len(packed.likelihood.levels), np.nan) if levels is None else levels
-    return jax.device_get(
-        trying_explicit_first(_evaluate_once, tightened(packed), values, levels, jacobian)
-    )
+    return jax.device_get(trying_explicit_first(_evaluate_once, tightened(packed), values, levels))
 
 
 def fisher_root(packed: PackedProblem, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
@@ -116,12 +110,12 @@ def negative_log_likelihood(
     )
 
 
-def evaluation(packed: PackedProblem, values: Array, levels: Array, jacobian: bool) -> Evaluation:
+def evaluation(packed: PackedProblem, values: Array, levels: Array) -> Evaluation:
     """The traceable core of `evaluate`."""
-    signals, derivatives, outcome = packed.linearise(values) if jacobian else packed.predict(values)
+    signals, derivatives, outcome = packed.linearise(values)
     likelihood = packed.likelihood
     levels = likelihood.best_levels(signals, levels)
-    information = [term.information(values) for term in packed.terms] if jacobian else []
+    information = [term.information(values) for term in packed.terms]
     return Evaluation(
         outcome,
         likelihood.nll(signals, levels),

@@ -11,7 +11,7 @@ from ..._fit.result import Fit, context_of
 from ..._inference.covariance import Covariance
 from ..._model.base import Model
 from ..._problem.problem import Problem
-from ..._result import Result
+from ..._result import Result, estimate_table
 from ..derived import Derived, ModelFunction, ModelsAt
 from .fisher import Fisher, covariance_of, fisher_of
 from .source import ModelSource, ProblemSource, source_of
@@ -44,11 +44,7 @@ class Propagation(Result):
 
     def to_frame(self) -> "pd.DataFrame":
         """Each quantity's value, standard error and interval."""
-        import pandas as pd
-
-        rows = [(v, self.standard_errors[n], *self.intervals[n]) for n, v in self.estimates.items()]
-        columns = pd.Index(["estimate", "standard_error", "lower", "upper"])
-        return pd.DataFrame(rows, pd.Index(list(self.estimates), name="quantity"), columns)
+        return estimate_table("quantity", self.estimates, self.standard_errors, self.intervals)
 
 
 class UncertainParameters(NamedTuple):

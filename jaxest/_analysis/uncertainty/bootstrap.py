@@ -18,7 +18,7 @@ from ..._fit.stops import stop_labels
 from ..._fit.summary import natural_values
 from ..._optimise.cost import Stop
 from ..._problem.priors import Priors
-from ..._result import Result
+from ..._result import Result, estimate_table
 from ..derived import Derived, ModelFunction
 from . import resampling
 from .refitting import refitting_method
@@ -66,11 +66,7 @@ class Bootstrap(Result):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table of each quantity's estimate, standard error and interval."""
-        import pandas as pd
-
-        rows = [(v, self.standard_errors[n], *self.intervals[n]) for n, v in self.estimates.items()]
-        index = pd.Index(list(self.estimates), name="parameter")
-        return pd.DataFrame(rows, index, pd.Index(["estimate", "standard_error", "lower", "upper"]))
+        return estimate_table("parameter", self.estimates, self.standard_errors, self.intervals)
 
 
 @own_settings
