@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import as_floats, is_complex
 from .._errors import InputError, listing, unknown_name
 from .._model.base import Curve, Map, Model, StateModel, StateValues
 from .._model.layout import Layout
-from .._model.names import entry_names
+from .._model.names import entry_names, part_names
 from .times import INFINITE_TIME
 from .user_code import call_user_code, require_arguments
 
@@ -58,7 +59,7 @@ def evolve(model: Model, method: str, t: Array, y: Array) -> Array:
 def observe(model: Model, t: Array, y: Array) -> Array:
     """The outputs as a vector, in the order of `output_names`."""
     t = jnp.where(jnp.isposinf(t), INFINITE_TIME, t)
-    return jnp.concatenate([value.ravel() for value in _outputs(model, t, y).values()])
+    return jnp.concatenate([_real_entries(value) for value in _outputs(model, t, y).values()])
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,7 +71,8 @@ def output_names(layout: Layout) -> tuple[str, ...]:
         model = layout.build(arrays)
         outputs = _outputs(model, t, jnp.full(len(state_names(model)), t, float))
         for name, value in outputs.items():
-            names.extend(entry_names(name, value.shape))
+            for entry in entry_names(name, value.shape):
+                names.extend(part_names(entry) if is_complex(value) else [entry])
         for name in increment_names(model):
             if name not in names:
                 raise unknown_name("output for the increment", name, names)
@@ -119,13 +121,27 @@ def _outputs(model: Model, t: Array, y: Array) -> dict[str, Array]:
             f'{where} must return a dict of outputs, such as {{"total": a + b}}; got '
             f"{type(outputs).__name__}."
         )
-    return {str(name): floats(where, value) for name, value in outputs.items()}
+    return {str(name): _output(where, value) for name, value in outputs.items()}
+
+
+def _output(where: str, value: object) -> Array:
+    """An output, which alone among a model's results may be complex."""
+    if any(map(is_complex, jax.tree.leaves(value))):
+        return jnp.asarray(value, dtype=complex)
+    return floats(where, value)
+
+
+def _real_entries(output: Array) -> Array:
+    """A flat vector, in which a complex entry is its real and then its imaginary part."""
+    return (
+        jnp.stack([output.real, output.imag], axis=-1) if is_complex(output) else output
+    ).ravel()
 
 
 def floats(where: str, value: object) -> Array:
     if value is None:
         raise InputError(f"{where} returned None. Is a `return` missing?")
     try:
-        return jnp.asarray(value, dtype=float)
+        return jnp.asarray(as_floats(value))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{where} must return numbers: {error}") from error
+        raise InputError(f"{where} must return real numbers: {error}") from error

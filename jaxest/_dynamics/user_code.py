@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import inspect
+import linecache
+import re
 import sysconfig
 import traceback
 from collections.abc import Callable
@@ -13,12 +15,25 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax._src import config as jax_config
+from jax.extend.core import JaxprEqn
 
 from .._errors import InputError
 from .._model.base import Model
 
 _Returned = TypeVar("_Returned")
 _NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
+ONE_TIME = (
+    "`t` is one time, not the array of all times: the model is called once for each. Compute what "
+    "depends on several times beforehand, such as `data.times.min()`, and keep it as a constant of "
+    "the model. A running sum is a state of a jx.ODE or jx.Map."
+)
+_NEEDS_AN_ARRAY = re.compile(
+    r"0-d|zero-dim|unsized object|of dimension 0|(one|1)[- ]dimensional|rank should be at least 1"
+    r"|boolean indices must be concrete; got \S*bool\[\]|tuple index out of range",
+    re.IGNORECASE,
+)
+"""How JAX and Python complain of a single number where an array was expected."""
+_TAKE_A_TIME = ("observe", "vector_field", "step")
 _HINTS: tuple[tuple[type[Exception], str], ...] = (
     (
         jax.errors.TracerBoolConversionError,
@@ -66,7 +81,10 @@ def call_user_code(
         cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error
         hint = next((text for kind, text in _HINTS if isinstance(cause, kind)), None)
         reason = hint or f"{type(error).__name__}: {error}"
-        reason += "\nIndices start at 0." * ("out of bounds" in reason)
+        if label in _TAKE_A_TIME and _NEEDS_AN_ARRAY.search(str(error)):
+            reason += f"\nA single number seems to be used as an array. {ONE_TIME}"
+        elif "out of bounds" in reason:
+            reason += "\nIndices start at 0."
         raise InputError(
             f"{type(model).__name__}.{label} cannot be evaluated{_user_line(error)}\n{reason}"
         ) from error
@@ -89,9 +107,23 @@ def require_arguments(kind: type, label: str, *expected: str) -> None:
         raise InputError(f"{found}, but the time comes first, unlike in `odeint`. Write {wanted}.")
 
 
+def traced_line(equation: JaxprEqn) -> str:
+    """The end of a sentence, which shows the user's line that made this equation of a trace."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    for frame in frames:  # From the innermost.
+        if not frame.file_name.startswith(_LIBRARY_FOLDERS):
+            line = linecache.getline(frame.file_name, frame.line_num)
+            return _place(frame.file_name, frame.line_num, line.strip())
+    return "."
+
+
+def _place(file: str, number: int | None, line: str | None) -> str:
+    return f", at {file}, line {number}:\n    {line}"
+
+
 def _user_line(error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_FOLDERS)]
     if not own:
         return "."
-    return f", at {own[-1].filename}, line {own[-1].lineno}:\n    {own[-1].line}"
+    return _place(own[-1].filename, own[-1].lineno, own[-1].line)

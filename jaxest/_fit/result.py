@@ -69,6 +69,7 @@ class Fit(Result):
         nll: The negative log-likelihood.
         objective: What was minimised: `nll`, plus any priors and penalties.
         rss: The sum of squared residuals on the noise model's scale, before division by sigma.
+            With weights, it is the weighted sum.
         degrees_of_freedom: The number of measured values, less the parameters that they determine.
         success: Whether the best start converged.
         status: How the best start ended, in words.
@@ -113,6 +114,7 @@ class Fit(Result):
     """The method, less any part of it that holds code."""
     _starts: dict[str, np.ndarray]
     _residuals: dict[str, np.ndarray]
+    _predictors: tuple[str, ...] = ()
     _live: FitContext | None = eqx.field(default=None, metadata={"stored": False})
 
     @property
@@ -210,6 +212,9 @@ class Fit(Result):
         given = fitted.measurements.time, fitted.measurements.value
         if not np.array_equal(given, (self._residuals["time"], self._residuals["observed"])):
             raise InputError("This fit was made with other data than those of the given problem.")
+        weights = self._residuals.get("relative_weight")
+        if not np.array_equal(np.asarray(weights), np.asarray(fitted.measurements.weight)):
+            raise InputError("This fit was made with other weights than those of the problem.")
         context = FitContext(problem, method, fitted, _search_point(self, fitted))
         # The other methods may report a trajectory that no single solve reproduces.
         if isinstance(method, SingleShooting):
@@ -264,6 +269,11 @@ def start_columns(fit: Fit) -> dict[str, np.ndarray]:
 def residual_columns(fit: Fit) -> dict[str, np.ndarray]:
     """The columns of `fit.residuals`, without the cost of importing pandas."""
     return fit._residuals
+
+
+def predictors_of(fit: Fit) -> tuple[str, ...]:
+    """The columns of `fit.residuals` that hold further predictors, beside the time."""
+    return fit._predictors
 
 
 def _search_point(fit: Fit, fitted: Objective) -> np.ndarray:

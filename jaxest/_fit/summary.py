@@ -12,6 +12,7 @@ from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
+from .._problem.predictors import predictor_headers
 from .evaluations import penalties
 from .methods import Conclusion
 from .result import SAME_OPTIMUM, Fit, FitContext
@@ -80,6 +81,7 @@ def summarise(
         _method=context.method.storable(),
         _starts=_start_table(fitted, ends, at_best, batch),
         _residuals=residuals,
+        _predictors=predictor_headers(fitted.measurements),
         _live=context,
     )
 
@@ -119,12 +121,15 @@ def _residual_table(fitted: Objective, evaluation: Evaluation) -> dict[str, np.n
         "predicted": fitted.means(evaluation),
         "residual": np.asarray(evaluation.residuals)[cells],
         "standardised": np.asarray(evaluation.standardised)[cells],
+        **({} if measured.weight is None else {"relative_weight": measured.weight}),
     }
 
 
 def residual_sum_of_squares(packed: PackedProblem, evaluation: Evaluation) -> float:
     """A censored value has no residual."""
     censored, squares = packed.likelihood.censored, np.asarray(evaluation.residuals) ** 2
+    if packed.likelihood.weights is not None:
+        squares = squares * np.asarray(packed.likelihood.weights)
     return float(np.sum(squares if censored is None else squares[censored == 0]))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._problem.assembly import assemble
-from .._problem.data import Data
+from .._problem.complex_values import real_columns
+from .._problem.data import Data, clock_of
 from .._problem.objective import Objective
 from .._problem.patches import Patch
 from .._problem.synthetic import with_observed
@@ -45,11 +46,14 @@ def groups(
 
 def _measured_values(first: Objective, datasets: Sequence[Data]) -> np.ndarray | None:
     """Each data set's measurements, if they differ in nothing else. This is the usual, quick case."""
+    datasets = [real_columns(data) for data in datasets]
     template, measured = datasets[0], first.measurements
     plain = first.wrapper is None and set(measured.output) <= set(first.columns)
     if not plain or not all(_alike(template, data) for data in datasets):
         return None
     names = list(template.values)
+    if not set(first.columns.values()) <= set(names):  # Real values in a column of complex type.
+        return None
     columns = np.array([names.index(first.columns[index]) for index in measured.output])
     others = np.ones((len(names), len(template)), dtype=bool)
     others[columns, measured.row] = False
@@ -66,6 +70,7 @@ def _alike(first: Data, other: Data) -> bool:
 
     return (
         list(first.values) == list(other.values)
+        and clock_of(first) == clock_of(other)
         and first.times.tobytes() == other.times.tobytes()
         and np.array_equal(np.asarray(first.experiment), np.asarray(other.experiment))
         and same(first.errors, other.errors)

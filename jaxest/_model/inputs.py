@@ -22,7 +22,8 @@ class Input(eqx.Module):
     holds. Its numbers count as parameters only when you name them, as in `"light.values"`.
 
     Args:
-        times: The time of each row, in increasing order.
+        times: The time of each row, in increasing order. For dates, pass `data.elapsed(dates)`, so
+            that they have the unit and the origin of the data.
         values: The value of each row.
         interpolation: "linear" joins the rows by straight lines. "previous" holds each value until
             the next row, which makes a staircase.
@@ -63,6 +64,8 @@ class Input(eqx.Module):
             )
 
     def __call__(self, t: ArrayLike) -> Array:
+        if not is_traced(t):
+            t = as_floats(t)
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         # For a short table, comparing with every row is quicker than bisecting.
         method = "compare_all" if times.size <= 64 else "scan"

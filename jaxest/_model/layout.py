@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Numbers, array_module, as_floats, is_traced
+from .._arrays import Numbers, array_module, as_floats, is_complex, is_traced
 from .._errors import InputError, unknown_name
 from .base import Model
 from .inputs import Input
@@ -90,6 +90,8 @@ class Layout:
     def select(self, names: str | Iterable[str] | None) -> tuple[int, ...]:
         """The slots of several names, in the order given. `None` selects every parameter."""
         if names is None:
+            for name in self._complex_fields():
+                raise _complex_parameter(name)
             return tuple(s for field in self.fields if not field.tabulated for s in field.slots)
         names = [names] if isinstance(names, str) else names
         return tuple(dict.fromkeys(slot for name in names for slot in self.slots(name)))
@@ -131,8 +133,17 @@ class Layout:
             replaced.append(array)
         return tuple(replaced)
 
+    def _complex_fields(self) -> list[str]:
+        """They serve as constants, but must not be passed over where parameters are meant."""
+        constants = [part for part in self.parts if isinstance(part, _Constant)]
+        return [part.name for part in constants if is_complex(part.value)]
+
     def _unknown(self, name: str) -> InputError:
         field_name = name.split("[")[0]
+        if positions_of(
+            field_name.removesuffix(".real").removesuffix(".imag"), self._complex_fields()
+        ):
+            return _complex_parameter(name)
         for field in self.fields:
             if field.name == field_name and field.slots:
                 return InputError(
@@ -169,9 +180,13 @@ def layout_and_arrays(model: object) -> tuple[Layout, Arrays]:
     parts, arrays, offset, labelled = [], [], 0, model.entry_labels()
     for path, leaf in leaves:
         if not _is_numeric(leaf):
-            parts.append(_Constant(leaf))
+            parts.append(_Constant(_path_name(path), leaf))
             continue
-        name, array = _path_name(path), as_floats(leaf)
+        name = _path_name(path)
+        try:
+            array = as_floats(leaf)
+        except InputError as error:  # NumPy counts its durations among the integers.
+            raise InputError(f"The parameter {name!r} must be a number. {error}") from None
         labels = tuple(labelled[name]) if name in labelled else None
         if labels is not None and len(labels) != array.size:
             raise InputError(f"{name!r} has {array.size} entries, but {len(labels)} entry labels.")
@@ -179,6 +194,13 @@ def layout_and_arrays(model: object) -> tuple[Layout, Arrays]:
         arrays.append(array)
         offset += array.size
     return Layout(type(model), tree, tuple(parts)), tuple(arrays)
+
+
+def _complex_parameter(name: str) -> InputError:
+    return InputError(
+        f"{name!r} is complex, but parameters are real. Give each part a field, as in `self.re + "
+        "1j * self.im`; or, to keep it as a constant, name the parameters that you mean."
+    )
 
 
 def _layout_of(model: Model) -> Layout:
@@ -194,6 +216,8 @@ def spread(name: str, value: object, count: int) -> Array:
     """A user's value for a name with `count` entries, as a vector. One number serves for all."""
     try:
         array = as_floats(value)
+    except InputError as error:
+        raise InputError(f"The value of {name!r} must be a real number. {error}") from None
     except (TypeError, ValueError):
         raise InputError(f"The value of {name!r} must be numeric; got {value!r}.") from None
     if array.ndim and array.size != count:
@@ -204,8 +228,8 @@ def spread(name: str, value: object, count: int) -> Array:
 class _Constant:
     """A leaf that is not a number, compared by value so that it can key compiled code."""
 
-    def __init__(self, value: object):
-        self.value = value
+    def __init__(self, name: str, value: object):
+        self.name, self.value = name, value
         self._key = value
         if isinstance(value, np.ndarray | jax.Array):
             self._key = value.shape, np.asarray(value).tobytes()

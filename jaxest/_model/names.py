@@ -1,10 +1,13 @@
 """The names of parameters: `k`, `A[0,1]`, `drug.rate`, and `k@label` for one experiment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from .._errors import InputError, listing, unknown_name
+
+_Value = TypeVar("_Value")
 
 
 def split_label(name: str) -> tuple[str, str | None]:
@@ -23,6 +26,18 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     if not shape:
         return [name]
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def part_names(name: str) -> tuple[str, str]:
+    """The names of the real and the imaginary part of a complex output or column."""
+    return f"{name}.real", f"{name}.imag"
+
+
+def by_part(given: Mapping[str, _Value], known: Sequence[str]) -> dict[str, _Value]:
+    """Entries by output, with that of a complex output given to both of its parts."""
+    whole = [name for name in given if name not in known and part_names(name)[1] in known]
+    shared = {part: given[name] for name in whole for part in part_names(name)}
+    return shared | {name: value for name, value in given.items() if name not in whole}
 
 
 def positions_of(name: str, known: Sequence[str]) -> list[int]:

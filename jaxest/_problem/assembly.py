@@ -71,12 +71,13 @@ def assemble(objective: "Objective", least: tuple[int, int] = (0, 0)) -> PackedP
         observed=grid(measurements.value, 1.0),
         present=grid(np.ones(len(measurements), dtype=bool), False),
         censored=grid(measurements.censored, 0.0) if measurements.censored.any() else None,
-        known_scale=grid(measurements.known_scale, 1.0),
+        known_scale=grid(measurements.weighted_scale, 1.0),
         kind=grid(measurements.kind, 0),
         level=grid(measurements.level, -1),
         distributions=measurements.distributions,
         levels=measurements.levels,
         given_levels=None if given_levels is None else grid(given_levels, 1.0),
+        weights=None if measurements.weight is None else grid(measurements.weight, 1.0),
     )
     priors = {index: unknown.prior for index, unknown in enumerate(unknowns) if unknown.prior}
     return PackedProblem(
@@ -145,6 +146,8 @@ def _points(
     position = np.searchsorted(times, measured)
     if measurements.overrides is None:
         return _Points(times, [{} for _ in times], position)
+    if measurements.predictors and rows.size:
+        return _distinct_points(measured, [measurements.overrides[row] for row in rows])
     # Measurements at one time share a point unless they need different values in one slot.
     at_time: list[list[dict[int, float | Link]]] = [[{}] for _ in times]
     rank = np.zeros(rows.size, dtype=int)
@@ -159,6 +162,13 @@ def _points(
     first = np.cumsum(counts) - counts
     merged = [values for candidates in at_time for values in candidates]
     return _Points(np.repeat(times, counts), merged, first[position] + rank)
+
+
+def _distinct_points(times: np.ndarray, overrides: Sequence[Values]) -> _Points:
+    """Where all measurements set the same slots, sorting finds those that share a point."""
+    table = np.column_stack([times, [list(values.values()) for values in overrides]])
+    _, first, point = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return _Points(times[first], [dict(overrides[index]) for index in first], point.ravel())
 
 
 def _overrides(experiments: Sequence[Experiment], points: Sequence[_Points]) -> list[list[Values]]:

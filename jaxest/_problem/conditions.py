@@ -7,17 +7,21 @@ import numpy as np
 
 from .._arrays import Numbers
 from .._dynamics.kinds import dynamics_of
+from .._dynamics.outputs import increment_mask
 from .._errors import InputError, listing, unknown_name
 from .._model.layout import Layout, spread
+from .._model.names import part_names
+from .clock import Time
+from .columns import match_name
 from .data import Data, experiment_label
-from .measurements import experiment_indices, match_name
+from .measurements import experiment_indices
 
 Label = TypeVar("Label", bound=Hashable)
 _Value = TypeVar("_Value")
 
 Conditions = str | Iterable[str] | Mapping[Label, Mapping[str, Numbers]]
 """The names of data columns; or for each experiment, values by name."""
-InitialTimes = float | Mapping[Label, float]
+InitialTimes = Time | Mapping[Label, Time]
 """One time, or one for each experiment."""
 
 
@@ -28,6 +32,10 @@ def condition_columns(conditions: Conditions[Label] | None, data: Data) -> dict[
     columns = {}
     for name in [conditions] if isinstance(conditions, str) else conditions:
         column = match_name(str(name), data.values)
+        if part_names(name)[1] in data.values and column is None:
+            raise InputError(
+                f"The condition {name!r} is complex. Give its two parts a column and a field each."
+            )
         if column is None:
             raise unknown_name("data column for the condition", name, data.values)
         columns[name] = column
@@ -47,11 +55,34 @@ def read_conditions(
     blanks = []
     for label, settings in by_name.items():
         for name, value in settings.items():
-            slots = layout.slots(match_name(name, [f.name for f in layout.fields]) or name)
+            slots = _slots(layout, name)
             values = spread(name, value, len(slots))
             blanks += [(label, slot) for slot, number in zip(slots, values) if np.isnan(number)]
             by_slot[label] |= {s: n for s, n in zip(slots, values.tolist()) if not np.isnan(n)}
     return by_slot, blanks
+
+
+def predictor_slots(columns: Mapping[str, str], data: Data, layout: Layout) -> dict[str, list[int]]:
+    """The slots of each condition that changes within an experiment, as only a curve's may."""
+    found, indices = {}, experiment_indices(data)
+    for name, column in columns.items():
+        values = data.values[column]
+        rows = np.flatnonzero(~np.isnan(values))
+        _, first, group = np.unique(indices[rows], return_index=True, return_inverse=True)
+        starts = values[rows[first]][group]
+        if not (changed := np.flatnonzero(values[rows] != starts)).size:
+            continue
+        if dynamics_of(layout).has_states or increment_mask(layout).any():
+            row = int(rows[changed[0]])
+            raise InputError(
+                f"The condition {name!r} changes{in_experiment(data.experiments[indices[row]])}, "
+                f"from {starts[changed[0]]:g} to {values[row]:g} in {data.row_name(row)}. Name the "
+                "column that tells experiments apart with `experiment=`; for a value that varies "
+                "in time, use jx.Input. Only a jx.Curve without increments can have further "
+                "predictors."
+            )
+        found[name] = _slots(layout, name)
+    return found
 
 
 def initial_times(t0: InitialTimes[Label] | None, data: Data, layout: Layout) -> list[float]:
@@ -65,11 +96,19 @@ def initial_times(t0: InitialTimes[Label] | None, data: Data, layout: Layout) ->
             f"state holds. Pass t0={first} if it is the state at the first measurement, or t0=0 "
             "(or another time) if the system had started before that."
         )
-    given = _by_label(t0, data) if isinstance(t0, Mapping) else dict.fromkeys(labels, t0 or 0)
+    given = (
+        _by_label(t0, data)
+        if isinstance(t0, Mapping)
+        else dict.fromkeys(labels, 0 if t0 is None else t0)
+    )
     if lacking := [label for label in labels if label not in given]:
         raise InputError(f"t0 has no entry for experiment {listing(lacking)}.")
     try:
-        starts = [float(given[label]) for label in labels]
+        starts = [float(data.elapsed(given[label])) for label in labels]
+    except InputError as error:
+        raise InputError(
+            f"t0 must be a number or a date, or a dict of them by experiment. {error}"
+        ) from None
     except (TypeError, ValueError):
         raise InputError(
             f"t0 must be a number, or a dict of them by experiment; got {t0!r}."
@@ -105,21 +144,19 @@ def _given(
 
 
 def _tabled(conditions: Conditions[Label] | None, data: Data) -> dict[str, dict[str, float]]:
+    """Each experiment's value of each column. Where that changes, it is the lower median."""
     settings: dict[str, dict[str, float]] = {label: {} for label in data.experiments}
     indices = experiment_indices(data)
     for name, column in condition_columns(conditions, data).items():
         values = data.values[column]
         for index, label in enumerate(settings):
-            rows = np.flatnonzero((indices == index) & ~np.isnan(values))
-            if (other := rows[values[rows] != values[rows[:1]]]).size:
-                raise InputError(
-                    f"The condition {name!r} changes{in_experiment(label)}, from {values[rows[0]]:g} to "
-                    f"{values[other[0]]:g} in {data.row_name(other[0])}. Name the column that tells "
-                    "experiments apart with `experiment=`; for a value that varies in time, use "
-                    "jx.Input."
-                )
-            settings[label][name] = float(values[rows[0]]) if rows.size else np.nan
+            own = np.sort(values[(indices == index) & ~np.isnan(values)])
+            settings[label][name] = float(own[(own.size - 1) // 2]) if own.size else np.nan
     return settings
+
+
+def _slots(layout: Layout, name: str) -> list[int]:
+    return layout.slots(match_name(name, [field.name for field in layout.fields]) or name)
 
 
 def in_experiment(label: str) -> str:

@@ -1,13 +1,15 @@
 """Measurements: a table with one row for each time, and one column for each quantity."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Numbers
+from .._arrays import Numbers, as_floats, holds_complex
 from .._console import printable
 from .._errors import InputError, listing, unknown_name
+from .clock import Clock, Date, Times, read_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,14 +19,21 @@ class Data:
     """Measured values at given times. NaN is missing; times may repeat and come in any order.
 
     Args:
-        times: The time of each row.
-        values: A column of numbers for each output, and for each condition.
+        times: The time of each row: numbers, or with `time_unit`, dates or durations.
+        values: A column of numbers for each output, and for each condition. The real and the
+            imaginary part of a complex value count as two measurements.
         experiment: A label for each row. Rows with one label belong to one trajectory.
-        errors: For some columns, the known standard deviation of each value.
+        errors: For some columns, the known standard deviation of each value. For a complex
+            column, a real error holds for both parts, and a complex one gives each its own.
         censored: For some columns, -1 where the true value lies below the given one, +1 where it
             lies above, and 0 elsewhere.
         optional: Columns that a problem may leave unused. Any other unused column is an error.
         time_name: What plots call the time.
+        time_unit: The model's unit of time: 'ms', 'second', 'minute', 'hour', 'day', 'week' or
+            'year' (365.25 days). Dates and durations are converted to it, here and wherever a
+            problem or a fit of these data is given a time.
+        time_origin: The date that is time 0, by default the earliest. Where experiments start at
+            different moments, 'first' is the earliest of all, and 'experiment' the earliest in each.
         row_numbers: The number that messages give each row, such as its line in a file.
 
     Attributes:
@@ -33,6 +42,8 @@ class Data:
         experiment: The label of each row as text, or `None` for a single experiment.
         errors: The known standard deviations, by column.
         censored: The censoring of each value, by column.
+        time_unit: The unit of time, or `None` if none was given.
+        time_origin: The date of time 0 as ISO 8601 text, or `None` if there is no single one.
 
     Example:
         >>> import jaxest as jx
@@ -42,7 +53,7 @@ class Data:
 
     def __init__(
         self,
-        times: Numbers,
+        times: Times,
         values: Mapping[str, Numbers],
         *,
         experiment: str | float | Iterable[object] | None = None,
@@ -50,17 +61,28 @@ class Data:
         censored: Mapping[str, Numbers] | None = None,
         optional: Iterable[str] = (),
         time_name: str = "time",
+        time_unit: str | None = None,
+        time_origin: Date | None = None,
         row_numbers: Numbers | None = None,
     ):
-        self.times = _numbers("times", times, None)
+        labels = None if experiment is None else _labels(experiment)
+        elapsed, (self.time_unit, self.time_origin) = read_times(
+            times, time_unit, time_origin, labels
+        )
+        self.times = _numbers("times", elapsed, None)
         count = self.times.size
         if not hasattr(values, "items") or not len(values):
             raise InputError(
                 'The values must be a dict of columns by output name, such as {"x": [1.0, 2.0]}; '
                 f"got {type(values).__name__}."
             )
-        self.values = {str(name): _numbers(name, column, count) for name, column in values.items()}
-        self.experiment = None if experiment is None else _labels(experiment, count)
+        self.values = {
+            str(name): _numbers(name, column, count, may_be_complex=True)
+            for name, column in values.items()
+        }
+        if labels is not None and labels.shape not in ((), (count,)):
+            raise InputError(f"experiment has {labels.size} labels for {count} times.")
+        self.experiment = None if labels is None else np.broadcast_to(labels, count).copy()
         self.errors = self._beside_values("errors", errors)
         self.censored = self._beside_values("censored", censored)
         self.optional = frozenset(optional)
@@ -102,6 +124,23 @@ class Data:
         number = row if self.row_numbers is None else self.row_numbers[row]
         return f"row {number} ({self.time_name} {self.times[row]:.10g})"
 
+    def elapsed(self, times: Times) -> np.ndarray:
+        """Convert dates or durations to the model's time, as the times of these data were.
+
+        Args:
+            times: One or several. Numbers are returned as they are.
+
+        Returns:
+            The time since `time_origin`, counted in `time_unit`.
+
+        Example:
+            >>> import jaxest as jx
+            >>> data = jx.Data(["2020-03-01", "2020-03-08"], {"x": [1.0, 2.7]}, time_unit="week")
+            >>> data.elapsed(["2020-03-15", "2020-03-29"]).tolist()
+            [2.0, 4.0]
+        """
+        return clock_of(self).elapsed(times)
+
     def select(self, rows: str | slice | Sequence[int] | np.ndarray) -> "Data":
         """Some of the rows.
 
@@ -129,6 +168,8 @@ class Data:
             censored={name: column[rows] for name, column in self.censored.items()},
             optional=self.optional,
             time_name=self.time_name,
+            time_unit=self.time_unit,
+            time_origin=self.time_origin,
             row_numbers=None if self.row_numbers is None else self.row_numbers[rows],
         )
 
@@ -163,7 +204,10 @@ class Data:
             column = (
                 np.full(len(self), column) if np.asarray(column, dtype=object).ndim == 0 else column
             )
-            columns[name] = _numbers(f"{label}[{name!r}]", column, len(self))
+            is_complex = np.iscomplexobj(self.values[name])
+            columns[name] = _numbers(f"{label}[{name!r}]", column, len(self), is_complex)
+            if is_complex and label == "censored":
+                raise InputError(f"{name!r} is complex, so it has no order and cannot be censored.")
         return columns
 
     def _check(self) -> None:
@@ -177,25 +221,44 @@ class Data:
         for name, column in self.values.items():
             require(~np.isinf(column), column, repr(name), "Use NaN for a missing value.")
         for name, column in self.errors.items():
-            good = ((column > 0) & np.isfinite(column)) | np.isnan(self.values[name])
+            least = (
+                np.minimum(np.real(column), np.imag(column)) if np.iscomplexobj(column) else column
+            )
+            good = ((least > 0) & np.isfinite(column)) | np.isnan(self.values[name])
             require(good, column, f"The error of {name!r}", "A known error must be positive.")
         for name, column in self.censored.items():
             good = np.isin(column, (-1, 0, 1))
             require(good, column, f"The censoring of {name!r}", "Use -1 (below), 0 or 1 (above).")
 
 
-def _numbers(name: object, entries: Numbers, count: int | None) -> np.ndarray:
-    if getattr(getattr(entries, "dtype", None), "kind", None) in ("M", "m"):
-        raise InputError(
-            f"{name!r} holds dates or durations. Turn them into numbers in the model's unit of "
-            "time, or let `jx.read_data` do it."
-        )
+def clock_of(data: Data) -> Clock:
+    """What the times of these data mean."""
+    return Clock(data.time_unit, data.time_origin)
+
+
+def with_columns(
+    data: Data,
+    values: Mapping[str, np.ndarray],
+    errors: Mapping[str, np.ndarray],
+    optional: Iterable[str],
+) -> Data:
+    """The same rows with other columns, which are taken to be valid."""
+    changed = copy.copy(data)
+    changed.values, changed.errors = dict(values), dict(errors)
+    changed.optional = frozenset(optional)
+    return changed
+
+
+def _numbers(
+    name: object, entries: Times, count: int | None, may_be_complex: bool = False
+) -> np.ndarray:
     try:
-        if isinstance(entries, np.ma.MaskedArray):
-            entries = np.ma.filled(entries.astype(float), np.nan)
-        column = np.array(entries, dtype=float)
+        is_complex = may_be_complex and holds_complex(np.asarray(entries))
+        column = np.array(entries, dtype=complex) if is_complex else np.array(as_floats(entries))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name!r} must hold numbers, with NaN for missing: {error}") from None
+    if isinstance(entries, np.ma.MaskedArray):
+        column[np.ma.getmaskarray(entries)] = np.nan
     if column.ndim != 1 or column.size == 0:
         raise InputError(f"{name!r} must be one non-empty column; its shape is {column.shape}.")
     if count is not None and column.size != count:
@@ -206,15 +269,14 @@ def _numbers(name: object, entries: Numbers, count: int | None) -> np.ndarray:
     return column
 
 
-def _labels(entries: object, count: int) -> np.ndarray:
+def _labels(entries: object) -> np.ndarray:
+    if isinstance(entries, np.ndarray) and entries.dtype == np.dtype("datetime64[ns]"):
+        entries = entries.astype("datetime64[us]")  # As objects, nanoseconds would be bare counts.
     labels = np.asarray(entries, dtype=object)
-    if labels.shape not in ((), (count,)):
-        raise InputError(f"experiment has {labels.size} labels for {count} times.")
-    labels = np.broadcast_to(labels, count)
-    for row, label in enumerate(labels):
+    for row, label in enumerate(labels.flat):
         if label is None or (isinstance(label, float) and np.isnan(label)):
             raise InputError(f"Row {row} has no experiment label.")
-    return np.array([experiment_label(label) for label in labels])
+    return np.array([experiment_label(label) for label in labels.flat]).reshape(labels.shape)
 
 
 def experiment_label(label: object) -> str:

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, array_module, as_floats, is_traced
 from .._errors import InputError, listing, unknown_name
-from .._model.names import chosen_names
+from .._model.names import by_part, chosen_names
+from .columns import NoiseModels, noise_by_output
 from .likelihood import Likelihood
-from .measurements import Measurements, NoiseModels, noise_by_output
+from .measurements import Measurements
 from .noise import Distribution, Noise
 from .noise.normal import Gaussian
 
@@ -28,6 +29,8 @@ class KnownNoise(NamedTuple):
     """`None` where only a sigma was given."""
     levels: tuple[Array | np.ndarray, ...]
     """Each is one number, or one for each time. NaN or infinity marks a time not measured."""
+    weighted: bool = False
+    """Whether a description should say that relative weights divide these variances."""
 
     def weights(self, means: Float[Array, " times"]) -> Float[Array, "times factors"]:
         """Weights whose squares sum to each measurement's Fisher information about its mean.
@@ -56,7 +59,7 @@ class KnownNoise(NamedTuple):
 
     def __str__(self) -> str:
         distribution = self.distribution or Gaussian()
-        words = [distribution.name]
+        words = ["weighted " * self.weighted + distribution.name]
         for name, level in zip(distribution.level_names, self.levels):
             single = not is_traced(level) and np.all(level == np.ravel(level)[0])
             words.append(f"{name} = {np.ravel(level)[0]:.4g}" if single else f"{name} as given")
@@ -106,7 +109,8 @@ def noise_of(
         levels = scales[own][None]
         if measured.given_levels is not None:
             levels = levels * measured.given_levels[own].T
-        found[names[output]] = KnownNoise(distribution, tuple(levels))
+        weighted = measured.weight is not None and bool(np.any(measured.weight[own] != 1))
+        found[names[output]] = KnownNoise(distribution, tuple(levels), weighted)
     return found
 
 
@@ -173,16 +177,36 @@ def _of_model(model: Noise, output: str, outputs: Sequence[str], times: int) -> 
                 f"The noise model {model!r} needs its {name} as a number here, as in "
                 f"`jx.{type(model).__name__}({example})`."
             )
-        if level.ndim == 2:
-            levels.append(_columns(level, outputs, times)[output])
+        if model.weights is not None:
+            levels.append(_weighted_level(model, level, output, outputs, times))
         else:
-            levels.append(_by_time(output, level, times))
+            levels.append(_own_share(level, output, outputs, times))
     return KnownNoise(model.distribution, tuple(levels) or (np.ones(()),))
+
+
+def _weighted_level(
+    model: Noise, level: np.ndarray, output: str, outputs: Sequence[str], times: int
+) -> Array:
+    """A weight of 0 gives an infinite level, which marks a time that is not measured."""
+    weights = model.weights
+    if not isinstance(weights, np.ndarray) or weights.shape[:1] not in ((), (times,)):
+        wanted = "one number" if times == 1 else f"numbers, one for each of the {times} times"
+        raise InputError(f"The weights of {model!r} must be {wanted} here.")
+    sigma, weight = (_own_share(each, output, outputs, times) for each in (level, weights))
+    with np.errstate(divide="ignore"):
+        return sigma / weight**0.5
+
+
+def _own_share(table: np.ndarray, output: str, outputs: Sequence[str], times: int) -> Array:
+    if table.ndim == 2:
+        return _columns(table, outputs, times)[output]
+    return _by_time(output, table, times)
 
 
 def _by_output(sigma: Sigma | None, outputs: Sequence[str], times: int) -> dict[str, Array]:
     if not isinstance(sigma, Mapping):
         return _columns(_numbers(sigma), outputs, times)
+    sigma = by_part(sigma, outputs)
     for name in sigma:
         if name not in outputs:
             raise unknown_name("output, named in sigma,", name, outputs)

@@ -66,7 +66,7 @@ class Likelihood(eqx.Module):
     present: Bool[Array, "experiments rows"]
     censored: Grid | None
     known_scale: Grid
-    """The given noise level, or 1."""
+    """The given noise level, or 1; divided by the square root of any weight."""
     kind: Int[Array, "experiments rows"]
     """An index into `distributions`."""
     level: Int[Array, "experiments rows"]
@@ -75,6 +75,8 @@ class Likelihood(eqx.Module):
     levels: tuple[Level, ...] = eqx.field(static=True)
     given_levels: Float[Array, "experiments rows several"] | None = None
     """For distributions with several levels: each one's value, or NaN if it is estimated."""
+    weights: Grid | None = None
+    """Relative weights, if any were given. `known_scale` already allows for them."""
 
     def noise_identity(self) -> tuple[object, ...]:
         """What a checkpoint must have in common with these noise models."""
@@ -123,6 +125,7 @@ class Likelihood(eqx.Module):
         if not self.levels:
             return jnp.zeros(0)
         residuals = self.residuals(signals)
+        residuals = residuals if self.weights is None else residuals / self.known_scale
         guesses = [self._guess(i, signals[..., 0], residuals) for i in range(len(self.levels))]
         several = np.array([len(level.distribution.level_names) > 1 for level in self.levels])
         if several.any():
@@ -249,7 +252,9 @@ class Likelihood(eqx.Module):
             own_values = xp.where(xp.broadcast_to(own, values.shape), values, 0)
             return xp.sum(own_values, axis=(-2, -1)) / xp.maximum(xp.sum(own), 1)
 
-        data = LevelData(self.observed, mean, xp.asarray(residuals), average)
+        # The values set the size of rounding errors, and so are weighted as the residuals are.
+        y = self.observed if self.weights is None else self.observed / self.known_scale
+        data = LevelData(y, mean, xp.asarray(residuals), average)
         return level.distribution.guess_levels(data)[level.position]
 
 

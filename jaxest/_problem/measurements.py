@@ -1,21 +1,20 @@
-"""Matches a table's columns to a model's outputs, giving one record for each measured value."""
+"""One record for each measured value, with its place, its output and its noise."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Numbers
-from .._errors import InputError, closest, listing, unknown_name
+from .._errors import InputError, listing
+from .._model.names import part_names
+from .columns import by_row
 from .data import Data
 from .likelihood import Level, uses_level
 from .noise import Distribution, Noise
-from .noise.normal import Gaussian, Normal
+from .noise.normal import Gaussian
 from .unknowns import Link
-
-NoiseModels = Noise | Mapping[str, Noise]
-"""One noise model for all outputs, or one for each by name."""
 
 
 class Impossible(NamedTuple):
@@ -54,6 +53,10 @@ class Measurements:
     given_levels: np.ndarray | None = None
     """Where any distribution has several levels, a column for each: its value, or NaN if it is
     estimated. Entries that stand for no level are 1."""
+    weight: np.ndarray | None = None
+    """The relative weight, by which the variance is divided; `None` if no output has weights."""
+    predictors: Mapping[str, Sequence[int]] = dataclasses.field(default_factory=dict)
+    """The slots of each condition that changes from row to row. Its values are in `overrides`."""
 
     def __len__(self) -> int:
         return self.time.size
@@ -69,6 +72,11 @@ class Measurements:
         """Each distribution that is in use, with a mask of its measurements."""
         for kind in np.unique(self.kind):
             yield self.distributions[kind], self.kind == kind
+
+    @property
+    def weighted_scale(self) -> np.ndarray:
+        """The known factor of each value's noise scale: its given level, allowing for its weight."""
+        return self.known_scale if self.weight is None else self.known_scale / np.sqrt(self.weight)
 
     def uses_level(self, index: int) -> np.ndarray:
         """Which measurements depend on one of `levels`."""
@@ -112,7 +120,11 @@ class Measurements:
     def with_given_noise(
         self, own: np.ndarray, distribution: Distribution | None, levels: Sequence[Numbers]
     ) -> "Measurements":
-        """Gives the values that a mask picks these levels and, unless `None`, this distribution."""
+        """Gives the values that a mask picks these levels and, unless `None`, this distribution.
+
+        Weights belong to the noise model, so they stay only if the distribution does.
+        """
+        reweighted = self.weight is not None and distribution is not None
         each = [self.distributions[kind] for kind in self.kind]
         each = [distribution or old if chosen else old for old, chosen in zip(each, own)]
         distributions = tuple(dict.fromkeys(each))
@@ -128,88 +140,38 @@ class Measurements:
             kind=np.array([distributions.index(one) for one in each]),
             known_scale=scales,
             given_levels=given,
+            weight=np.where(own, 1.0, np.asarray(self.weight)) if reweighted else self.weight,
             scale_output=np.where(own, -1, self.scale_output),
             level=np.where(own | (self.level < 0), -1, np.searchsorted(kept, self.level)),
             levels=tuple(self.levels[index] for index in kept),
         )
 
     def typical(self, rows: Sequence[np.ndarray]) -> "Measurements":
-        """For each array of indices, its last measurement with the median of their given levels."""
+        """For each array of indices, its last measurement with the median of their levels and weights."""
         last = self.select(np.array([own[-1] for own in rows]))
-        for name in ("known_scale", "given_levels"):
+        for name in ("known_scale", "given_levels", "weight"):
             if (table := getattr(self, name)) is not None:
                 medians = np.array([np.median(table[own], axis=0) for own in rows])
                 last = dataclasses.replace(last, **{name: medians})
         return last
 
 
-def match_name(name: str, known: Collection[str]) -> str | None:
-    """The known name that `name` means: the same, or the only one that differs just in case."""
-    if name in known:
-        return name
-    alike = [other for other in known if other.casefold() == name.strip().casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
-def match_columns(
-    data: Data, outputs: Sequence[str], reserved: Collection[str]
-) -> tuple[dict[str, str], list[str]]:
-    """The column of each measured output, and the columns left unused."""
-    columns = {output: output for output in outputs if output in data.values}
-    for column in data.values:
-        output = match_name(column, outputs)
-        if output is not None and column not in reserved:
-            columns.setdefault(output, column)
-    unused = [name for name in data.values if name not in (*columns.values(), *reserved)]
-    unmeasured = [output for output in outputs if output not in columns]
-    for name in unused:
-        # A column named like "x3" is no misspelling of "x2".
-        guess = closest(name, unmeasured)
-        misspelt = guess is not None and guess.rstrip("0123456789") != name.rstrip("0123456789")
-        if misspelt or not columns or name not in data.optional:
-            raise InputError(
-                f"{unknown_name('model output for the data column', name, outputs)} Rename the "
-                f"column, as in `read_data(..., columns={{{name!r}: {guess or outputs[0]!r}}})`; "
-                "or list it in `conditions` if it sets a parameter; or leave it out of the data."
-            )
-    if not columns:
-        raise InputError(f"No data column is an output of the model: {listing(outputs)}.")
-    return {output: columns[output] for output in outputs if output in columns}, unused
-
-
-def noise_by_output(noise: NoiseModels | None, outputs: Sequence[str]) -> dict[str, Noise]:
-    """The noise model of each output that has one."""
-    noise = Normal() if noise is None else noise
-    given = noise if isinstance(noise, Mapping) else dict.fromkeys(outputs, noise)
-    for output, model in given.items():
-        if output not in outputs:
-            raise unknown_name("output, named in noise,", output, outputs)
-        if not isinstance(model, Noise):
-            raise InputError(
-                "noise must be a noise model such as `jx.Normal()` or `jx.Normal(sigma=0.1)`, or "
-                f"a dict of them by output; got {model!r}."
-            )
-    return dict(given)
-
-
-def scale_columns(noise: Mapping[str, Noise], data: Data, outputs: Sequence[str]) -> set[str]:
-    """The data columns that hold noise levels."""
-    names = {level for model in noise.values() for level in model.levels if isinstance(level, str)}
-    for name in names:
-        if name not in outputs and name not in data.values:
-            raise unknown_name("data column or output for sigma", name, [*data.values, *outputs])
-    return names.difference(outputs)
-
-
 def measure(
-    data: Data, columns: Mapping[str, str], outputs: Sequence[str], noise: Mapping[str, Noise]
+    data: Data,
+    columns: Mapping[str, str],
+    outputs: Sequence[str],
+    noise: Mapping[str, Noise],
+    weights: Mapping[str, np.ndarray],
 ) -> Measurements:
-    """One record for each value that is not missing."""
+    """One record for each value that is not missing. As in R, a weight of 0 makes it so."""
     if lacking := [output for output in columns if output not in noise]:
         raise InputError(f"The data measure {listing(lacking)}, but `noise` has no entry for it.")
+    weighting = np.stack([weights.get(output, np.ones(len(data))) for output in columns], axis=1)
     present = np.stack([~np.isnan(data.values[column]) for column in columns.values()], axis=1)
+    present &= weighting > 0
     if not present.any():
-        raise InputError("Every measured value is missing, so there is nothing to fit.")
+        reason = "is missing or has weight 0" if weights else "is missing"
+        raise InputError(f"Every measured value {reason}, so there is nothing to fit.")
     rows, position = np.nonzero(present)
     measured = [output for output, column in zip(columns, present.T) if column.any()]
     distributions = tuple(dict.fromkeys(noise[output].distribution for output in measured))
@@ -229,10 +191,11 @@ def measure(
         distributions=distributions,
         levels=levels,
         given_levels=_level_table(count, distributions),
+        weight=weighting[rows, position] if weights else None,
     )
     for index, (output, column) in enumerate(columns.items()):
         model, own = noise[output], position == index
-        _check_values(data, column, model.distribution)
+        _check_values(data, column, model.distribution, present[:, index])
         _check_errors(data, column, model)
         if output not in measured:
             continue
@@ -242,7 +205,7 @@ def measure(
         found.kind[own] = distributions.index(model.distribution)
         if (scale_output := _scale_output(model, outputs)) >= 0:
             found.scale_output[own] = scale_output
-        elif given := _given_levels(data, column, model, index, len(columns)):
+        elif given := _given_levels(data, column, model, index, present):
             given = [level[rows[own]] for level in given]
             _fill_levels(found.known_scale, found.given_levels, own, given)
     return found
@@ -267,7 +230,9 @@ def _estimated(
     levels, first = [], {}
     for model, group in sharing.items():
         first |= dict.fromkeys(group, len(levels))
-        suffix = f"[{group[0]}]" if len(sharing) > 1 else ""
+        whole = group[0].rpartition(".")[0]
+        first_output = whole if tuple(group[:2]) == part_names(whole) else group[0]
+        suffix = f"[{first_output}]" if len(sharing) > 1 else ""
         for name, level in zip(model.distribution.level_names, model.levels):
             if level is None:
                 levels.append(Level(name + suffix, model.distribution))
@@ -320,32 +285,27 @@ def _check_errors(data: Data, column: str, noise: Noise) -> None:
 
 
 def _given_levels(
-    data: Data, column: str, noise: Noise, position: int, width: int
+    data: Data, column: str, noise: Noise, position: int, present: np.ndarray
 ) -> list[np.ndarray]:
     """Each level by row of the data, and NaN if it is estimated; or no list if a lone one is.
 
-    The column is at this `position` among the `width` measured ones.
+    `present` marks the values that count, by row and column. This column is at `position` there.
     """
     if column in data.errors:
         return [data.errors[column]]
     if len(noise.levels) <= 1 and noise.level is None:
         return []
 
-    def by_row(level: np.ndarray | str) -> np.ndarray:
-        level = data.values[level] if isinstance(level, str) else level
-        if level.shape not in ((), (len(data),), (len(data), width)):
-            raise InputError(
-                f"A noise level must be one number, or one for each of the {len(data)} rows of the "
-                f"data; got shape {level.shape}. Use a dict of noise models to vary it by output."
-            )
-        return level[:, position] if level.ndim == 2 else np.broadcast_to(level, len(data))
-
-    levels = [np.full(len(data), np.nan) if v is None else by_row(v) for v in noise.levels]
+    blank, width = np.full(len(data), np.nan), present.shape[1]
+    levels = [
+        blank if level is None else by_row(level, data, position, width, "A noise level")
+        for level in noise.levels
+    ]
     given = [by_rows for by_rows, level in zip(levels, noise.levels) if level is not None]
     # Of several levels some may be zero, as long as one is not.
     some_noise = len(given) < len(levels) or np.sum(given, axis=0) > 0
     for level in given:
-        bad = ~((level >= 0) & some_noise) & ~np.isnan(data.values[column])
+        bad = ~((level >= 0) & some_noise) & present[:, position]
         if bad.any():
             row = int(np.argmax(bad))
             raise InputError(
@@ -355,8 +315,8 @@ def _given_levels(
     return levels
 
 
-def _check_values(data: Data, column: str, distribution: Distribution) -> None:
-    values = data.values[column]
+def _check_values(data: Data, column: str, distribution: Distribution, present: np.ndarray) -> None:
+    values = np.where(present, data.values[column], np.nan)
     impossible, advice = distribution.impossible(values)
     if not distribution.allows_censoring and np.any(data.censored.get(column, 0)):
         impossible = data.censored[column] != 0

@@ -17,13 +17,16 @@ from .._integrate.settings import Settings
 from .._integrate.status import Outcome, failure_message
 from .._model.base import Model
 from .._model.layout import layout_and_arrays
+from .._model.names import by_part
 from .assembly import assemble, cells
+from .columns import NoiseModels
 from .data import Data
 from .evaluate import Evaluation
 from .experiment import Experiment
 from .known_noise import Sigma, describe_noise, noise_of, read_noise, replace_noise
-from .measurements import Measurements, NoiseModels
+from .measurements import Measurements
 from .packed import PackedProblem, Prediction
+from .predictors import predictor_columns
 from .priors import Term
 from .unknowns import Link, Unknown
 
@@ -84,7 +87,7 @@ class Objective:
             return self
         names, given = self.output_names, noise if sigma is None else sigma
         measured = {names[index] for index in self.measurements.output}
-        named = given if isinstance(given, Mapping) else ()
+        named = by_part(given, names) if isinstance(given, Mapping) else ()
         outputs = [name for name in names if name in measured or name in named]
         noises = read_noise(sigma, noise, outputs, len(self.data))
         return self.with_measurements(replace_noise(self.measurements, names, noises))
@@ -151,11 +154,12 @@ class Objective:
         return calls.output_names(self.packed.layout)
 
     def measurement_table(self) -> dict[str, np.ndarray]:
-        """The experiment, time and output of each measurement, as the first columns of a table."""
+        """Where each measurement was made, and of what: the first columns of a table."""
         measured = self.measurements
         return {
             "experiment": np.array(self.labels, dtype=object)[measured.experiment],
             "time": measured.time,
+            **predictor_columns(measured, self.experiments),
             "output": np.array(self.output_names, dtype=object)[measured.output],
         }
 

@@ -141,17 +141,21 @@ def _with_slots(
             estimated = any(isinstance(value, Link) for value in held)
             rows = np.flatnonzero([value is None or not estimated for value in held])
             table = jnp.asarray(table).at[rows, column].set(slots[slot])
-    return eqx.tree_at(
-        lambda p: (p.arrays, p.experiments.assignment.constants), packed, (arrays, table)
-    )
+    by_row = packed.experiments.overrides.constants
+    for column, slot in enumerate(packed.experiments.overrides.slots):
+        is_predictor = any(slot in own for own in objective.measurements.predictors.values())
+        if slot in slots and is_predictor and not unknowns_in(slot, objective.experiments):
+            by_row = jnp.asarray(by_row).at[..., column].set(slots[slot])
+    return eqx.tree_at(lambda p: (p.arrays, *_constant_tables(p)), packed, (arrays, table, by_row))
+
+
+def _constant_tables(packed: PackedProblem) -> tuple[Array, Array]:
+    return packed.experiments.assignment.constants, packed.experiments.overrides.constants
 
 
 def _with_named_constant(
     objective: Objective, packed: PackedProblem, name: str, value: Array
 ) -> PackedProblem:
-    def tables(packed: PackedProblem) -> tuple[Array, Array]:
-        return packed.experiments.assignment.constants, packed.experiments.overrides.constants
-
-    places = named_constants(objective, packed, name)
-    changed = tuple(jnp.where(place, value, table) for place, table in zip(places, tables(packed)))
-    return eqx.tree_at(tables, packed, changed)
+    pairs = zip(named_constants(objective, packed, name), _constant_tables(packed))
+    changed = tuple(jnp.where(place, value, table) for place, table in pairs)
+    return eqx.tree_at(_constant_tables, packed, changed)

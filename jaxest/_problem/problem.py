@@ -14,10 +14,10 @@ from .._errors import InputError, SolveError, listing
 from .._integrate.settings import Solver
 from .._model.base import Model
 from .._simulate.options import Derivatives, make_settings
+from .columns import NoiseModels
 from .conditions import Conditions, InitialTimes, Label
 from .data import Data
 from .evaluate import negative_log_likelihood, trying_explicit_first
-from .measurements import NoiseModels
 from .objective import Objective
 from .overrides import override
 from .penalties import Penalties
@@ -36,9 +36,10 @@ class Problem:
             name `(lower, upper)` or a `Param`. By default, every parameter is estimated.
         noise: A noise model, or a dict of them by output. By default it is `Normal()`.
         t0: The time of the initial state, or a dict of them by experiment. It may be left out only
-            when the data start at 0, or for a `Curve`.
+            when the data start at 0, or for a `Curve`. It may be a date if the data's times were.
         conditions: Data columns that set the model's field of that name in each experiment; or a
-            dict, by experiment, of dicts of values.
+            dict, by experiment, of dicts of values. For a `Curve`, a column may change from row
+            to row, which makes it a further predictor.
         penalties: Prior knowledge, which is added to the negative log-likelihood when fitting.
         solver: A diffrax solver. By default one is chosen, also for stiff equations.
         rtol: The solver's relative tolerance, as for `simulate`.

@@ -8,11 +8,14 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._dynamics import calls
+from .._dynamics.pointwise import require_pointwise
 from .._errors import InputError, listing
 from .._integrate.settings import Settings
 from .._model.base import Model
 from .._model.layout import flatten, layout_and_arrays
 from .._simulate.options import unused_solver_options
+from .columns import NoiseModels, match_columns, noise_by_output, noise_columns, row_weights
+from .complex_values import real_columns_for
 from .conditions import (
     Conditions,
     InitialTimes,
@@ -20,21 +23,15 @@ from .conditions import (
     condition_columns,
     in_experiment,
     initial_times,
+    predictor_slots,
     read_conditions,
 )
 from .data import Data, experiment_label
 from .experiment import Experiment
-from .measurements import (
-    Measurements,
-    NoiseModels,
-    experiment_indices,
-    match_columns,
-    measure,
-    noise_by_output,
-    scale_columns,
-)
+from .measurements import Measurements, experiment_indices, measure
 from .objective import Objective
 from .penalties import Penalties, with_penalties
+from .predictors import with_predictors
 from .unknowns import Estimate, resolve
 
 
@@ -58,12 +55,13 @@ def read_objective(
     if is_traced(arrays):
         raise InputError("Build the Problem outside JAX transforms, and pass values to its `nll`.")
     outputs = calls.output_names(layout)
+    require_pointwise(layout)
     noises = noise_by_output(noise, outputs)
-    reserved = {
-        *condition_columns(conditions, data).values(),
-        *scale_columns(noises, data, outputs),
-    }
+    given_data, data = data, real_columns_for(data, outputs)
+    set_by_columns = condition_columns(conditions, data)
+    reserved = {*set_by_columns.values(), *noise_columns(noises, data, outputs)}
     columns, unused = match_columns(data, outputs, reserved)
+    predictors = predictor_slots(set_by_columns, data, layout)
     given, blanks = read_conditions(conditions, data, layout)
     if estimate is None:
         conditioned = set.intersection(*map(set, given.values())).union(slot for _, slot in blanks)
@@ -80,12 +78,24 @@ def read_objective(
         Experiment(label, start, given[label] | links[label], data.times[indices == index].tolist())
         for index, (label, start) in enumerate(zip(given, initial_times(t0, data, layout)))
     ]
-    measurements = measure(data, columns, outputs, noises)
+    weights = row_weights(data, columns, noises)
+    measurements = measure(data, columns, outputs, noises, weights)
+    measurements = with_predictors(measurements, data, set_by_columns, predictors)
     _check_increments(model, data, outputs, measurements, experiments)
-    notes = [*_notes(model, data, columns, unused), *unused_solver_options(layout, settings)]
+    notes = [
+        *_notes(model, data, columns, unused, weights),
+        *unused_solver_options(layout, settings),
+    ]
     by_index = {outputs.index(output): column for output, column in columns.items()}
     objective = Objective(
-        model, data, unknowns, experiments, measurements, settings, notes=notes, columns=by_index
+        model,
+        given_data,
+        unknowns,
+        experiments,
+        measurements,
+        settings,
+        notes=notes,
+        columns=by_index,
     )
     options = {"estimate": estimate, "noise": noise, "penalties": penalties, "settings": settings}
     read = functools.partial(read_objective, model, **options)
@@ -129,10 +139,17 @@ def _check_increments(
 
 
 def _notes(
-    model: Model, data: Data, columns: Mapping[str, str], unused: Sequence[str]
+    model: Model,
+    data: Data,
+    columns: Mapping[str, str],
+    unused: Sequence[str],
+    weights: Mapping[str, np.ndarray],
 ) -> Iterator[str]:
     if unused:
         yield f"No output matches the data column {listing(unused)}, so it is not used."
+    unweighted = [(own == 0) & ~np.isnan(data.values[columns[o]]) for o, own in weights.items()]
+    if count := int(np.sum(unweighted)):
+        yield f"Values of weight 0 are left out, and give no degrees of freedom: {count} in all."
     measured = [name for name in calls.increment_names(model) if name in columns]
     if gaps := [name for name in measured if np.isnan(data.values[columns[name]][1:]).any()]:
         yield (

@@ -8,10 +8,10 @@ from .._arrays import Numbers
 from .._dynamics import calls
 from .._model.base import Model
 from .._model.layout import layout_and_arrays
+from .columns import NoiseModels
 from .data import Data
 from .evaluate import Evaluation
 from .known_noise import Sigma, read_noise
-from .measurements import NoiseModels
 from .objective import Objective
 from .patches import Patch, patch
 from .problem import Problem

@@ -12,7 +12,7 @@ from .._arrays import array_module
 from .._errors import InputError, unknown_name
 from .._integrate.status import Status
 from .._keywords import renamed
-from .._model.names import chosen_names
+from .._model.names import chosen_names, part_names
 from .._result import Result
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ SensitivityKind = Literal["plain", "scaled", "relative", "cumulative"]
 class Simulation(Result):
     """A model's states and outputs at given times. `result["name"]` gives one output or state.
 
+    A complex output `z` has the two columns `z.real` and `z.imag`, and `result["z"]` is complex.
     `plot(outputs=None)` draws a panel for each output, or for the outputs and states that are named.
 
     Attributes:
@@ -52,6 +53,8 @@ class Simulation(Result):
             return self.outputs[..., self.output_names.index(name)]
         if name in self.state_names:
             return self.states[..., self.state_names.index(name)]
+        if set(parts := part_names(name)) <= set(self.output_names):
+            return self[parts[0]] + 1j * self[parts[1]]
         known = dict.fromkeys(self.output_names + self.state_names)
         raise unknown_name("output or state", name, known)
 

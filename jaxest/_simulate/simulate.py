@@ -14,6 +14,7 @@ from .._config import own_settings
 from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics import calls
 from .._dynamics.outputs import as_increments, dynamic_slots, increment_mask
+from .._dynamics.pointwise import require_pointwise
 from .._dynamics.system import ModelSystem
 from .._errors import InputError, SolveError
 from .._integrate.settings import Settings, Solver
@@ -134,6 +135,7 @@ def _checked(model: Model, times: Numbers, t0: Numbers) -> tuple[ModelSystem, Ar
             "times must be a non-empty list of times, and t0 one time; their shapes are "
             f"{times.shape} and {t0.shape}."
         )
+    require_pointwise(layout)
     system = ModelSystem(layout, arrays, t0)
     if not is_traced((times, t0)):
         system.dynamics.check_times(np.ravel(times), float(t0))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Numbers, array_module, rows_of
+from ..._arrays import Numbers, array_module, as_floats, rows_of
 from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError, listing, require_count
 from ..._fit.starts import latin_hypercube
@@ -14,10 +14,12 @@ from ..._inference.information import data_information
 from ..._model.base import Model
 from ..._model.layout import flatten
 from ..._model.names import chosen_names
+from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import Measurements, NoiseModels
+from ..._problem.measurements import Measurements
 from ..._problem.objective import Objective
 from ..._problem.overrides import Overridden
+from ..._problem.predictors import at_medians, held_at_medians
 from ..._problem.synthetic import planned_problem
 from ..derived import Derived, ModelFunction
 from ..information.source import (
@@ -87,7 +89,11 @@ def design_setup(
     """A model is first made a problem, whose data are the `existing` times."""
     times, warnings = as_vector("existing", () if existing is None else existing), ()
     if isinstance(source, ModelSource):
-        model, t0, has_existing = source.model, 0.0 if t0 is None else t0, times.size > 0
+        model, t0, has_existing = (
+            source.model,
+            0.0 if t0 is None else float(as_floats(t0)),
+            times.size > 0,
+        )
         if sigma is None and noise is None:
             sigma = 1.0
             warnings = (
@@ -120,6 +126,8 @@ def design_setup(
             )
         objective = starting_at(evaluated.with_known_noise(), source.values)
         warnings = (*evaluated.warnings, *source.differences_from_a_fit())
+        if predictors := list(objective.measurements.predictors):
+            warnings += (held_at_medians(predictors, "The design chooses only the times."),)
     names = objective.parameters
     columns = chosen_names("parameter", names if parameters is None else parameters, names)
     templates = _templates(objective, source.index, outputs)
@@ -193,7 +201,7 @@ def _ranges(
     layout, is_unknown = objective.packed.layout, name in objective.parameters
     entries = [name] if is_unknown else [layout.names[slot] for slot in layout.slots(name)]
     try:
-        low, high = (np.broadcast_to(np.asarray(end, float).ravel(), len(entries)) for end in ends)
+        low, high = (np.broadcast_to(as_floats(end).ravel(), len(entries)) for end in ends)
         if np.all(np.isfinite(high - low) & (low <= high)):
             return dict(zip(entries, zip(low.tolist(), high.tolist())))
     except (TypeError, ValueError):
@@ -214,4 +222,4 @@ def _templates(
         rows = np.flatnonzero(measured.output == output)
         own = rows[measured.experiment[rows] == experiment]
         groups.append(own if own.size else rows)
-    return measured.typical(sorted(groups, key=lambda rows: rows[-1]))
+    return at_medians(measured.typical(sorted(groups, key=lambda rows: rows[-1])))

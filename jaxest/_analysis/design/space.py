@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..._arrays import Numbers
+from ..._arrays import Numbers, as_floats
 from ..._dynamics.kinds import Dynamics
 from ..._errors import InputError
 
@@ -73,7 +73,7 @@ def design_space(
     t0: float,
     count: int,
     window: Numbers | None,
-    spacing: float,
+    spacing: Numbers | None,
     candidates: Numbers | None,
     existing: np.ndarray,
     increments: bool,
@@ -86,6 +86,7 @@ def design_space(
     dynamics.check_times(np.array([lower, upper, *given]), t0)
     if not isinstance(spacing, int | float | np.number) or not 0 <= spacing < np.inf:
         raise InputError(f"spacing must be a number of at least 0; got {spacing!r}.")
+    spacing = float(spacing)
     if increments and not spacing:  # An increment has no replicates, so its times are distinct.
         spacing = (upper - lower) / (_EVEN_STEPS + 4 * count)
     even = np.linspace(lower, upper, count) if count > 1 else np.array([(lower + upper) / 2])
@@ -99,7 +100,7 @@ def design_space(
     if candidates is not None and grid.size:
         even = grid[np.abs(grid[None, :] - even[:, None]).argmin(axis=1)]
     continuous = candidates is None and not dynamics.is_discrete
-    space = DesignSpace(count, grid, float(spacing), even, existing, (lower, upper), continuous)
+    space = DesignSpace(count, grid, spacing, even, existing, (lower, upper), continuous)
     space = dataclasses.replace(space, grid=grid[space.clear_of(existing)])
     if (room := len(space.latest())) < count:
         others = " from each other and from the existing times" if existing.size else ""
@@ -113,7 +114,9 @@ def design_space(
 def as_vector(name: str, given: Numbers, entries: str = "times") -> np.ndarray:
     """The argument `name` as a list of finite numbers. `entries` words the errors."""
     try:
-        vector = np.array(given, dtype=float, ndmin=1)
+        vector = np.array(as_floats(given), ndmin=1)
+    except InputError as error:
+        raise InputError(f"{name} must be a list of {entries}. {error}") from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a list of {entries}; got {given!r}.") from None
     if vector.ndim != 1 or not np.isfinite(vector).all():

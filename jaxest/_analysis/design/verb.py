@@ -14,8 +14,10 @@ from ..._errors import InputError, listing, require_count, unknown_name
 from ..._fit.result import Fit
 from ..._keywords import renamed
 from ..._model.base import Model
+from ..._problem.clock import Time, Times
+from ..._problem.columns import NoiseModels
+from ..._problem.data import clock_of
 from ..._problem.known_noise import Sigma, describe_noise, noise_of
-from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..information.fisher import fisher_of
 from ..information.source import source_of
@@ -39,7 +41,7 @@ def design(
     source: Model | Problem | Fit,
     *,
     n: int,
-    window: tuple[float, float] | None = None,
+    window: tuple[Time, Time] | None = None,
     parameters: str | Iterable[str] | None = None,
     sigma: Sigma | None = None,
     criterion: Criterion = "D",
@@ -48,8 +50,8 @@ def design(
     noise: NoiseModels | None = None,
     outputs: str | Sequence[str] | None = None,
     choose_outputs: int | None = None,
-    spacing: float = 0.0,
-    candidates: Numbers | None = None,
+    spacing: Time = 0.0,
+    candidates: Times | None = None,
     existing: Numbers | None = None,
     experiment: str | None = None,
     robust: "Robust | None" = None,
@@ -65,7 +67,8 @@ def design(
     Args:
         source: A model; or a `Problem` or a `Fit`, to add measurements to its data.
         n: How many times to choose. Without `spacing`, some may be replicates.
-        window: The first and the last time allowed.
+        window: The first and the last time allowed. If the problem's data have a `time_unit`, this
+            and `candidates` may hold dates, and `spacing` may be a duration.
         parameters: The parameters to be estimated. By default they are all the model's, or all
             that the problem estimates.
         sigma: The standard deviation of the noise, as for `fisher`, with one level for each output.
@@ -175,14 +178,16 @@ def _check_criterion(criterion: str, target: Target | None) -> None:
 def _space(
     setup: DesignSetup,
     count: int,
-    window: Numbers | None,
-    spacing: float,
-    candidates: Numbers | None,
+    window: Times | None,
+    spacing: Time,
+    candidates: Times | None,
 ) -> DesignSpace:
     objective, existing, t0 = setup.objective, setup.existing_times, setup.source.experiment.t0
     increments = [name for name in setup.outputs if name in calls.increment_names(objective.model)]
+    clock = clock_of(objective.data)
+    ends, gap, allowed = (clock.without_dates(t) for t in (window, spacing, candidates))
     space = design_space(
-        objective.dynamics, t0, count, window, spacing, candidates, existing, bool(increments)
+        objective.dynamics, t0, count, ends, gap, allowed, existing, bool(increments)
     )
     if increments and existing.size and existing[-1] > space.window[0]:
         raise InputError(

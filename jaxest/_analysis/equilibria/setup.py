@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from ..._arrays import as_floats
 from ..._dynamics import calls
 from ..._errors import InputError, listing, unknown_name
 from ..._fit.starts import latin_hypercube
@@ -22,7 +23,7 @@ _SPARE_SAMPLES = 48
 
 def equilibrium_equations(model: Model, bounds: Bounds, t: float | None) -> EquilibriumEquations:
     """The equations for the states in `bounds`, frozen at `t`. Without `t` they must not vary."""
-    names = calls.state_names(model)
+    names, t = calls.state_names(model), None if t is None else float(as_floats(t))
     lower, upper = _box(bounds, names)
     active = [index for index, name in enumerate(names) if name in bounds]
     samples = starting_states(lower, upper, _SPARE_SAMPLES + 2 * len(names), 0)

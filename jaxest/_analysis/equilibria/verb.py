@@ -97,7 +97,7 @@ def _check_arguments(model: Model, t: float | None) -> None:
             f"Only an ODE or a Map has equilibria, and {type(model).__name__} is neither."
         )
     if not isinstance(t, int | float | np.number | None):
-        raise InputError(f"t must be a number; got {t!r}.")
+        raise InputError(f"t must be a number, in the model's unit of time; got {t!r}.")
 
 
 def _equilibrium(

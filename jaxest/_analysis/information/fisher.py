@@ -14,8 +14,8 @@ from ..._fit.result import Fit
 from ..._inference.covariance import Covariance, correlation_matrix
 from ..._keywords import renamed
 from ..._linalg.svd import TruncatedSVD
+from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..._result import Result
 from ..._simulate.results import Sensitivities, require_single

@@ -13,8 +13,8 @@ from ..._errors import InputError
 from ..._fit.result import Fit
 from ..._keywords import renamed
 from ..._linalg.svd import truncated_svd_with_basis
+from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..._result import Result
 from ..._simulate.results import Sensitivities, require_single

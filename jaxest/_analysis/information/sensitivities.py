@@ -1,24 +1,33 @@
 """The verb `sensitivities`, for a model, a problem or a fit."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Mapping
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ..._arrays import Numbers, as_floats
+from ..._arrays import Numbers, as_floats, is_traced, rows_of
 from ..._config import own_settings
 from ..._dynamics.kinds import dynamics_of
-from ..._errors import InputError
+from ..._errors import InputError, SolveError
 from ..._fit.result import Fit
 from ..._inference.information import ROUNDING
 from ..._integrate.settings import Solver
+from ..._integrate.status import Status, failure_message
 from ..._keywords import renamed
 from ..._model.base import Model
+from ..._model.layout import layout_and_arrays
 from ..._model.names import split_label
+from ..._problem.clock import Clock, Times
+from ..._problem.data import clock_of
 from ..._problem.evaluate import tight_rtol
 from ..._problem.problem import Problem
 from ..._simulate.results import Sensitivities
 from ..._simulate.simulate import sensitivities as of_model
+from ..points import prediction_points
 from .source import ProblemSource, source_of
 
 
@@ -26,10 +35,10 @@ from .source import ProblemSource, source_of
 @renamed(model="source", ts="times", wrt="parameters")
 def sensitivities(
     source: Model | Problem | Fit,
-    times: Numbers | None = None,
+    times: Times | None = None,
     *,
     parameters: str | Iterable[str] | None = None,
-    t0: Numbers | None = None,
+    t0: Times | None = None,
     experiment: str | None = None,
     solver: Solver | None = None,
     rtol: Numbers | None = None,
@@ -43,7 +52,9 @@ def sensitivities(
     Args:
         source: A model, a `Problem` or a `Fit`. A problem or a fit gives the model of one
             experiment, and the defaults of `times`, `parameters`, `t0` and the solver's options.
-        times: The times, or the step numbers of a map.
+        times: The times, or the step numbers of a map. Dates are converted as those of a problem's
+            data were. Further predictors have the data's values at the data's times, and
+            otherwise their medians.
         parameters: The parameters to differentiate by, initial values included. By default they
             are all the model's, or all that the problem estimates, with tied ones moving together.
         t0: The time of the initial state, which is 0 by default.
@@ -68,14 +79,21 @@ def sensitivities(
         >>> found.parameters, found.values[:, 0].tolist()
         (('a', 'b'), [[1.0, 0.0], [1.0, 3.0]])
     """
-    given, leaders = source_of(source, experiment), {}
+    given, leaders, by_time = source_of(source, experiment), {}, {}
+    clock = clock_of(given.objective.data) if isinstance(given, ProblemSource) else Clock()
+    times, t0 = clock.without_dates(times), clock.without_dates(t0)
     if isinstance(given, ProblemSource):
         objective, own = given.objective, given.experiment
         if parameters is None:
             leaders = _leaders(given)
             parameters = list(leaders)
+        measured = objective.measurements
+        if measured.predictors and not is_traced(times):
+            asked = None if times is None else np.atleast_1d(clock.elapsed(times))
+            points = prediction_points(objective, given.index, asked, {})
+            times = points.times
+            by_time = {s: v for name, v in points.values.items() for s in measured.predictors[name]}
         if times is None:
-            measured = objective.measurements
             times = np.unique([*measured.time[measured.experiment == given.index], *own.schedule])
         t0 = own.t0 if t0 is None else t0
         solver = objective.settings.solver if solver is None else solver
@@ -85,9 +103,8 @@ def sensitivities(
     if times is None:
         raise InputError("Give the times, as in `jx.sensitivities(model, [1, 2, 5])`.")
     model, t0 = given.model, 0 if t0 is None else t0
-    found = of_model(
-        model,
-        times,
+    solve = functools.partial(
+        of_model,
         parameters=parameters,
         t0=t0,
         solver=solver,
@@ -95,10 +112,38 @@ def sensitivities(
         atol=atol,
         max_steps=max_steps,
     )
+    found = _row_by_row(solve, model, times, by_time) if by_time else solve(model, times)
     if any(name != leader for name, leader in leaders.items()):
         found = _with_ties(found, leaders)
     error = dynamics_of(model).relative_error(found.rtol, ROUNDING)
     return dataclasses.replace(found, rtol=as_floats(error))
+
+
+def _row_by_row(
+    solve: Callable[[Model, Numbers], Sensitivities],
+    model: Model,
+    times: Numbers,
+    by_time: Mapping[int, np.ndarray],
+) -> Sensitivities:
+    """For a curve in which some slots have a value of their own at each time."""
+    layout, arrays = layout_and_arrays(model)
+
+    def at_one(t: Array, values: Array | np.ndarray) -> Sensitivities:
+        return solve(layout.build(layout.replace(arrays, list(by_time), values)), t[None])
+
+    each = jax.vmap(at_one)(as_floats(times), np.column_stack(list(by_time.values())))
+    found = dataclasses.replace(
+        rows_of(each, 0),
+        times=each.times[:, 0],
+        values=each.values[:, 0],
+        predictions=each.predictions[:, 0],
+        status=jnp.max(each.status),
+    )
+    if is_traced(found):
+        return found
+    if status := int(found.status):
+        raise SolveError(failure_message(status, float(found.times[jnp.argmax(each.status)])))
+    return dataclasses.replace(found, status=Status.SUCCESS)
 
 
 def _leaders(source: ProblemSource) -> dict[str, str]:

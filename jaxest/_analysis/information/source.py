@@ -12,10 +12,10 @@ from ..._inference.freedom import Freedom, degrees_of_freedom, noise_unknowns
 from ..._inference.information import Information, data_information
 from ..._model.base import Model
 from ..._model.layout import flatten, layout_and_arrays
+from ..._problem.columns import NoiseModels
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.experiment import Experiment
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem, objective_of
 from ..derived import ModelsAt

@@ -13,8 +13,8 @@ from ..._fit.result import Fit
 from ..._inference.information import MARGIN, error_floors
 from ..._linalg.svd import TruncatedSVD, truncated_svd
 from ..._model.names import chosen_names
+from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma, describe_noise, read_noise
-from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..._simulate.results import Sensitivities
 from .source import ProblemSource, problem_source

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..._arrays import Numbers
+from ..._arrays import Numbers, as_floats
 from ..._errors import InputError
 from ..._inference.freedom import noise_unknowns
 from ..._inference.information import data_information
 from ..._model.base import Model
+from ..._problem.columns import NoiseModels
 from ..._problem.evaluate import evaluate
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.objective import Objective
 from ..._problem.overrides import unknown_vectors
 from ..._problem.problem import Problem
@@ -145,7 +145,7 @@ def _from_function(objective: Objective, values: np.ndarray, noise: NoiseFunctio
     means = objective.means(evaluation)
 
     def sample(count: int, rng: np.random.Generator) -> np.ndarray:
-        drawn = np.asarray(noise(rng, np.tile(means, (count, 1))), dtype=float)
+        drawn = np.asarray(as_floats(noise(rng, np.tile(means, (count, 1)))))
         if drawn.shape != (count, means.size):
             raise InputError(
                 "noise(rng, predictions) must return the predictions' shape, "

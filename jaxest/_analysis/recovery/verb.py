@@ -21,9 +21,10 @@ from ..._fit.variants import Group, groups
 from ..._keywords import renamed
 from ..._model.base import Model
 from ..._optimise.cost import Stop
-from ..._problem.data import Data
+from ..._problem.columns import NoiseModels
+from ..._problem.complex_values import real_columns_for
+from ..._problem.data import Data, with_columns
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.objective import Objective
 from ..._problem.problem import Problem
 from ..._problem.synthetic import with_detection_limits
@@ -191,7 +192,9 @@ def recovery_study(
         plan = {"times": times, "parameters": parameters, "outputs": outputs, "t0": t0}
         refuse_options("a problem or a fit, which has its own", **plan)
     else:
-        source = planned_study(source, times, parameters, sigma, noise, outputs, t0 or 0.0)
+        source = planned_study(
+            source, times, parameters, sigma, noise, outputs, 0.0 if t0 is None else t0
+        )
         sigma, noise = None, noise if callable(noise) else None  # The problem has any other noise.
     given = problem_source(source)
     study = synthetic_data(given, sigma, noise, truth)
@@ -260,14 +263,15 @@ def _groups(
 
 
 def _as_data(objective: Objective, values: np.ndarray) -> Data:
-    data, measured = objective.data, objective.measurements
+    data = real_columns_for(objective.data, objective.output_names)
+    measured = objective.measurements
     columns = {name: column.copy() for name, column in data.values.items()}
     for output, name in objective.columns.items():
         own = measured.output == output
         columns[name][measured.row[own]] = values[own]
-    return Data(
-        data.times, columns, experiment=data.experiment, errors=data.errors, optional=data.optional
-    )
+    simulated = with_columns(data, columns, data.errors, data.optional)
+    simulated.censored = {}
+    return simulated
 
 
 def _refit(

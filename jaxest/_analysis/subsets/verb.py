@@ -13,8 +13,8 @@ from ..._fit.result import Fit
 from ..._keywords import renamed
 from ..._linalg.svd import truncated_svd
 from ..._model.names import chosen_names
+from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma
-from ..._problem.measurements import NoiseModels
 from ..._problem.problem import Problem
 from ..._simulate.results import Sensitivities
 from ..information.weighted import WeightedSensitivities, weighted_sensitivities

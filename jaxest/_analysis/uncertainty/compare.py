@@ -174,9 +174,18 @@ def _ratios(named: Mapping[str, Fit]) -> "pd.DataFrame":
 
 def _may_nest(small: Fit, large: Fit) -> bool:
     """Whether each distribution of either fit has a counterpart, of which the small one is a case."""
+    if not np.allclose(_relative_weights(small), _relative_weights(large), rtol=1e-9, atol=0):
+        return False
     simple, rich = _noise_names(small), _noise_names(large)
     cases = [{name, *distribution_class(name).special_cases} for name in rich]
     return simple <= set().union(*cases) and all(own & simple for own in cases)
+
+
+def _relative_weights(fit: Fit) -> np.ndarray:
+    """In an order and on a scale that do not depend on how the user gave them."""
+    columns = residual_columns(fit)
+    weights = columns.get("relative_weight", np.ones(fit.value_count))
+    return weights[np.lexsort((weights, columns["observed"]))] / weights.max()
 
 
 def _warnings(named: Mapping[str, Fit], ratios: "pd.DataFrame") -> Iterator[str]:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._arrays import Numbers
 from ..._batch import Batch, ExecutorLike
 from ..._config import own_settings
 from ..._errors import SolveError, listing, require_level
@@ -16,8 +15,10 @@ from ..._fit.result import Fit, context_of, residual_columns, values_of
 from ..._inference.freedom import Freedom
 from ..._integrate.status import Status
 from ..._keywords import renamed
+from ..._problem.clock import Times
 from ..._problem.evaluate import Evaluation, evaluate
 from ..._problem.objective import Objective
+from ..._problem.predictors import predictor_headers
 from ..._result import Result
 from .bootstrap import Bootstrap, parameter_samples, percentiles
 from .scenarios import Changes, Label, Labels, PredictionGrid, build_grid, choose_scenarios
@@ -51,6 +52,7 @@ class Bands(Result):
     settings: dict[str, str]
     _table: dict[str, np.ndarray]
     _measured: dict[str, np.ndarray]
+    _predictors: tuple[str, ...] = ()
 
     @property
     def standard_errors(self) -> dict[str, np.ndarray]:
@@ -74,11 +76,16 @@ def measured_columns(result: Bands) -> dict[str, np.ndarray]:
     return result._measured
 
 
+def predictors_in(result: Bands) -> tuple[str, ...]:
+    """The columns of the table that hold further predictors, beside the time."""
+    return result._predictors
+
+
 @own_settings
 @renamed(experiments="experiment")
 def predict(
     fit: Fit,
-    times: Numbers | None = None,
+    times: Times | None = None,
     *,
     experiment: Labels | None = None,
     conditions: Changes | Mapping[Label, Changes] | None = None,
@@ -94,10 +101,12 @@ def predict(
 
     Args:
         fit: The result of `fit`.
-        times: When to predict. By default, on a fine grid over each experiment's data.
+        times: When to predict. By default, on a fine grid over each experiment's data; or, with
+            further predictors, at its rows. Dates are converted as those of the data were.
         experiment: The label of one of the fit's experiments, or a list of labels. By default, all.
         conditions: New conditions to predict instead, such as `{"dose": 5.0}`, or a dict of those
-            by label. They start from the experiment of that label, or else the first chosen.
+            by label. They start from the experiment of that label, or else the first chosen. A
+            further predictor takes one value, or one for each time.
         level: The confidence level.
         bootstrap: A bootstrap of this fit, whose samples then replace the delta method.
         executor: Where the model is solved for the samples of a bootstrap, as for `fit`.
@@ -153,11 +162,12 @@ def predict(
         wide = _prediction_band(grid, found, band, level, freedom, groups)
 
     places = grid.objective.measurement_table()
-    table = {name: places[name] for name in ("experiment", "output", "time")}
+    predictors = predictor_headers(grid.objective.measurements)
+    table = {name: places[name] for name in ("experiment", "output", "time", *predictors)}
     table |= {"predicted": mean, "standard_error": errors, "lower": band[0], "upper": band[1]}
     table |= {"prediction_lower": wide[0], "prediction_upper": wide[1]}
     data = residual_columns(fit)
-    shown = np.isin(data["experiment"], [s.label for s in scenarios if not s.changes])
+    shown = np.isin(data["experiment"], grid.as_measured)
     return Bands(
         level=level,
         warnings=(*grid.warnings, *_table_warnings(fit, table), *notes),
@@ -168,6 +178,7 @@ def predict(
         },
         _table=table,
         _measured={key: data[key][shown] for key in ("experiment", "output", "time", "observed")},
+        _predictors=predictors,
     )
 
 

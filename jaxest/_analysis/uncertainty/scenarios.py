@@ -6,15 +6,18 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._arrays import Numbers, as_floats
+from ..._arrays import Numbers
 from ..._dynamics.outputs import increment_mask
 from ..._errors import InputError, listing, unknown_name
 from ..._model.layout import spread
+from ..._problem.clock import Times
 from ..._problem.data import experiment_label
 from ..._problem.experiment import Experiment, Values
 from ..._problem.measurements import Measurements
 from ..._problem.objective import Objective
+from ..._problem.predictors import held_at_medians
 from ..._problem.unknowns import Link
+from ..points import prediction_points
 
 Label: TypeAlias = str | int | float
 Labels: TypeAlias = Label | Iterable[Label]
@@ -22,6 +25,8 @@ Changes: TypeAlias = Mapping[str, Numbers]
 """New values for some of the model's parameters, by name."""
 
 _DEFAULT_POINTS = 201
+_LONGEST_SETTING = 60
+"""The most characters that one condition adds to a label."""
 _EXAMPLE = '{"dose": 5.0}, or several by label, such as {"low": {"dose": 1}, "high": {"dose": 5}}'
 
 
@@ -41,6 +46,8 @@ class PredictionGrid(NamedTuple):
     nearest: np.ndarray
     """For each value, the measurement whose noise it has; -1 if its output was never measured."""
     warnings: list[str]
+    as_measured: list[str]
+    """The experiments that are predicted under the conditions of their data."""
 
 
 def choose_scenarios(
@@ -66,15 +73,20 @@ def choose_scenarios(
 
 
 def build_grid(
-    objective: Objective, scenarios: list[Scenario], times: Numbers | None
+    objective: Objective, scenarios: list[Scenario], times: Times | None
 ) -> PredictionGrid:
     measured = objective.measurements
-    experiments, blocks, overrides, warnings = [], [], [], []
+    experiments, blocks, overrides, warnings, sliced = [], [], [], [], []
+    asked = None if times is None else _given_times(objective, times)
     for index, scenario in enumerate(scenarios):
         base = objective.experiments[scenario.base]
-        own = _default_times(objective, scenario.base) if times is None else _given_times(times)
+        points = prediction_points(objective, scenario.base, asked, scenario.changes)
+        own = _default_times(objective, scenario.base) if points.times is None else points.times
         objective.dynamics.check_times(own, base.t0)
-        changed = _changed_slots(objective, base.values, scenario.changes)
+        changed = _changed_slots(objective, base.values, points.other_changes)
+        if points.held:
+            sliced.append(scenario.label)
+            warnings.append(held_at_medians(points.held, "Set it with `conditions=`."))
         # In a forecast, the first increment counts from the end of the data.
         last = max([*base.schedule, *measured.time[measured.experiment == scenario.base], base.t0])
         schedule = [last] if last < own.min() else []
@@ -85,14 +97,17 @@ def build_grid(
         for output in _outputs(objective, scenario.base):
             nearest = _nearest(measured, scenario.base, output, own)
             blocks.append((np.full(own.size, index), own, np.full(own.size, output), nearest))
-            if measured.overrides is not None:
+            if measured.predictors:
+                overrides += points.overrides(measured.predictors, own.size)
+            elif measured.overrides is not None:
                 tables = (measured.overrides[row] if row >= 0 else {} for row in nearest)
                 overrides += [_changed_overrides(objective, t, scenario.changes) for t in tables]
     experiment, time, output, nearest = map(np.concatenate, zip(*blocks))
     placed = {"experiment": experiment, "time": time, "output": output}
     values = dataclasses.replace(measured.select(nearest), overrides=overrides or None, **placed)
     grid = dataclasses.replace(objective, experiments=experiments, measurements=values, terms=())
-    return PredictionGrid(grid, nearest, warnings)
+    as_measured = [s.label for s in scenarios if not s.changes and s.label not in sliced]
+    return PredictionGrid(grid, nearest, list(dict.fromkeys(warnings)), as_measured)
 
 
 def _labelled(conditions: Changes | Mapping[Label, Changes]) -> dict[str, Changes]:
@@ -102,8 +117,13 @@ def _labelled(conditions: Changes | Mapping[Label, Changes]) -> dict[str, Change
         if not plain:
             return nested
         if not nested:
-            return {", ".join(f"{name} = {value}" for name, value in plain.items()): plain}
+            return {", ".join(_setting(name, value) for name, value in plain.items()): plain}
     raise InputError(f"conditions must be values by name, such as {_EXAMPLE}; got {conditions!r}.")
+
+
+def _setting(name: str, value: Numbers) -> str:
+    text = f"{name} = {value}"
+    return text if len(text) <= _LONGEST_SETTING and "\n" not in text else f"{name} as given"
 
 
 def _changed_slots(objective: Objective, values: Values, changes: Changes) -> dict[int, float]:
@@ -146,6 +166,7 @@ def _warnings(
     if scenario.base_is_default:
         tables = [experiment.values for experiment in objective.experiments]
         varied = {s for own in tables for s in own if any(t.get(s) != own[s] for t in tables)}
+        varied -= {slot for slots in measured.predictors.values() for slot in slots}
         if taken := [objective.packed.layout.names[s] for s in sorted(varied - changed.keys())]:
             yield (
                 f"{scenario.label!r} takes {listing(taken)} from experiment {base.label!r}. Choose "
@@ -158,11 +179,8 @@ def _warnings(
             yield f"The condition {name!r} sets nothing in experiment {base.label!r}."
 
 
-def _given_times(times: Numbers) -> np.ndarray:
-    try:
-        given = np.atleast_1d(np.asarray(as_floats(times)))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"times must be numbers: {error}") from None
+def _given_times(objective: Objective, times: Times) -> np.ndarray:
+    given = np.atleast_1d(objective.data.elapsed(times))
     if given.ndim > 1 or not given.size:
         raise InputError(f"times must be a non-empty list of times; its shape is {given.shape}.")
     return given

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..._arrays import rows_of
+from ..._arrays import as_floats, rows_of
 from ..._batch import Batch
 from ..._dynamics.structure import structure_of, timing_fields
 from ..._errors import InputError, listing, require_count, unknown_name
@@ -205,7 +205,9 @@ def _count_or_times(name: str, given: object) -> int | tuple[float, ...] | None:
     if given is None or isinstance(given, numbers.Number | str):
         return None if given is None else require_count(name, given, least=5)
     try:
-        times = np.asarray(given, dtype=float)
+        times = np.asarray(as_floats(given))
+    except InputError as error:
+        raise InputError(f"The times of the {name} must be numbers. {error}") from None
     except (TypeError, ValueError):
         times = np.zeros(0)
     if times.ndim != 1 or times.size < 5 or not np.all(np.isfinite(times[1:] - times[:-1])):

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._errors import InputError, listing
+from ..._problem.clock import Clock, unit_length
 from .headers import is_date_header, stated_unit
 from .numbers import NumberNotation, is_number
 from .table import CellColumn, CellTable, normalised, notify, to_label
-from .times import elapsed_times, is_clock, is_date, unit_length
+from .times import elapsed_times, is_clock, is_date
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,15 @@ class TimeOptions:
         others: list[CellColumn],
         notation: NumberNotation,
         experiments: list[str],
-    ) -> tuple[np.ndarray, str]:
-        """Each row's time, and what to call it."""
+    ) -> tuple[np.ndarray, str, Clock]:
+        """Each row's time, what to call it, and what it means."""
         column = table.time
         if is_date(column.cells[0]) or is_clock(column.cells[0]):
             column = _with_dates(column, others)
-            times = elapsed_times(column, experiments, self.unit, self.origin, self.date_order)
-            return times, f"time ({self.unit})"
+            times, clock = elapsed_times(
+                column, experiments, self.unit, self.origin, self.date_order
+            )
+            return times, f"time ({self.unit})", clock
         self._check_fits_numbers(column)
         for index, cell in enumerate(column.cells):
             if not is_number(cell):
@@ -40,7 +43,7 @@ class TimeOptions:
         times, censored = notation.read(column)
         for index in np.flatnonzero(~(times > -np.inf) | (censored != 0))[:1]:
             raise column.row_error(index, "is not an exact time")
-        return times, column.name
+        return times, column.name, Clock(self.unit)
 
     def _check_fits_numbers(self, column: CellColumn) -> None:
         if self.origin is not None:

@@ -3,8 +3,8 @@
 import re
 
 from ..._errors import InputError, listing
+from ..._problem.clock import UNITS
 from .table import normalised, resolve
-from .times import UNITS
 
 _TIME = re.compile(r"(elapsed |sampling |sample )?time( ?points?|s)?|t|elapsed")
 _DATE = re.compile(r"date|date ?time|time ?stamp")

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ..._errors import InputError, listing
+from ..._problem.clock import UNITS
 from .headers import choose_time, is_time_header
 from .numbers import holds_numbers, is_missing, is_number
 from .summaries import is_one_of, statistic_words
 from .table import Cell, CellColumn, CellRow, CellTable, normalised, notify, to_label
-from .times import UNITS, is_clock, is_date, is_time
+from .times import is_clock, is_date, is_time
 
 SEARCHED_ROWS = 1000
 """The header must be among this many rows from the top."""

@@ -48,7 +48,7 @@ def to_data(table: CellTable, options: ColumnOptions, time_options: TimeOptions)
     experiments = [""] * len(table.time.cells)
     if "experiment" in named:
         experiments = read_labels(named["experiment"], "experiment")
-    times, time_name = time_options.read(table, texts, notation, experiments)
+    times, time_name, clock = time_options.read(table, texts, notation, experiments)
     keys = list(zip(experiments, times.tolist()))
     long = long_columns(
         texts, numeric, named.get("output"), named.get("value"), options.columns, keys
@@ -100,6 +100,8 @@ def to_data(table: CellTable, options: ColumnOptions, time_options: TimeOptions)
         },
         optional=[names[name] for name in values if name not in requested],
         time_name=time_name,
+        time_unit=clock.unit,
+        time_origin=clock.origin,
         row_numbers=np.array(table.time.row_numbers)[first],
     )
 

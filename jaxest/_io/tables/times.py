@@ -2,30 +2,14 @@
 
 import datetime
 import re
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._errors import InputError
+from ..._problem.clock import DAY, HOUR, SECOND, Clock, Moment, unit_length
 from .numbers import is_number, lower_ascii
 from .table import Cell, CellColumn, to_cell
 
-_SECOND = 10**9  # Whole nanoseconds keep differences exact.
-_HOUR = 3600 * _SECOND
-_DAY = 24 * _HOUR
-UNITS = {
-    name: length
-    for names, length in {
-        "ms millisecond milliseconds": _SECOND // 1000,
-        "s sec secs second seconds": _SECOND,
-        "min mins minute minutes": 60 * _SECOND,
-        "h hr hrs hour hours": _HOUR,
-        "d day days": _DAY,
-        "wk week weeks": 7 * _DAY,
-        "yr year years": 365 * _DAY + 6 * _HOUR,
-    }.items()
-    for name in names.split()
-}
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = (
     r"(?P<hour>\d{1,6}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<fraction>\d{1,18}))?"
@@ -36,11 +20,6 @@ _DATE = re.compile(
     r"(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
     rf"(?:(?:t|,? +){_CLOCK} ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 )
-
-
-class _ParsedTime(NamedTuple):
-    kind: Literal["date", "date with a time zone", "clock time", "duration"]
-    nanoseconds: int
 
 
 def is_date(cell: Cell) -> bool:
@@ -57,19 +36,10 @@ def is_time(cell: Cell) -> bool:
     return is_number(cell) or is_date(cell) or is_clock(cell)
 
 
-def unit_length(unit: object) -> int:
-    if str(unit).lower() not in UNITS:
-        raise InputError(
-            "time_unit must be 'ms', 'second', 'minute', 'hour', 'day', 'week' or 'year'; "
-            f"got {unit!r}."
-        )
-    return UNITS[str(unit).lower()]
-
-
 def elapsed_times(
     column: CellColumn, experiments: list[str], unit: str | None, origin: object, order: str | None
-) -> np.ndarray:
-    """The time from the origin to each cell."""
+) -> tuple[np.ndarray, Clock]:
+    """The time from the origin to each cell, and the clock that converts further times alike."""
     order = order or _date_order(column)
     minutes_first = re.search(r"(?<!:)\bmm?:ss?\b", column.name.lower()) is not None
     moments = []
@@ -80,7 +50,7 @@ def elapsed_times(
             raise column.error(index, f"is not a valid time: {error}.") from None
     kinds = {moment.kind for moment in moments}
     if kinds == {"clock time", "duration"}:
-        moments = [_ParsedTime("duration", moment.nanoseconds) for moment in moments]
+        moments = [Moment("duration", moment.nanoseconds) for moment in moments]
     kind = moments[0].kind
     for index, moment in enumerate(moments):
         if moment.kind != kind:
@@ -104,7 +74,12 @@ def elapsed_times(
     elif origin != "experiment":
         starts = dict.fromkeys(starts, _given_origin(origin, kind, order))
     length = unit_length(unit)
-    return np.array([(at - starts[label]) / length for label, at in zip(experiments, instants)])
+    times = np.array([(at - starts[label]) / length for label, at in zip(experiments, instants)])
+    first, *others = set(starts.values())
+    if kind == "duration" and (first or others):  # Further durations could count from either zero.
+        return times, Clock()
+    is_dated = kind.startswith("date") and not others
+    return times, Clock(unit, Moment(kind, first).isoformat() if is_dated else None)
 
 
 def _default_origin(
@@ -113,7 +88,7 @@ def _default_origin(
     first = min(instants)
     if kind == "duration":
         return 0
-    if kind == "clock time" and 0 < first < 6 * _HOUR:  # Few experiments begin in the small hours.
+    if kind == "clock time" and 0 < first < 6 * HOUR:  # Few experiments begin in the small hours.
         raise column.error(
             instants.index(first),
             "could be a time of day or the time elapsed. Pass time_origin='first' to make it "
@@ -145,7 +120,7 @@ def _refuse_midnight(column: CellColumn, instants: list[int], experiments: list[
     first: dict[str, int] = {}
     last: dict[str, int] = {}
     for index, (label, instant) in enumerate(zip(experiments, instants)):
-        if instant < first.setdefault(label, instant) and last[label] - instant > 12 * _HOUR:
+        if instant < first.setdefault(label, instant) and last[label] - instant > 12 * HOUR:
             raise column.error(
                 index,
                 "seems to be on the next day. Add a column of dates, or count on past midnight "
@@ -166,27 +141,27 @@ def _date_order(column: CellColumn) -> str | None:
     return None
 
 
-def _moment(cell: Cell, order: str | None, minutes_first: bool) -> _ParsedTime:
+def _moment(cell: Cell, order: str | None, minutes_first: bool) -> Moment:
     text = lower_ascii(str(cell))
     if match := _ELAPSED.fullmatch(text):
         clock = _clock(match, minutes_first)
-        if match["days"] or match["sign"] or minutes_first or clock >= _DAY:
+        if match["days"] or match["sign"] or minutes_first or clock >= DAY:
             clock = -clock if match["sign"] else clock
-            return _ParsedTime("duration", int(match["days"] or 0) * _DAY + clock)
-        return _ParsedTime("clock time", clock)
+            return Moment("duration", int(match["days"] or 0) * DAY + clock)
+        return Moment("clock time", clock)
     if not (match := _DATE.fullmatch(text)):
         raise ValueError("expected a date such as 2020-04-03 or a clock time such as 14:30")
-    instant = _day(match["a"], match["b"], match["c"], order) * _DAY
+    instant = _day(match["a"], match["b"], match["c"], order) * DAY
     if match["hour"]:
-        if (clock := _clock(match, False)) > _DAY:
+        if (clock := _clock(match, False)) > DAY:
             raise ValueError("a day has 24 hours")
         instant += clock
     if not (zone := match["zone"]):
-        return _ParsedTime("date", instant)
+        return Moment("date", instant)
     if zone[0] in "+-":
         minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
-        instant -= int(f"{zone[0]}{minutes}") * 60 * _SECOND
-    return _ParsedTime("date with a time zone", instant)
+        instant -= int(f"{zone[0]}{minutes}") * 60 * SECOND
+    return Moment("date with a time zone", instant)
 
 
 def _clock(match: re.Match[str], minutes_first: bool) -> int:
@@ -198,7 +173,7 @@ def _clock(match: re.Match[str], minutes_first: bool) -> int:
     if match["second"] is None and (minutes_first or match["fraction"]):  # 05:30.2 is mm:ss.
         hour, minute, second = 0, hour, minute
     fraction = int((match["fraction"] or "").ljust(9, "0")[:9])
-    return hour * _HOUR + (60 * minute + second) * _SECOND + fraction
+    return hour * HOUR + (60 * minute + second) * SECOND + fraction
 
 
 def _day(a: str, b: str, c: str, order: str | None) -> int:

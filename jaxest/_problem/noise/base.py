@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._arrays import Numbers
+from ..._arrays import Numbers, as_floats
 from ..._errors import InputError
 
 GivenLevel = Numbers | str | None
@@ -237,13 +237,14 @@ class Distribution(abc.ABC):
 class Noise:
     """A distribution and its levels. Outputs that are given the same object share the levels."""
 
-    def __init__(self, distribution: Distribution, *levels: GivenLevel):
+    def __init__(self, distribution: Distribution, *levels: GivenLevel, weights: GivenLevel = None):
         names = distribution.level_names
         self.distribution = distribution
         self.levels = tuple(
             _checked_level(name, level, may_be_zero=len(names) > 1)
             for name, level in zip(names, levels)
         )
+        self.weights = _checked_weights(weights)
 
     @property
     def level(self) -> np.ndarray | str | None:
@@ -257,6 +258,10 @@ class Noise:
             for name, level in levels
             if level is not None
         ]
+        if self.weights is not None:
+            given.append(
+                f"weights={repr(self.weights) if isinstance(self.weights, str) else '...'}"
+            )
         return f"{type(self).__name__}({', '.join(given)})"
 
 
@@ -289,7 +294,9 @@ def _checked_level(name: str, value: GivenLevel, may_be_zero: bool) -> np.ndarra
     if value is None or isinstance(value, str):
         return value
     try:
-        level = np.array(value, dtype=float)
+        level = np.array(as_floats(value))
+    except InputError as error:
+        raise InputError(f"{name} must hold real numbers. {error}") from None
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be a number or an array; got {value!r}. To give each output its own, "
@@ -300,3 +307,22 @@ def _checked_level(name: str, value: GivenLevel, may_be_zero: bool) -> np.ndarra
     if np.any(too_small) or np.any(np.isinf(level)) or np.all(np.isnan(level)):
         raise InputError(f"{name} must be positive and finite; got {value!r}.")
     return level
+
+
+def _checked_weights(given: GivenLevel) -> np.ndarray | str | None:
+    if given is None or isinstance(given, str):
+        return given
+    try:
+        weights = np.array(as_floats(given))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"weights must be real numbers, one for each row, or the name of a data column; got "
+            f"{given!r}. To give each output its own, pass a dict of noise models."
+        ) from None
+    # As with a level, NaN is checked against the data.
+    if (bad := np.argwhere(np.atleast_1d((weights < 0) | np.isinf(weights)))).size:
+        raise InputError(
+            f"The weight in row {bad[0, 0]} is {np.atleast_1d(weights)[tuple(bad[0])]:g}. Weights "
+            "must be positive and finite, or 0 to leave a value out."
+        )
+    return weights

@@ -54,11 +54,14 @@ class Normal(Noise):
     Args:
         sigma: The standard deviation: a number, one number for each row of the data, or the name
             of a data column or of a model output that holds it. By default it is estimated.
+        weights: Relative weights: one for each row of the data, or the name of a data column. The
+            variance of a value is then sigma² / weight. A weight of 0 leaves its value out.
         transform: "log", "log10" or "sqrt" is applied to the data and the predictions first.
 
     Attributes:
         distribution: The formulas of the noise.
         level: The level as it was given, or `None` if it is estimated.
+        weights: The weights as they were given, or `None`.
 
     Example:
         >>> import jaxest as jx
@@ -72,8 +75,10 @@ class Normal(Noise):
         (4.0, 1.41)
     """
 
-    def __init__(self, sigma: GivenLevel = None, *, transform: str = "identity"):
-        super().__init__(Gaussian(transform), sigma)
+    def __init__(
+        self, sigma: GivenLevel = None, *, weights: GivenLevel = None, transform: str = "identity"
+    ):
+        super().__init__(Gaussian(transform), sigma, weights=weights)
 
 
 class LogNormal(Noise):

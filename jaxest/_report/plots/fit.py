@@ -1,5 +1,7 @@
 """Plots of a fit: the model against the data, the residuals, and the starts."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..._errors import InputError, SolveError, unknown_name
 from ..._fit.many import Fits
-from ..._fit.result import Fit, context_of, has_context
+from ..._fit.result import Fit, context_of, has_context, predictors_of
 from ..._result import draw
 from ..._simulate.simulate import simulate
 from .style import GREY, Names, colour, histogram, legend, line, named_panels, panels, plain, points
@@ -35,6 +37,8 @@ def _draw_fits(fits: Fits, parameters: Names = None) -> Figure:
 
 
 def _model_and_data(fit: Fit) -> Figure:
+    if predictors_of(fit):
+        return _against_each_predictor(fit)
     table = fit.residuals
     outputs, labels = list(table["output"].unique()), list(table["experiment"].unique())
     figure, axes = panels(len(outputs))
@@ -54,6 +58,22 @@ def _model_and_data(fit: Fit) -> Figure:
     for panel, output in zip(axes, outputs):
         panel.set(xlabel=plain(fit.settings["time_name"]), ylabel=plain(output))
         _label_steady_state(panel, table)
+    legend(figure, most=_LONGEST_LEGEND)
+    return figure
+
+
+def _against_each_predictor(fit: Fit) -> Figure:
+    """With several predictors there is no one curve, so each row's prediction is marked."""
+    table = fit.residuals
+    outputs, labels = list(table["output"].unique()), list(table["experiment"].unique())
+    names = {"time": fit.settings["time_name"]} | {name: name for name in predictors_of(fit)}
+    figure, axes = panels(len(outputs) * len(names))
+    for panel, (output, column) in zip(axes, itertools.product(outputs, names)):
+        for index, label in enumerate(labels):
+            rows = table.loc[(table["output"] == output) & (table["experiment"] == label)]
+            _measured(panel, rows.assign(time=rows[column]), index, plain(label or "data"))
+            panel.plot(rows[column], rows["predicted"], "_", color=GREY, ms=9, label="model")
+        panel.set(xlabel=plain(names[column]), ylabel=plain(output))
     legend(figure, most=_LONGEST_LEGEND)
     return figure
 
@@ -115,8 +135,9 @@ def _curves(fit: Fit, label: str, rows: pd.DataFrame) -> dict[str, tuple[np.ndar
 def _residuals(fit: Fit) -> Figure:
     exact = fit.residuals.query("censored == 0")
     table = exact.replace({"time": {np.inf: _place_of_steady_state(exact)}})
-    figure, axes = panels(2)
     labels = {"time": fit.settings["time_name"], "predicted": "prediction"}
+    labels |= {name: name for name in predictors_of(fit)}
+    figure, axes = panels(len(labels))
     for panel, (column, label) in zip(axes, labels.items()):
         panel.axhline(0, color=GREY, linewidth=0.8)
         for index, (output, rows) in enumerate(table.groupby("output", sort=False)):

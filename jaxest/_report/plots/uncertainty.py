@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
-from ..._analysis.uncertainty.predict import Bands, measured_columns
+from ..._analysis.uncertainty.predict import Bands, measured_columns, predictors_in
 from ..._analysis.uncertainty.profile.result import Profile, ProfileCurve, curves_of
 from ..._result import draw
 from ..text.wording import percent
@@ -53,16 +53,23 @@ def plot_bootstrap(result: Bootstrap, parameters: Names = None) -> Figure:
 @draw.register(Bands)
 def plot_bands(result: Bands, outputs: Names = None) -> Figure:
     table, measured = result.to_frame(), pd.DataFrame(measured_columns(result))
+    axis, others = result.settings["time_name"], predictors_in(result)
+    varied = [name for name in others if table[name].nunique() > 1]
+    if varied and table["time"].nunique() == 1 and measured.empty:  # A cut along a predictor.
+        axis, *others = varied
+        table["time"] = table[axis]
     figure, axes = named_panels("output", outputs, table["output"])
     for name, panel in axes.items():
         for index, label in enumerate(dict.fromkeys(table["experiment"])):
             rows = table.loc[(table["output"] == name) & (table["experiment"] == label)]
-            _draw_bands(panel, rows.sort_values("time"), label, index)
+            # Values at different predictors lie on no one curve.
+            apart = any(rows[name].nunique() > 1 for name in others)
+            _draw_bands(panel, rows.sort_values("time"), label, index, apart)
             own = measured.loc[(measured["output"] == name) & (measured["experiment"] == label)]
             if len(own):
                 style = points(index, None if label else "data")
                 panel.plot(own["time"], own["observed"], ms=3.5, **style)
-        panel.set(xlabel=plain(result.settings["time_name"]), ylabel=plain(name))
+        panel.set(xlabel=plain(axis), ylabel=plain(name))
     for kind, alpha in (("confidence", 0.4), ("prediction", 0.13)):
         label = f"{percent(result.level)} {kind}"
         if kind == "confidence" or np.isfinite(table["prediction_upper"]).any():
@@ -113,7 +120,7 @@ def _set_scale(panel: Axes, curve: ProfileCurve) -> None:
         panel.locator_params(axis="x", nbins=5)
 
 
-def _draw_bands(panel: Axes, rows: pd.DataFrame, label: str, index: int) -> None:
+def _draw_bands(panel: Axes, rows: pd.DataFrame, label: str, index: int, apart: bool) -> None:
     """Those of one output in one experiment."""
     shade, is_steady = colour(index), np.isinf(rows["time"])
     # A steady state has no place on the time axis, so it is drawn beside it.
@@ -121,11 +128,14 @@ def _draw_bands(panel: Axes, rows: pd.DataFrame, label: str, index: int) -> None
     for ends in rows.loc[is_steady, ["lower", "predicted", "upper"]].to_numpy():
         panel.plot(edge, ends, "-<", markevery=[1], c=shade, transform=across, label="steady state")
     timed = rows.loc[~is_steady]
+    apart = apart or len(timed) == 1
     for prefix, alpha in (("prediction_", 0.13), ("", 0.3)):
         band = timed["time"], timed[f"{prefix}lower"], timed[f"{prefix}upper"]
-        if len(timed) == 1:
+        if apart:
             panel.vlines(*band, color=shade, alpha=alpha, linewidth=8)
         else:
             panel.fill_between(*band, color=shade, alpha=alpha, linewidth=0)
-    style = line(index, plain(label or "model"), marker="_" if len(timed) == 1 else "")
+    style = line(index, plain(label or "model"), marker="_" if apart else "")
+    if apart:
+        style["linestyle"] = ""
     panel.plot(timed["time"], timed["predicted"], **style)

@@ -38,16 +38,17 @@ def _estimates(fit: Fit) -> Table:
 def _facts(fit: Fit) -> dict[str, object]:
     experiments = len(set(residual_columns(fit)["experiment"]))
     levels = "".join(f", {name} = {value:.4g}" for name, value in fit.noise_levels.items())
+    weighted = "relative_weight" in residual_columns(fit)
     facts: dict[str, object] = {
         "data": f"{counted(fit.value_count, 'value')} in {counted(experiments, 'experiment')}, "
         f"{counted(fit.degrees_of_freedom, 'degree')} of freedom",
-        "noise": fit.settings["noise"] + levels,
+        "noise": f"{fit.settings['noise']}{' with weights' * weighted}{levels}",
         "negative log-likelihood": f"{fit.nll:.8g}",
     }
     if fit.objective != fit.nll:
         facts["with priors and penalties"] = f"{fit.objective:.8g}"
     facts |= {
-        "residual sum of squares": f"{fit.rss:.8g}",
+        f"{'weighted ' * weighted}residual sum of squares": f"{fit.rss:.8g}",
         "AIC, BIC": f"{cell(fit.aic)}, {cell(fit.bic)}",
         "method": fit.settings["method"],
     }

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
 from ..._analysis.uncertainty.compare import Comparison
-from ..._analysis.uncertainty.predict import Bands
+from ..._analysis.uncertainty.predict import Bands, predictors_in
 from ..._analysis.uncertainty.profile.result import Profile
 from .document import Alert, Heading, Report, Table, report_of
 from .wording import counted, percent, rounded, span
@@ -55,6 +55,7 @@ def describe_bootstrap(result: Bootstrap) -> Report:
 def describe_bands(result: Bands) -> Report:
     table, settings = result.to_frame(), result.settings
     yield Heading(f"Predictions of {settings['model']}, by the {settings['method']}")
+    predictors = predictors_in(result)
     keys = ["experiment", "output"] if any(table["experiment"]) else ["output"]
     rows = []
     for _, series in table.groupby(keys, sort=False):
@@ -63,12 +64,17 @@ def describe_bands(result: Bands) -> Report:
             confidence = span(row["lower"], row["upper"])
             prediction = span(row["prediction_lower"], row["prediction_upper"])
             rows.append(
-                (*(row[key] for key in (*keys, "time", "predicted")), confidence, prediction)
+                (
+                    *(row[key] for key in (*keys, "time", *predictors, "predicted")),
+                    confidence,
+                    prediction,
+                )
             )
     level = percent(result.level)
     header = (
         *keys,
         settings["time_name"],
+        *predictors,
         "predicted",
         f"{level} confidence",
         f"{level} prediction",
