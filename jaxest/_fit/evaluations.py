@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._arrays import rows_of
 from .._batch import Apply, Batch
 from .._problem.evaluate import Evaluation, evaluation, tightened
+from .._problem.exact import penalty_terms
 from .._problem.packed import PackedProblem, Prediction
 from .._problem.patches import Patch, patched
 from .search import Start, run_explicit_first
@@ -58,7 +59,7 @@ def penalties(
     packed: PackedProblem, values: np.ndarray, patches: Patch | None, batch: Batch
 ) -> np.ndarray:
     """What priors and penalties add at each row of natural `values`."""
-    if not packed.terms:
+    if not penalty_terms(packed.terms):
         return np.zeros(len(values))
     quiet = Batch(batch.executor, progress=False)
     return quiet.run(Apply(_penalty_at, packed), Start(values, patches))

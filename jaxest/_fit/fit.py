@@ -16,8 +16,10 @@ from .._optimise.cost import Stop
 from .._problem.evaluate import evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
+from .lagrangian import search
 from .methods import Method, SingleShooting
-from .result import SAME_OPTIMUM, Fit, FitContext
+from .refit import best_start
+from .result import Fit, FitContext
 from .search import End, Start
 from .starts import Starts, starting_points, used_seed
 from .stops import stop_explanation, stop_label
@@ -63,7 +65,8 @@ def fit(
         the fit's `starts` whose status gives the cause.
 
     Raises:
-        FitError: If the model could not be evaluated at any start.
+        FitError: If the model could not be evaluated at any start, or no values were found that
+            meet the exact constraints.
 
     Example:
         >>> import jaxest as jx
@@ -79,7 +82,7 @@ def fit(
     method, fitted = prepare(objective_of(problem), method)
     points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress)
     with _meanwhile(method.compile_conclusion, fitted):
-        ends = method.search(fitted, Start(points), batch)
+        ends = search(method, fitted, Start(points), batch)
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
     best = rows_of(ends, best_start(ends.objective, ends.stop))
@@ -124,12 +127,6 @@ def unused_options(fitted: Objective, method: Method, starts: Starts, seed: int)
     return warnings
 
 
-def best_start(objective: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """The index, along the last axis, of the lowest objective. Near ties go to a converged start."""
-    ranked = objective + np.where(stop == Stop.CONVERGED, 0, SAME_OPTIMUM)
-    return np.argmin(np.where(np.isnan(ranked), np.inf, ranked), axis=-1)
-
-
 @contextlib.contextmanager
 def _meanwhile(work: Callable[[Objective], None], objective: Objective) -> Iterator[None]:
     """Do optional work on another core, if the block takes long enough to be compiling."""
@@ -150,6 +147,8 @@ def _meanwhile(work: Callable[[Objective], None], objective: Objective) -> Itera
 
 def _all_failed(objective: Objective, ends: End) -> FitError:
     causes = collections.Counter(ends.stop.tolist()).most_common()
+    if Stop.CONSTRAINTS_NOT_MET in ends.stop:
+        return FitError(f"The fit failed, since {stop_explanation(Stop.CONSTRAINTS_NOT_MET)}")
     tally = ", ".join(f"{stop_label(code)}: {count}" for code, count in causes)
     first = int(np.argmax(ends.stop == causes[0][0]))
     values = objective.packed.box.to_natural(ends.x[first])

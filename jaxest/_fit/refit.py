@@ -8,12 +8,14 @@ import numpy as np
 from .._arrays import rows_of
 from .._batch import Batch
 from .._inference.covariance import Inference, infer
+from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patched
-from .fit import best_start
+from .lagrangian import search
 from .methods import Method
+from .result import SAME_OPTIMUM
 from .search import End, Start
 
 _NUMBERS_IN_A_BLOCK = 4_000_000
@@ -33,10 +35,16 @@ def refit(
         rows = np.arange(first, min(first + block, count))
         x, own = points[rows].reshape(-1, points.shape[2]), rows_of(patches, rows.repeat(starts))
         stage = batch.stage(f"from {first}") if first else batch
-        ends = method.search(objective, Start(x, own), stage)
+        ends = search(method, objective, Start(x, own), stage)
         chosen = best_start(ends.objective.reshape(-1, starts), ends.stop.reshape(-1, starts))
         best.append(rows_of(ends, np.arange(rows.size) * starts + chosen))
     return jax.tree.map(lambda *blocks: np.concatenate(blocks), *best)
+
+
+def best_start(objective: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The index, along the last axis, of the lowest objective. Near ties go to a converged start."""
+    ranked = objective + np.where(stop == Stop.CONVERGED, 0, SAME_OPTIMUM)
+    return np.argmin(np.where(np.isnan(ranked), np.inf, ranked), axis=-1)
 
 
 def examine(

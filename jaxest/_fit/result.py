@@ -62,7 +62,7 @@ class Fit(Result):
     Attributes:
         estimates: The value of each parameter, by name.
         standard_errors: The standard error of each parameter. It is infinite for one that the data
-            cannot determine, and NaN for one at a bound.
+            cannot determine, NaN for one at a bound, and zero for one that exact constraints fix.
         intervals: The 95% Wald interval of each parameter, symmetric on the scale of the search.
         covariance: The covariance matrix of the estimates, in their order.
         noise_levels: The maximum-likelihood value of each noise level that was estimated.
@@ -116,6 +116,7 @@ class Fit(Result):
     _residuals: dict[str, np.ndarray]
     _predictors: tuple[str, ...] = ()
     _live: FitContext | None = eqx.field(default=None, metadata={"stored": False})
+    _constraint_count: int = 0
 
     @property
     def starts(self) -> "pd.DataFrame":
@@ -158,8 +159,8 @@ class Fit(Result):
 
     @property
     def parameter_count(self) -> int:
-        """The number of estimated parameters and noise levels."""
-        return len(self.estimates) + len(self.noise_levels)
+        """The number of estimated parameters and noise levels, less that of exact constraints."""
+        return len(self.estimates) + len(self.noise_levels) - self._constraint_count
 
     @property
     def aic(self) -> float:

@@ -16,6 +16,20 @@ _EXPLANATIONS = {
         "the likelihood was not defined: a prediction was zero or negative under lognormal or "
         "count noise, or too large to square."
     ),
+    Stop.CONSTRAINTS_NOT_MET: (
+        "no values were found that meet the exact constraints. They may contradict each other or "
+        "the bounds, or involve no estimated parameter. Correct them, start nearer to values that "
+        "meet them, or give them a `weight`."
+    ),
+    Stop.PLATEAU: (
+        "it ended on a plateau, where parameters have lost their effect on the predictions. Start "
+        "where the model's curve passes near the data, or give bounds and use `starts=32`."
+    ),
+    Stop.WORSE_THAN_THE_MEAN: (
+        "it ended where the model fits worse than the mean of the data does. Either that is a "
+        "poor local optimum, so try other starts; or the model, its fixed values or its bounds do "
+        "not suit these data."
+    ),
 }
 
 

@@ -10,6 +10,7 @@ from .._inference.covariance import Inference
 from .._inference.diagnostics import residual_warnings
 from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation
+from .._problem.exact import penalty_terms
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.predictors import predictor_headers
@@ -83,6 +84,7 @@ def summarise(
         _residuals=residuals,
         _predictors=predictor_headers(fitted.measurements),
         _live=context,
+        _constraint_count=freedom.constraints,
     )
 
 
@@ -105,7 +107,7 @@ def _start_table(
 ) -> dict[str, np.ndarray]:
     values = natural_values(fitted, ends.x)
     table = {"nll": ends.objective - penalties(fitted.packed, values, None, batch)}
-    if fitted.packed.terms:
+    if penalty_terms(fitted.packed.terms):
         table["objective"] = ends.objective
     table |= {"status": stop_labels(ends.stop), "best": at_best, "iterations": ends.iterations}
     values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)

@@ -22,10 +22,12 @@ class Freedom(NamedTuple):
     Attributes:
         count: The number of measured values, n.
         residual: n - p, where p counts the directions that the data determine among the unknowns
-            that are not held at a bound and do more than set a noise level.
+            that are not held at a bound and do more than set a noise level. Exact constraints
+            take directions away.
         groups: A number for the estimated level of each cell's continuous noise, or else -1.
         normal: Which cells have normal noise of an estimated level.
         has_estimated_level: Whether any level is estimated, a dispersion of counts included.
+        constraints: How many independent exact constraints there are.
     """
 
     count: int
@@ -33,6 +35,7 @@ class Freedom(NamedTuple):
     groups: np.ndarray
     normal: np.ndarray
     has_estimated_level: bool
+    constraints: int = 0
 
     @property
     def for_intervals(self) -> float:
@@ -80,6 +83,7 @@ def degrees_of_freedom(
         groups=np.where(continuous[kind], groups, -1),
         normal=normal[kind] & (groups >= 0),
         has_estimated_level=bool((groups >= 0).any()),
+        constraints=information.constraint_count,
     )
 
 

@@ -2,12 +2,20 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import array_module
 from .._dynamics.kinds import dynamics_of
-from .._linalg.svd import AnyArray, TruncatedSVD, truncated_svd
+from .._linalg.svd import AnyArray, TruncatedSVD, null_space, restricted_svd, truncated_svd
 from .._problem.evaluate import Evaluation, fisher_root, tight_rtol
+from .._problem.exact import (
+    DEPENDENT_CONSTRAINT,
+    Normals,
+    constraint_normals,
+    exact_terms,
+    natural_sizes,
+)
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 
@@ -15,6 +23,8 @@ ROUNDING = 1e-14
 """The relative error of a value that no solver approximates."""
 MARGIN = 10
 """The errors of a solver's steps add up, so a Jacobian is trusted to this many tolerances."""
+_DIFFERENCE_ERROR = 1e-7
+"""The relative error of a gradient that comes from finite differences."""
 
 
 class Information(NamedTuple):
@@ -25,11 +35,13 @@ class Information(NamedTuple):
             its rows sum to the information, less what goes into estimating the noise levels.
         floors: As for `truncated_svd`.
         resolution: As for `truncated_svd`.
+        normals: The gradients of any exact constraints, along which the unknowns cannot move.
     """
 
     root: np.ndarray
     floors: np.ndarray
     resolution: float
+    normals: np.ndarray | None = None
 
     def with_noise_times(self, factors: np.ndarray) -> "Information":
         """The information if the noise level of each cell were larger by its factor."""
@@ -46,7 +58,24 @@ class Information(NamedTuple):
         """For the unknowns that a mask picks, with the others known."""
         rows = self.root.reshape(-1, chosen.size)
         rows = rows[rows.any(axis=1)]
-        return truncated_svd(rows[:, chosen], self.resolution, self.floors[chosen])
+        normals = None if self.normals is None else self.normals[:, chosen]
+        return constrained_svd(rows[:, chosen], self.resolution, self.floors[chosen], normals)
+
+    @property
+    def constraint_count(self) -> int:
+        """How many independent exact constraints there are."""
+        if self.normals is None:
+            return 0
+        return self.svd(np.ones(self.floors.size, bool)).constraint_count
+
+
+def constrained_svd(
+    root: np.ndarray, resolution: float, floors: np.ndarray, normals: np.ndarray | None
+) -> TruncatedSVD:
+    """Within the directions that exact constraints with these normals allow, if there are any."""
+    if normals is None:
+        return truncated_svd(root, resolution, floors)
+    return restricted_svd(root, resolution, floors, normals, DEPENDENT_CONSTRAINT)
 
 
 def data_information(
@@ -65,7 +94,29 @@ def data_information(
     floors = error_floors(root, means, sizes)
     # An unknown with no effect has no scale from the data, so it is measured by its size.
     floors = np.where(root.any(axis=(0, 1, 2)), floors, 1 / sizes)
-    return Information(_projected_out(of_levels, root), floors, resolution(packed))
+    normals = _normals(objective, values)
+    jacobian = None if normals is None else np.asarray(normals.jacobian)
+    return Information(_projected_out(of_levels, root), floors, resolution(packed), jacobian)
+
+
+def fixed_by_constraints(
+    objective: Objective, values: np.ndarray, gradients: np.ndarray
+) -> np.ndarray:
+    """Which of the functions with these gradients the exact equalities keep from changing."""
+    if (normals := _normals(objective, values)) is None:
+        return np.zeros(len(gradients), bool)
+    sizes = np.asarray(natural_sizes(objective.packed, values, objective.nominal))
+    equalities = np.asarray(normals.jacobian)[np.asarray(normals.two_sided)]
+    changes = gradients * sizes
+    free = np.linalg.norm(changes @ null_space(equalities * sizes, DEPENDENT_CONSTRAINT), axis=1)
+    return free < _DIFFERENCE_ERROR * np.linalg.norm(changes, axis=1)
+
+
+def _normals(objective: Objective, values: np.ndarray) -> Normals | None:
+    if not (terms := exact_terms(objective.packed.terms)):
+        return None
+    sizes = natural_sizes(objective.packed, values, objective.nominal)
+    return constraint_normals(terms, jnp.asarray(values), sizes)
 
 
 def resolution(packed: PackedProblem) -> float:

@@ -19,6 +19,7 @@ AnyArray: TypeAlias = np.ndarray | Array
 _LEAST_NULL_ERROR, _MOST_NULL_ERROR = 1e-7, 1e-3
 # Two parameters belong to one group if their shares of the null space correlate by more than this.
 _LEAST_COUPLING = 1e-3
+_ROUNDED_SHARE = 1e-14
 
 
 @stored_as("Spectrum", inverse_root="half", null_space="null", null_error="tilt")
@@ -45,9 +46,15 @@ class TruncatedSVD(NamedTuple):
         """Which parameters move along a direction that is not determined."""
         return (self.null_space**2).sum(axis=-2) > self.null_error[..., None] ** 2
 
+    @property
+    def constraint_count(self) -> int:
+        """How many directions `restricted_svd` has ruled out."""
+        return self.null_space.shape[-1] - self.null_space.shape[-2]
+
     def covariance(self) -> np.ndarray:
         """An undetermined parameter has infinity on the diagonal, and NaN beside it."""
-        return _marked(self.inverse_root.mT @ self.inverse_root, self.undetermined)
+        with np.errstate(over="ignore", invalid="ignore"):  # On a plateau, errors may overflow.
+            return _marked(self.inverse_root.mT @ self.inverse_root, self.undetermined)
 
     def propagate(self, gradients: np.ndarray) -> np.ndarray:
         """The covariance of the functions whose gradients are these rows: the delta method."""
@@ -126,6 +133,40 @@ def truncated_svd_with_basis(
         rank=xp.where(finite, kept.sum(axis=-1), -1),
     )
     return svd, basis[..., :count, :]
+
+
+def null_space(rows: np.ndarray, resolution: float) -> np.ndarray:
+    """Orthonormal columns that span all directions at right angles to the rows."""
+    lengths = np.linalg.norm(rows, axis=1)
+    units = rows[lengths > 0] / lengths[lengths > 0, None]
+    if not units.size:
+        return np.eye(rows.shape[1])
+    _, singular, directions = np.linalg.svd(units, full_matrices=len(units) < rows.shape[1])
+    basis = directions[np.sum(singular > resolution * singular[0]) :].T
+    # A coordinate that the rows fix is left with rounding, where it should have no share at all.
+    return basis * (np.linalg.norm(basis, axis=1, keepdims=True) > _ROUNDED_SHARE)
+
+
+def restricted_svd(
+    root: np.ndarray, resolution: float, floors: np.ndarray, normals: np.ndarray, parallel: float
+) -> TruncatedSVD:
+    """`truncated_svd` for parameters that can only move at right angles to the rows of `normals`.
+
+    Its rank counts the directions that are left to move in, and that the root determines. Normals
+    at a smaller angle than `parallel` count as one.
+    """
+    scales = np.fmax(np.linalg.norm(root, axis=0), floors)
+    scales = np.where(scales > 0, scales, 1.0)
+    basis = null_space(normals / scales, parallel)
+    reduced = root / scales @ basis
+    # One floor for all columns keeps the basis orthonormal, and a column of mere error small.
+    floor = np.nan_to_num(np.linalg.norm(reduced, axis=0)).max(initial=1.0)
+    svd = truncated_svd(reduced, resolution, np.full(basis.shape[1], floor))
+    return svd._replace(
+        inverse_root=svd.inverse_root @ basis.T / scales,
+        null_space=svd.null_space @ basis.T,
+        scales=scales,
+    )
 
 
 def _marked(covariance: np.ndarray, undetermined: np.ndarray) -> np.ndarray:

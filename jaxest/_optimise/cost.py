@@ -25,6 +25,10 @@ class Stop(enum.IntEnum):
     ITERATION_LIMIT = -2
     STALLED = -3
     UNDEFINED_LIKELIHOOD = -4
+    # No optimiser gives these. They are its caller's verdicts on where it ended.
+    CONSTRAINTS_NOT_MET = -5
+    PLATEAU = -6
+    WORSE_THAN_THE_MEAN = -7
 
 
 class CostFunction(eqx.Module):

@@ -1,4 +1,4 @@
-"""Soft constraints as terms of the objective: half a weight times the sum of squared residuals."""
+"""Constraints as terms of the objective: half a weight times the sum of squared residuals."""
 
 import abc
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from .._arrays import Numbers
 from .._derivatives import CONTROLLED
 from .._dynamics.user_code import call_user_code
 from .._errors import InputError
+from .._linalg.dense import gram
 from .._model.base import Model
 from .._simulate.outputs import solve_along
 from .._stored import stored_as
@@ -31,13 +32,19 @@ class ResidualTerm(Term):
     @abc.abstractmethod
     def of_experiment(self, experiment: Experiments, local: Array) -> Array: ...
 
+    def scaled(self, residuals: Array, index: Array) -> Array:
+        """What is squared, given the residuals of the experiment at this position."""
+        return residuals
+
     def residuals(self, values: Array) -> Array:
+        """With a leading axis of experiments."""
+
         def one(experiment: Experiments) -> Array:
             return self.of_experiment(
                 experiment, self.packed.local(experiment, jnp.asarray(values))
             )
 
-        return lax.map(one, self.packed.experiments).ravel()
+        return lax.map(one, self.packed.experiments)
 
     def at(self, model: Model, *arguments: Array) -> Array:
         """The user's residuals, weighted."""
@@ -53,7 +60,7 @@ class ResidualTerm(Term):
         return jnp.sqrt(self.weight) * jnp.concatenate(pieces)
 
     def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
-        return 0.5 * jnp.sum(self.residuals(values) ** 2)
+        return 0.5 * jnp.sum(jax.vmap(self.scaled)(self.residuals(values), self._positions) ** 2)
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return self.cost(values, smoothing).curvature
@@ -61,16 +68,22 @@ class ResidualTerm(Term):
     def cost(self, values: Array, smoothing: Array | float) -> Cost:
         """Each experiment is differentiated along its own unknowns alone."""
 
-        def one(experiment: Experiments) -> tuple[Array, Array, Array]:
+        def one(experiment: Experiments, index: Array) -> tuple[Array, Array, Array]:
             def twice(local: Array) -> tuple[Array, ...]:
-                return (self.of_experiment(experiment, local).ravel(),) * 2
+                return (self.scaled(self.of_experiment(experiment, local), index).ravel(),) * 2
 
             local = self.packed.local(experiment, values)
             jacobian, residuals = jax.jacfwd(twice, has_aux=True)(local)
-            return 0.5 * jnp.sum(residuals**2), residuals @ jacobian, jacobian.T @ jacobian
+            gradient = jnp.sum(residuals[:, None] * jacobian, axis=0)
+            return 0.5 * jnp.sum(residuals**2), gradient, gram(jacobian)
 
-        value, gradients, curvatures = lax.map(one, self.packed.experiments)
+        each = self.packed.experiments, self._positions
+        value, gradients, curvatures = lax.map(lambda pair: one(*pair), each)
         return Cost(jnp.sum(value), *self.packed.assemble(gradients, curvatures))
+
+    @property
+    def _positions(self) -> Array:
+        return jnp.arange(self.packed.experiments.t0.shape[0])
 
 
 class ParameterTerm(ResidualTerm):

@@ -16,6 +16,7 @@ from .._errors import InputError, listing
 from .._model.layout import layout_and_arrays, spread
 from .assembly import assemble
 from .constraints import ParameterTerm, ResidualTerm, StateTerm
+from .exact import ExactTerm
 from .experiment import unknowns_in
 from .noise.laplace import huber
 from .objective import Objective
@@ -63,13 +64,13 @@ class RidgeTerm(Term):
 
 
 class Penalty(abc.ABC):
-    weight: float
+    weight: float | None
 
     @abc.abstractmethod
     def _term(self, objective: Objective) -> Term: ...
 
     def _weight(self) -> np.ndarray:
-        return np.asarray(float(self.weight))
+        return np.asarray(1.0 if self.weight is None else float(self.weight))
 
     def __post_init__(self) -> None:
         _require_number(f"The weight of a {type(self).__name__}", self.weight, zero=True)
@@ -148,15 +149,16 @@ class Ridge(Penalty):
 
 @dataclasses.dataclass(frozen=True)
 class Constraint(Penalty):
-    """Adds weight / 2 × the sum of squares of `function(model)`, which should be zero.
+    """Holds `function(model)` at zero: exactly, or as firmly as a weight says.
 
-    `lambda m: m.a + m.b - 1` asks for a + b = 1, to within about 1 / √weight, and
-    `lambda m: jnp.maximum(m.a - m.b, 0)` for a ≤ b. With several experiments it is the mean over
-    their models.
+    `lambda m: m.a + m.b - 1` asks for a + b = 1, and `lambda m: jnp.maximum(m.a - m.b, 0)` for
+    a ≤ b. Without a weight it holds exactly in every experiment's model, and standard errors and
+    degrees of freedom allow for it. The start need not meet it.
 
     Args:
         function: Takes the model, and returns the numbers that should be zero.
-        weight: Larger holds them nearer to zero.
+        weight: Makes the constraint a penalty: weight / 2 × the sum of their squares, averaged over
+            the experiments. It counts like a measurement of zero with an error of 1 / √weight.
 
     Example:
         >>> import jaxest as jx
@@ -166,7 +168,7 @@ class Constraint(Penalty):
         ...     def observe(self, t):
         ...         return {"y": self.a + self.b * t}
         >>> data = jx.Data([-1, 0, 1], {"y": [1.0, 3.0, 5.0]})
-        >>> penalty = jx.Constraint(lambda model: model.a - model.b, weight=1e6)
+        >>> penalty = jx.Constraint(lambda model: model.a - model.b)
         >>> fit = jx.fit(jx.Problem(Line(), data, noise=jx.Normal(1.0), penalties=[penalty]))
         >>> round(fit.estimates["a"], 2), round(fit.estimates["b"], 2)
         (2.6, 2.6)
@@ -174,10 +176,18 @@ class Constraint(Penalty):
 
     function: Callable[..., Numbers]
     _: dataclasses.KW_ONLY
-    weight: float
+    weight: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.weight is not None:
+            super().__post_init__()
 
     def _term(self, objective: Objective) -> Term:
-        return _checked(ParameterTerm, self, objective, "lambda model: model.a - model.b")
+        term = _checked(ParameterTerm, self, objective, "lambda model: model.a - model.b")
+        if self.weight is not None:
+            return term
+        zeros = np.zeros(jax.eval_shape(ResidualTerm.residuals, term, objective.nominal).shape)
+        return ExactTerm(term.weight, term.packed, term.function, zeros, zeros)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -259,7 +269,7 @@ def _checked(
     penalty: Constraint | StateConstraint,
     objective: Objective,
     example: str,
-) -> Term:
+) -> ResidualTerm:
     if not callable(penalty.function):
         raise InputError(
             f"A {type(penalty).__name__} needs a function, such as `{example}`; got "
@@ -271,9 +281,10 @@ def _checked(
     return term
 
 
-def _require_number(subject: str, value: float, *, zero: bool) -> None:
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (number and 0 <= float(value) < math.inf and (zero or float(value) > 0)):
+def _require_number(subject: str, value: float | None, *, zero: bool) -> None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number = float(value) if is_number and value is not None else math.nan
+    if not (0 <= number < math.inf and (zero or number > 0)):
         raise InputError(
             f"{subject} must be a finite number, {'at least' if zero else 'above'} zero; got {value!r}."
         )

@@ -18,6 +18,7 @@ from .columns import NoiseModels
 from .conditions import Conditions, InitialTimes, Label
 from .data import Data
 from .evaluate import negative_log_likelihood, trying_explicit_first
+from .exact import meets_constraints
 from .objective import Objective
 from .overrides import override
 from .penalties import Penalties
@@ -174,7 +175,7 @@ class Problem:
             values: Values by name that replace the model's own.
 
         Returns:
-            The log density, which is -inf outside the bounds.
+            The log density, which is -inf outside the bounds and where an exact constraint fails.
 
         Example:
             >>> import jaxest as jx
@@ -186,6 +187,7 @@ class Problem:
         packed, vector, _ = override(self._objective, self._objective.packed, values)
         lower, upper = np.reshape(list(self.bounds.values()), (-1, 2)).T
         inside = jnp.all((vector >= lower) & (vector <= upper))
+        inside &= meets_constraints(packed, jnp.asarray(vector), self._objective.nominal)
         return jnp.where(inside, -packed.penalty(vector), -jnp.inf)
 
 

@@ -23,6 +23,7 @@ from ..._problem.predictors import at_medians, held_at_medians
 from ..._problem.synthetic import planned_problem
 from ..derived import Derived, ModelFunction
 from ..information.source import (
+    CONSTRAINTS_IGNORED,
     ModelSource,
     ProblemSource,
     checked_evaluation,
@@ -128,6 +129,8 @@ def design_setup(
         warnings = (*evaluated.warnings, *source.differences_from_a_fit())
         if predictors := list(objective.measurements.predictors):
             warnings += (held_at_medians(predictors, "The design chooses only the times."),)
+        if evaluated.information.normals is not None:
+            warnings += (CONSTRAINTS_IGNORED,)
     names = objective.parameters
     columns = chosen_names("parameter", names if parameters is None else parameters, names)
     templates = _templates(objective, source.index, outputs)

@@ -36,8 +36,8 @@ class Fisher(Result):
         covariance: Its inverse. An undetermined parameter has infinity on the diagonal, and NaN
             beside it.
         singular_values: Those of p ∂y/∂p over the noise, the largest first.
-        rank: How many directions the measurements determine. Under a JAX transform it is -1 if
-            the solve failed.
+        rank: How many directions the measurements and any exact constraints determine. Under a
+            JAX transform it is -1 if the solve failed.
         parameter_values: The values at which the information was found.
         parameters: The names of the parameters.
         outputs: The outputs that are measured.
@@ -162,7 +162,7 @@ def fisher_of(weighted: WeightedSensitivities) -> Fisher:
         matrix=root.T @ root,
         covariance=svd.covariance(),
         singular_values=xp.where(solved, singular, xp.nan),
-        rank=int(svd.rank) if xp is np else svd.rank,
+        rank=int(svd.rank) + svd.constraint_count if xp is np else svd.rank,
         parameter_values=weighted.values,
         _sizes=weighted.sizes,
         _spectrum=svd,

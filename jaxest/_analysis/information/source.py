@@ -14,6 +14,7 @@ from ..._model.base import Model
 from ..._model.layout import flatten, layout_and_arrays
 from ..._problem.columns import NoiseModels
 from ..._problem.evaluate import Evaluation, evaluate
+from ..._problem.exact import penalty_terms
 from ..._problem.experiment import Experiment
 from ..._problem.known_noise import Sigma
 from ..._problem.objective import Objective
@@ -22,6 +23,7 @@ from ..derived import ModelsAt
 
 # Residuals below this share of the data are the solver's error, not noise.
 _EXACT_FIT = 1e-7
+CONSTRAINTS_IGNORED = "This treats every parameter as free, without the exact constraints."
 
 
 class EvaluatedProblem(NamedTuple):
@@ -130,7 +132,7 @@ class ProblemSource:
     def differences_from_a_fit(self) -> list[str]:
         """Warnings of what a fit's standard errors allow for, and the data's information does not."""
         found = []
-        if self.objective.terms:
+        if penalty_terms(self.objective.terms):
             found.append("This is the information in the data alone, without priors or penalties.")
         if self.fit is not None and self.fit.at_bounds:
             found.append(

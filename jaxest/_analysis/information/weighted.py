@@ -10,8 +10,8 @@ import numpy as np
 from ..._arrays import array_module
 from ..._errors import InputError
 from ..._fit.result import Fit
-from ..._inference.information import MARGIN, error_floors
-from ..._linalg.svd import TruncatedSVD, truncated_svd
+from ..._inference.information import MARGIN, constrained_svd, error_floors
+from ..._linalg.svd import TruncatedSVD
 from ..._model.names import chosen_names
 from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma, describe_noise, read_noise
@@ -37,13 +37,15 @@ class WeightedSensitivities:
     noise: str
     warnings: tuple[str, ...] = ()
     t_freedom: float = math.inf
+    normals: np.ndarray | None = None
+    """Those of any exact constraints."""
 
     @property
     def matrix(self) -> np.ndarray:
         return self.root.reshape(-1, len(self.parameters))
 
     def svd(self) -> TruncatedSVD:
-        return truncated_svd(self.matrix, self.resolution, self.floors)
+        return constrained_svd(self.matrix, self.resolution, self.floors, self.normals)
 
 
 class MeasurementLabels(NamedTuple):
@@ -97,6 +99,7 @@ def weighted_problem(
         noise=objective.describe_noise(evaluation, freedom.noise_factors[objective.cells]),
         warnings=(*warnings, *source.differences_from_a_fit()),
         t_freedom=freedom.for_intervals,
+        normals=information.normals,
     )
     time, output = measured.time[kept], np.searchsorted(chosen, measured.output[kept])
     return weighted, MeasurementLabels(

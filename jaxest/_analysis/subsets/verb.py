@@ -17,6 +17,7 @@ from ..._problem.columns import NoiseModels
 from ..._problem.known_noise import Sigma
 from ..._problem.problem import Problem
 from ..._simulate.results import Sensitivities
+from ..information.source import CONSTRAINTS_IGNORED
 from ..information.weighted import WeightedSensitivities, weighted_sensitivities
 from .search import SubsetSearch
 
@@ -98,6 +99,8 @@ def select_subsets(
         records += _records(weighted, triangle, np.sort(order[subsets]))
 
     warnings = list(weighted.warnings)
+    if weighted.normals is not None:
+        warnings.append(CONSTRAINTS_IGNORED)
     if zero := [name for name, value in zip(names, weighted.values) if value == 0]:
         warnings.append(
             f"The value of {listing(zero)} is zero, so the score takes the error itself."

@@ -17,6 +17,7 @@ from ..._fit.starts import Starts, starting_points
 from ..._fit.stops import stop_labels
 from ..._fit.summary import natural_values
 from ..._optimise.cost import Stop
+from ..._problem.exact import penalty_terms
 from ..._problem.priors import Priors
 from ..._result import Result, estimate_table
 from ..derived import Derived, ModelFunction
@@ -238,5 +239,6 @@ def _fit_warnings(
             f"The interval of {listing(touching)} reaches a bound, where a bootstrap is less "
             "reliable than `jx.profile`."
         )
-    if not all(isinstance(term, Priors) for term in context_of(fit).fitted.packed.terms):
+    terms = penalty_terms(context_of(fit).fitted.packed.terms)
+    if not all(isinstance(term, Priors) for term in terms):
         yield "Every fit has the same penalties, so the intervals leave out any bias from those."

@@ -18,6 +18,7 @@ from ..._fit.refit import refit
 from ..._fit.shooting import ContinuousShooting
 from ..._fit.starts import Starts, starting_points
 from ..._optimise.cost import Stop
+from ..._problem.exact import exact_terms
 from ..._problem.objective import Objective
 from ..._problem.packed import PackedProblem
 from ..._problem.patches import patch
@@ -120,13 +121,20 @@ def _varied_terms(
     if given is None:
         return {}
     penalties = [index for index, term in enumerate(packed.terms) if hasattr(term, "weight")]
-    if not penalties:
+    exact = {at for at, index in enumerate(penalties) if exact_terms([packed.terms[index]])}
+    if isinstance(given, Mapping) and exact & set(given):
+        raise InputError(
+            f"Penalty {min(exact & set(given))} is an exact constraint, which has no weight to "
+            "choose. Give it a `weight`, or leave it out of penalty_weights."
+        )
+    weighted = [index for at, index in enumerate(penalties) if at not in exact]
+    if not weighted:
         raise InputError(
             "The problem has no penalty whose weight could be chosen. Give it one, as in "
             '`jx.Problem(..., penalties=[jx.Sparsity("A", weight=1)])`.'
         )
-    if not isinstance(given, Mapping) and len(penalties) == 1:
-        return {penalties[0]: ("penalty", _weights("penalty_weights", given))}
+    if not isinstance(given, Mapping) and len(weighted) == 1:
+        return {weighted[0]: ("penalty", _weights("penalty_weights", given))}
     if not isinstance(given, Mapping) or not set(given) <= set(range(len(penalties))):
         raise InputError(
             f"The problem has {len(penalties)} penalties, so penalty_weights must be a dict by "

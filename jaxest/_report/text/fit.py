@@ -25,14 +25,20 @@ def describe(fit: Fit) -> Report:
 def _estimates(fit: Fit) -> Table:
     reasons = dict.fromkeys(fit.at_bounds, "at a bound")
     reasons |= {name: "not identifiable" for group in fit.confounded for name in group}
-    rows = []
+    rows, constraints = [], _constraint_count(fit)
     for name, value in fit.estimates.items():
         error, (lower, upper) = fit.standard_errors[name], fit.intervals[name]
-        if np.isfinite(error):
+        if error == 0 and constraints:
+            rows.append((name, value, error, "fixed by a constraint"))
+        elif np.isfinite(error):
             rows.append((name, value, rounded(error), span(lower, upper)))
         else:
             rows.append((name, value, np.nan, reasons.get(name, "unknown noise level")))
     return Table(("parameter", "estimate", "std. error", "95% interval"), rows)
+
+
+def _constraint_count(fit: Fit) -> int:
+    return len(fit.estimates) + len(fit.noise_levels) - fit.parameter_count
 
 
 def _facts(fit: Fit) -> dict[str, object]:
@@ -45,6 +51,10 @@ def _facts(fit: Fit) -> dict[str, object]:
         "noise": f"{fit.settings['noise']}{' with weights' * weighted}{levels}",
         "negative log-likelihood": f"{fit.nll:.8g}",
     }
+    if constraints := _constraint_count(fit):
+        facts["exact constraints"] = (
+            f"{constraints} (the errors and degrees of freedom allow for that)"
+        )
     if fit.objective != fit.nll:
         facts["with priors and penalties"] = f"{fit.objective:.8g}"
     facts |= {
@@ -62,7 +72,7 @@ def _facts(fit: Fit) -> dict[str, object]:
 
 
 def _correlations(fit: Fit) -> Report:
-    known = np.flatnonzero(np.isfinite(np.diag(fit.covariance)))
+    known = np.flatnonzero(np.isfinite(variances := np.diag(fit.covariance)) & (variances > 0))
     names = [list(fit.estimates)[index] for index in known]
     matrix = correlation_matrix(fit.covariance[np.ix_(known, known)])
     if len(names) > _LARGEST_CORRELATION_TABLE:

@@ -18,7 +18,8 @@ from jaxtyping import Array
 from ...._arrays import rows_of
 from ...._batch import Batch
 from ...._config import needed_settings
-from ...._fit.fit import best_start
+from ...._fit.lagrangian import search
+from ...._fit.refit import best_start
 from ...._fit.result import Fit, context_of
 from ...._fit.search import Start
 from ...._model.layout import Layout
@@ -36,6 +37,8 @@ UNCONSTRAINED = -1
 """Stands for the quantity where none is fixed."""
 _PENALTY_WIDTH = 0.1
 """As a share of the step. A narrower penalty would make the fit ill-conditioned."""
+_FORBIDDEN_RISE = 1e6
+"""Where the exact constraints cannot be met, a profile ends as it does at a jump."""
 _LARGEST_SHIFT = 30.0
 """Of the target, in widths, so that a wild guess at the slope does no harm."""
 
@@ -141,7 +144,7 @@ class ConstrainedFitter:
         items = self._items(requests)
         self.rounds, self.fits = self.rounds + 1, self.fits + len(items.x)
         stage = self._batch.stage(f"round {self.rounds}")
-        ends = self._method.search(self._objective, items, stage)
+        ends = search(self._method, self._objective, items, stage)
         points, first = [], 0
         for quantity, request in requests:
             own = slice(first, first + len(request.starts))
@@ -151,6 +154,8 @@ class ConstrainedFitter:
             if quantity >= self._unknowns and not np.isnan(rise):
                 point = self._without_penalty(quantity, request, point)
             failed = ProfilePoint(request.position, np.inf, ends.x[row], False)
+            if quantity != UNCONSTRAINED and Stop.CONSTRAINTS_NOT_MET in ends.stop[own]:
+                failed = failed._replace(rise=_FORBIDDEN_RISE, converged=True)
             points.append(failed if np.isnan(point.rise) else point)
         return points
 

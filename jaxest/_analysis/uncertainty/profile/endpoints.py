@@ -71,6 +71,8 @@ class Ending(enum.Enum):
     """It stays below the threshold as far as the quantity can go."""
     FAILED = enum.auto()
     """The fits failed while it was still below."""
+    FIXED = enum.auto()
+    """Exact constraints allow the quantity no other value."""
 
 
 class ProfileSide(NamedTuple):

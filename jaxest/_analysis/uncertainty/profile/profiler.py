@@ -10,6 +10,7 @@ from ...._batch.progress import Progress
 from ...._errors import FitError, InputError
 from ...._fit.result import SAME_OPTIMUM, Fit, context_of, search_point_of, start_columns
 from ...._inference.covariance import infer
+from ...._inference.information import fixed_by_constraints
 from ...._problem.evaluate import Evaluation, evaluate, with_settings
 from ...._problem.objective import Objective
 from ...._problem.packed import PackedProblem
@@ -73,6 +74,8 @@ class Profiler:
         self.baseline = self._fit_objective = self._optima[0].rise
         self.axes: list[ProfileAxis] = []
         self.sides: dict[SideKey, ProfileSide] = {}
+        self._fixed = np.zeros(0, bool)
+        """Which quantities the exact constraints leave only one value."""
 
     @property
     def gain(self) -> float:
@@ -129,14 +132,20 @@ class Profiler:
         for name, value in zip(derived.names, found):
             if not np.isfinite(value):
                 raise InputError(f"The derived quantity {name!r} is not finite at the estimates.")
-        self.axes = profile_axes(box, self.x, covariance, found, derived.differences(values))
+        gradients = derived.differences(values)
+        self.axes = profile_axes(box, self.x, covariance, found, gradients)
+        rows = np.vstack([np.eye(values.size), gradients])
+        self._fixed = fixed_by_constraints(self.objective, values, rows)
 
     def _profile(self, quantities: Sequence[int], extra_starts: Sequence[np.ndarray]) -> None:
         """A search follows one local optimum. A fit from elsewhere may show that it ended early."""
         origins = {
             q: ProfilePoint(self.fitter.position(q, self.x), 0.0, self.x) for q in quantities
         }
-        self.sides = self._search({(q, sign): origins[q] for q in quantities for sign in (-1, 1)})
+        sides = {(q, sign): origins[q] for q in quantities for sign in (-1, 1)}
+        self.sides = self._search({key: at for key, at in sides.items() if not self._fixed[key[0]]})
+        for key, at in sides.items():
+            self.sides.setdefault(key, ProfileSide(Ending.FIXED, at.position, at, [at]))
         for _ in range(_MOST_CHECKS):
             resumed = self._search(self._lower_fits_at_ends(extra_starts))
             if not resumed:

@@ -154,7 +154,7 @@ class QuantityProfile:
         """Not so if the profile is level until another parameter meets its bound."""
         side = self._sides[sign]
         if side.ending != Ending.CROSSED:
-            return False
+            return side.ending == Ending.FIXED
         level = [point for point in self._points if point.rise < NEGLIGIBLE_RISE / 10]
         if np.ptp([point.position for point in level]) < self._axis.step / 2:
             return True

@@ -14,6 +14,7 @@ from ...._fit.starts import Starts, starting_points, used_seed
 from ...._fit.summary import natural_values
 from ...._inference.threshold import Threshold
 from ...._model.names import chosen_names
+from ...._problem.exact import penalty_terms
 from ...derived import Derived, ModelFunction
 from ..refitting import refitting_method
 from .profiler import Profiler
@@ -99,7 +100,7 @@ def profile(
         settings={
             "model": str(fit.settings["model"]),
             "threshold": limit.kind,
-            "penalised": bool(fitted.packed.terms),
+            "penalised": bool(penalty_terms(fitted.packed.terms)),
             "fits": profiler.fitter.fits,
             "seed": used_seed(starts, seed),
         },
