@@ -17,9 +17,11 @@ from .._problem.evaluate import evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
 from .lagrangian import search
-from .methods import Method, SingleShooting
+from .methods import Conclusion, Method, SingleShooting
+from .optima import reached_best
 from .refit import best_start
 from .result import Fit, FitContext
+from .review import Review, revised_stop
 from .search import End, Start
 from .starts import Starts, starting_points, used_seed
 from .stops import stop_explanation, stop_label
@@ -46,6 +48,9 @@ def fit(
     best start is then evaluated once more with derivatives under error control, at an `rtol` of
     1e-10 or less, and the likelihood and standard errors come from that evaluation. An option
     that cannot affect the search is named in the fit's `warnings`.
+
+    A search that ends on a plateau, or fits worse than the mean of the data, has not converged. The
+    default method then tries further starts of its own, and keeps the best.
 
     Args:
         problem: What to fit.
@@ -85,12 +90,34 @@ def fit(
         ends = search(method, fitted, Start(points), batch)
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
-    best = rows_of(ends, best_start(ends.objective, ends.stop))
-    conclusion = method.conclude(fitted, best)
+    row = int(best_start(ends.objective, ends.stop))
+    review = Review(fitted, method, points[row], batch)
+    conclusion = _reviewed_conclusion(review, ends, row)
+    best = rows_of(ends, row)
+    at_best = reached_best(fitted, ends, best, conclusion.evaluation)
+    review.mark_others(ends, conclusion.evaluation, row, at_best)
     warnings = conclusion.warnings + unused_options(fitted, method, starts, seed)
     context = FitContext(problem, method, fitted, best.x, conclusion.evaluation)
     conclusion = conclusion._replace(warnings=warnings)
-    return summarise(context, ends, best, conclusion, used_seed(starts, seed), batch)
+    return summarise(context, ends, best, at_best, conclusion, used_seed(starts, seed), batch)
+
+
+def _reviewed_conclusion(review: Review, ends: End, row: int) -> Conclusion:
+    """Conclude the best start. If it is no real optimum, its row is improved or marked in place."""
+
+    def concluded() -> tuple[Conclusion, Stop | None]:
+        conclusion = review.method.conclude(review.objective, rows_of(ends, row))
+        return conclusion, review.verdict(rows_of(ends, row), conclusion.evaluation)
+
+    conclusion, verdict = concluded()
+    if review.deserves_restart(ends.stop[row], verdict):
+        first = stop_label(revised_stop(ends.stop[row], verdict))
+        if review.restart(ends, np.array([row])).size:
+            conclusion, verdict = concluded()
+            described = f"{conclusion.description}, restarted (first ended: {first})"
+            conclusion = conclusion._replace(description=described)
+    ends.stop[row] = revised_stop(ends.stop[row], verdict)
+    return conclusion
 
 
 def prepare(objective: Objective, method: Method | None) -> tuple[Method, Objective]:

@@ -19,6 +19,7 @@ from .evaluations import penalties
 from .fit import checked_method, unused_options
 from .methods import Method
 from .refit import examine, refit
+from .review import Review
 from .search import End
 from .starts import Starts, starting_points, used_seed
 from .stops import stop_labels
@@ -155,7 +156,9 @@ def fit_many(
     for number, group in enumerate(groups(objective, method, datasets, labels)):
         points = starting_points(group.objective, starts, seed)
         stage = batch.stage(f"shape {number}") if number else batch
-        fitted.append((group, refit(group.objective, method, points, group.patches, stage)))
+        ends = refit(group.objective, method, points, group.patches, stage)
+        Review(group.objective, method, points[0], stage).revise_many(ends, group.patches)
+        fitted.append((group, ends))
     tables = _Tabulator(method, fitted, labels, executor)
     estimates, outcomes = tables.estimates_and_outcomes()
     settings = {

@@ -71,7 +71,8 @@ class Fit(Result):
         rss: The sum of squared residuals on the noise model's scale, before division by sigma.
             With weights, it is the weighted sum.
         degrees_of_freedom: The number of measured values, less the parameters that they determine.
-        success: Whether the best start converged.
+        success: Whether the best start converged. A plateau, or a fit worse than the mean of the
+            data, does not count.
         status: How the best start ended, in words.
         at_bounds: The parameters whose estimates lie on a bound.
         confounded: Groups of parameters that the data cannot tell apart.

@@ -9,6 +9,7 @@ from .._arrays import Numbers
 from .._errors import InputError, listing, require_count
 from .._problem.objective import Objective
 from .._problem.overrides import unknown_vectors
+from .._problem.unknowns import Box
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +18,9 @@ Starts: TypeAlias = (
     "int | Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]] | pd.DataFrame | None"
 )
 """What `starts=` takes: a number of random starts, or the points themselves."""
+
+_SCATTER_DECADES = (1.0, 4.0)
+_SHARE_FLIPPED, _SHARE_KEPT = 0.2, 0.25
 
 
 def starting_points(objective: Objective, starts: Starts, seed: int) -> np.ndarray:
@@ -47,6 +51,27 @@ def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     slices = rng.permuted(np.tile(np.arange(count), (dimensions, 1)), axis=1).T
     return (slices + rng.random((count, dimensions))) / count
+
+
+def scattered_points(box: Box, origin: np.ndarray, count: int) -> np.ndarray:
+    """Points about a poor start, on the search scale, for which no bounds are needed.
+
+    A poor start is mostly wrong in the order of magnitude of some parameters, and now and then in
+    a sign. So each point multiplies most coordinates by random powers of ten, the later points by
+    larger ones. Every other point is anywhere between the bounds, for coordinates that have them.
+    """
+    shape, rng = (count, origin.size), np.random.default_rng(0)
+    shares = latin_hypercube(*shape, seed=0)
+    decades = np.linspace(*_SCATTER_DECADES, count)[:, None] * (2 * shares - 1)
+    flipped = rng.random(shape) < np.where(origin == 0, 0.5, _SHARE_FLIPPED)
+    scaled = np.where(origin == 0, 1, origin) * 10**decades * np.where(flipped, -1, 1)
+    points = np.where(box.is_log, origin + np.log(10) * decades, scaled)
+    points = np.where(rng.random(shape) < _SHARE_KEPT, origin, points)
+    bounded = np.isfinite(box.upper - box.lower)
+    lower, upper = np.where(bounded, box.lower, 0), np.where(bounded, box.upper, 0)
+    inside = (points >= box.lower) & (points <= box.upper)
+    anywhere = bounded & (~inside | (np.arange(count) % 2 == 1)[:, None])
+    return np.where(anywhere, lower + shares * (upper - lower), np.where(inside, points, origin))
 
 
 def _drawn(objective: Objective, count: int, seed: int) -> np.ndarray:

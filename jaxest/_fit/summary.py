@@ -1,14 +1,19 @@
 """Builds a `Fit` from the ends of the starts, with plain warnings about what deserves doubt."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._batch import Batch
 from .._errors import FitError, listing
 from .._inference.covariance import Inference
-from .._inference.diagnostics import residual_warnings
+from .._inference.diagnostics import chi_squared_warnings, residual_warnings
+from .._inference.freedom import Freedom
 from .._optimise.cost import Stop
+from .._problem.constraints import ResidualTerm
 from .._problem.evaluate import Evaluation
 from .._problem.exact import penalty_terms
 from .._problem.objective import Objective
@@ -16,20 +21,21 @@ from .._problem.packed import PackedProblem
 from .._problem.predictors import predictor_headers
 from .evaluations import penalties
 from .methods import Conclusion
-from .result import SAME_OPTIMUM, Fit, FitContext
+from .result import Fit, FitContext
 from .search import End
 from .stops import stop_explanation, stop_label, stop_labels
 
-_SAME_PLACE = 1e-6
-"""Ends that differ by less than this, relative to their size, are one optimum."""
 _FEW_VALUES = 10
 """A noise level from fewer values is itself uncertain by over a fifth."""
+_UNMET = 3.0
+"""A weighted constraint is not met if it is off by this many times 1 / √weight."""
 
 
 def summarise(
     context: FitContext,
     ends: End,
     best: End,
+    at_best: np.ndarray,
     conclusion: Conclusion,
     seed: int | None,
     batch: Batch,
@@ -51,12 +57,13 @@ def summarise(
         "seed": seed,
         "time_name": problem.data.time_name,
     }
-    at_best = _reached_best(packed, ends, best)
     residuals = _residual_table(fitted, evaluation)
     warnings = [
         *_search_warnings(at_best, best),
         *conclusion.warnings,
         *_estimate_warnings(fitted, values, context.inference),
+        *_constraint_warnings(fitted, values),
+        *_chi_squared_warnings(fitted, residuals, freedom),
         *residual_warnings(residuals),
         *fitted.notes,
     ]
@@ -93,13 +100,6 @@ def natural_values(fitted: Objective, x: np.ndarray) -> np.ndarray:
     box = fitted.packed.box
     lower, upper = np.array(list(fitted.bounds.values())).T
     return np.where(x <= box.lower, lower, np.where(x >= box.upper, upper, box.to_natural(x)))
-
-
-def _reached_best(packed: PackedProblem, ends: End, best: End) -> np.ndarray:
-    """By value, or by place: with exact data, the likelihood at one optimum is all rounding."""
-    sizes = np.where(packed.box.is_log, 1, np.maximum(np.abs(best.x), 1e-3 * np.abs(best.x).max()))
-    same_place = np.all(np.abs(ends.x - best.x) <= _SAME_PLACE * sizes, axis=1)
-    return (ends.objective <= best.objective + SAME_OPTIMUM) | (same_place & (ends.stop == 0))
 
 
 def _start_table(
@@ -144,6 +144,35 @@ def _search_warnings(at_best: np.ndarray, best: End) -> Iterator[str]:
     count = len(at_best)
     if count > 1 and at_best.sum() == 1:
         yield f"The best value was found once in {count:,} starts. A better one may exist: use more starts."
+
+
+def _constraint_warnings(fitted: Objective, values: np.ndarray) -> Iterator[str]:
+    for position, term in enumerate(fitted.terms):
+        if isinstance(term, ResidualTerm) and penalty_terms([term]) and term.weight > 0:
+            off, width = float(_largest_violation(term, values)), float(term.weight) ** -0.5
+            if off > _UNMET * width:
+                yield (
+                    f"The constraint at penalties[{position}] is not met: it is off by {off:.2g}, "
+                    f"where its weight allows about {width:.2g}. The data pull harder than the "
+                    f"weight does, so either they contradict it or it is too weak. {term.remedy}"
+                )
+
+
+@eqx.filter_jit
+def _largest_violation(term: ResidualTerm, values: np.ndarray) -> Array:
+    return term.largest_violation(jnp.asarray(values))
+
+
+def _chi_squared_warnings(
+    fitted: Objective, residuals: Mapping[str, np.ndarray], freedom: Freedom
+) -> Iterator[str]:
+    """For the values whose noise is normal, with a level that was given."""
+    measured = fitted.measurements
+    normal = np.array([each.uses_student_t for each in measured.distributions])[measured.kind]
+    given = normal & (freedom.groups[fitted.cells] < 0)
+    if given.any() and freedom.residual > 0:
+        table = {name: column[given] for name, column in residuals.items()}
+        yield from chi_squared_warnings(table, freedom.residual / freedom.count)
 
 
 def _estimate_warnings(

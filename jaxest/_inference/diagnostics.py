@@ -1,7 +1,7 @@
 """Looks for patterns in a fit's residuals, since small errors on a wrong model mislead."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,10 @@ _LEAST_VALUES = 8
 """The tests are normal approximations, which fewer values do not support."""
 _NOISE_FREE = 1e-5
 """Residuals below this share of the data's range are taken for the solver's error."""
+_CHI_SQUARED_ALARMS = 1e-3
+"""The chance, on each side, that right errors are said to be wrong."""
+_LEAST_MISJUDGEMENT = 1.2
+"""Long series show errors that are wrong by a smaller factor, which changes the intervals little."""
 _LEAST_COUNT = 3.0
 """The least mean at which a count shows its variance."""
 
@@ -70,6 +74,34 @@ def residual_warnings(table: Mapping[str, np.ndarray]) -> list[str]:
     if shrinking := {output: trend for output, trend in trends.items() if trend < 0}:
         warnings.append(_spread_warning(shrinking, "shrinks", "jx.Normal()"))
     return warnings
+
+
+def chi_squared_warnings(table: Mapping[str, np.ndarray], share: float) -> Iterator[str]:
+    """Compares given normal errors with the scatter. Each value has `share` of a degree of freedom."""
+    from scipy.special import chdtr, chdtrc
+
+    measured = {name: column[table["censored"] == 0] for name, column in table.items()}
+    value, freedom = float(np.sum(measured["standardised"] ** 2)), share * len(measured["observed"])
+    if freedom < 0.5:
+        return
+    ratio = math.sqrt(value / freedom)
+    found = (
+        f"Chi-squared is {value:,.0f}" if 1e3 <= value < 1e12 else f"Chi-squared is {value:.3g}"
+    ) + f" on {round(freedom):,} degree{'s' * (round(freedom) != 1)} of freedom"
+    remedy = "Check the errors, or leave them out to have the noise level estimated."
+    if ratio > _LEAST_MISJUDGEMENT and chdtrc(freedom, value) < _CHI_SQUARED_ALARMS:
+        yield (
+            f"{found}, far too large: the given errors are too small, or the model is wrong. The "
+            "standard errors and intervals trust those errors, so they are too narrow: by a factor "
+            f"of about {ratio:.3g} if the model is right. {remedy}"
+        )
+    small = ratio < 1 / _LEAST_MISJUDGEMENT and chdtr(freedom, value) < _CHI_SQUARED_ALARMS
+    if small and _is_noisy(measured):  # Exact data come from a simulation, and have no scatter.
+        yield (
+            f"{found}, far too small: the given errors are too large, or the data are not "
+            "independent. The standard errors and intervals trust those errors, so they may be "
+            f"too wide, by a factor of about {1 / ratio:.3g}. {remedy}"
+        )
 
 
 def _spread_warning(trends: Mapping[str, float], change: str, remedy: str) -> str:

@@ -12,8 +12,9 @@ from .optimiser import Minimum, Optimiser, finite_or_nan
 # What the trial point is for. To fill is to evaluate the vertices of a new or shrunken simplex.
 _FILL, _REFLECT, _EXPAND, _CONTRACT = range(4)
 # The simplex has collapsed when its values, or its vertices in units of the scale, are this close.
+# The second is near rounding, since the scale of a parameter with a large offset is that offset.
 _VALUE_TOLERANCE = 1e-9
-_SIZE_TOLERANCE = 1e-10
+_SIZE_TOLERANCE = 1e-14
 """A simplex has collapsed when it is smaller than this share of each coordinate's scale."""
 
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -24,6 +25,8 @@ from .priors import Cost, Term
 
 @stored_as(packed="form")
 class ResidualTerm(Term):
+    remedy: ClassVar[str] = "Raise the weight to hold it more firmly."
+
     weight: np.ndarray
     packed: PackedProblem
     """Without any terms. It says which model each experiment has."""
@@ -62,6 +65,10 @@ class ResidualTerm(Term):
     def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
         return 0.5 * jnp.sum(jax.vmap(self.scaled)(self.residuals(values), self._positions) ** 2)
 
+    def largest_violation(self, values: Array) -> Array:
+        """In the units of the user's function."""
+        return jnp.max(jnp.abs(self.residuals(values))) / jnp.sqrt(self.weight)
+
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
         return self.cost(values, smoothing).curvature
 
@@ -88,6 +95,11 @@ class ResidualTerm(Term):
 
 class ParameterTerm(ResidualTerm):
     """The mean over the experiments' models, so that what they share counts once."""
+
+    remedy = "Leave out `weight` to make it hold exactly."
+
+    def largest_violation(self, values: Array) -> Array:
+        return super().largest_violation(values) * self.packed.experiments.t0.shape[0] ** 0.5
 
     def of_experiment(self, experiment: Experiments, local: Array) -> Array:
         count = self.packed.experiments.t0.shape[0]

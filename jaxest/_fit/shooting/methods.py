@@ -155,6 +155,10 @@ class ContinuousShooting(_MeshMethod):
             polish.try_single_shooting(run, ends, is_doubtful(ends.details.splines))
         return ends
 
+    @property
+    def reaches_optimum(self) -> bool:
+        return bool(self.polish)
+
     def unused_options(self, objective: Objective) -> Iterator[str]:
         if not self.polish:
             yield from unused_derivatives(objective, "splines without a polish need no solve")

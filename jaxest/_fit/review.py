@@ -1,0 +1,194 @@
+"""Tells a real optimum from a plateau, or from a fit worse than the mean, and searches on from those.
+
+An optimiser stops wherever the slope vanishes, and it does so also where the model predicts zero
+everywhere. Only `fit` and `fit_many` review their ends. A profile or a bootstrap needs the optimum
+near its start, however poor that is.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import rows_of
+from .._batch import Apply, Batch
+from .._inference.baseline import chance_margin, compiled_nll_of_means, nll_of_means
+from .._inference.freedom import noise_unknowns
+from .._optimise.cost import Stop
+from .._problem.evaluate import Evaluation, evaluate, fisher_root
+from .._problem.objective import Objective
+from .._problem.packed import PackedProblem
+from .._problem.patches import Patch, patched
+from .._problem.priors import Priors
+from .evaluations import penalties
+from .methods import Method, SingleShooting
+from .refit import refit
+from .result import SAME_OPTIMUM
+from .search import End, put_rows
+from .starts import scattered_points
+
+_NO_EFFECT = 1e-8
+"""An unknown has none if a change by its own size moves no prediction by this share of the misfit."""
+_NEAR_ZERO = 1e-3
+"""A prediction below this share of the largest measured value counts as zero."""
+_PROBES = 12
+"""At so many other points, an unknown without effect is tried for one."""
+_RESTARTS, _COSTLY_RESTARTS = 64, 8
+_LARGEST_CHEAP_JACOBIAN = 20_000
+_RESTART_ITERATIONS = 300
+"""A restart that needs more has not been lucky. The best one is then finished without this limit."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """Judges the ends of one search. `origin` is a start from which it set out."""
+
+    objective: Objective
+    method: Method
+    origin: np.ndarray
+    batch: Batch
+
+    def verdict(self, end: End, evaluation: Evaluation, patch: Patch | None = None) -> Stop | None:
+        """`PLATEAU` or `WORSE_THAN_THE_MEAN`, if one row of the ends is that."""
+        failed = np.any(evaluation.outcome.status) or not np.isfinite(evaluation.nll)
+        if failed or not self.method.reaches_optimum:
+            return None
+        packed = patched(self.objective.packed, patch)
+        at_bound = (end.x <= packed.box.lower) | (end.x >= packed.box.upper)
+        of_model = ~noise_unknowns(packed, evaluation)
+        idle = self._without_effect(packed, end.x, evaluation) & of_model
+        excess = float(evaluation.nll - compiled_nll_of_means(packed, evaluation.signals))
+        worse = excess > SAME_OPTIMUM and excess > chance_margin(packed)
+        held = at_bound.any() or bool(packed.terms)
+        if idle.any() and (idle | ~of_model | (at_bound & worse)).all():
+            return Stop.PLATEAU
+        if not (held or self.objective.published):
+            flat = idle.any() and (
+                excess > -SAME_OPTIMUM or self._has_effect_elsewhere(packed, idle)
+            )
+            if flat or (worse and _predicts_zero(packed, evaluation)):
+                return Stop.PLATEAU
+        # A penalty or a constraint is there to make the fit worse. So may bounds and priors be, but
+        # only of a linear model is it certain that they hide no better optimum.
+        if not worse or not all(isinstance(term, Priors) for term in packed.terms):
+            return None
+        return None if held and self._is_linear(packed, evaluation) else Stop.WORSE_THAN_THE_MEAN
+
+    def deserves_restart(self, stop: int, verdict: Stop | None) -> bool:
+        """Solves are costly, so an ODE is restarted only from a plateau, where nothing is learnt."""
+        if self.method != SingleShooting():
+            return False
+        if self.objective.dynamics.is_integrated:
+            return verdict == Stop.PLATEAU
+        return verdict is not None or stop != Stop.CONVERGED
+
+    def restart(self, ends: End, rows: np.ndarray, patches: Patch | None = None) -> np.ndarray:
+        """Replace these rows by the best of many scattered starts, where that is clearly better.
+
+        `patches` has a row for each of `rows`. Returns the rows that were replaced.
+        """
+        objective, batch = self.objective, self.batch.stage("restarts")
+        size = len(objective.measurements) * len(objective.unknowns)
+        cheap = not objective.dynamics.is_integrated and size <= _LARGEST_CHEAP_JACOBIAN
+        points = self._scattered(_RESTARTS if cheap else _COSTLY_RESTARTS)
+        brief = SingleShooting(max_iterations=_RESTART_ITERATIONS)
+        found = refit(objective, brief, np.tile(points, (rows.size, 1, 1)), patches, batch)
+        ends.iterations[rows] += found.iterations
+        found = refit(objective, self.method, found.x[:, None], patches, batch.stage("finish"))
+        better = found.objective < ends.objective[rows] - SAME_OPTIMUM
+        ends.iterations[rows] += found.iterations
+        put_rows(ends[:3], rows[better], rows_of(found[:3], better))
+        return rows[better]
+
+    def mark_others(
+        self, ends: End, evaluation: Evaluation, best: int, at_best: np.ndarray
+    ) -> None:
+        """Correct the status of the other starts, as far as their objectives tell."""
+        if ends.stop[best] in (Stop.PLATEAU, Stop.WORSE_THAN_THE_MEAN):
+            ends.stop[at_best & (ends.stop == Stop.CONVERGED)] = ends.stop[best]
+        packed, others = self.objective.packed, ~at_best & (ends.stop == Stop.CONVERGED)
+        if not (others.any() and self.method.reaches_optimum):
+            return
+        means = float(compiled_nll_of_means(packed, evaluation.signals))
+        excess = self._nll(ends, None) - means
+        if np.any(others & (excess > SAME_OPTIMUM)):
+            margin = max(chance_margin(packed), SAME_OPTIMUM)
+            ends.stop[others & (excess > margin)] = Stop.WORSE_THAN_THE_MEAN
+        # It is no chance that a fit is exactly as good as the mean: its curve has gone flat.
+        ends.stop[others & (np.abs(excess) < SAME_OPTIMUM**2)] = Stop.PLATEAU
+
+    def revise_many(self, ends: End, patches: Patch) -> None:
+        """Review, in place, an end for each patch. Only those that fail to beat the mean are evaluated."""
+        packed, quiet = self.objective.packed, Batch(self.batch.executor, progress=False)
+        doubtful = ~np.isnan(ends.objective)
+        if packed.experiments.output.shape[-1] == 1:
+            means = quiet.run(Apply(_means_of_patch, packed), patches)
+            doubtful &= (self._nll(ends, patches) > means - SAME_OPTIMUM) | (ends.stop != 0)
+        verdicts = dict(self._verdicts(ends, patches, np.flatnonzero(doubtful), quiet))
+        again = [row for row, own in verdicts.items() if self.deserves_restart(ends.stop[row], own)]
+        if (rows := np.array(again, int)).size:
+            improved = self.restart(ends, rows, rows_of(patches, rows))
+            verdicts |= self._verdicts(ends, patches, improved, quiet)
+        for row, own in verdicts.items():
+            ends.stop[row] = revised_stop(ends.stop[row], own)
+
+    def _verdicts(
+        self, ends: End, patches: Patch, rows: np.ndarray, batch: Batch
+    ) -> Iterable[tuple[int, Stop | None]]:
+        if rows.size:
+            found = self.method.evaluations(self.objective, *rows_of((ends, patches), rows), batch)
+            for row, evaluation in zip(rows.tolist(), found):
+                yield row, self.verdict(rows_of(ends, row), evaluation, rows_of(patches, row))
+
+    def _nll(self, ends: End, patches: Patch | None) -> np.ndarray:
+        packed = self.objective.packed
+        values = packed.box.to_natural(ends.x)
+        return ends.objective - penalties(packed, values, patches, self.batch)
+
+    def _scattered(self, count: int) -> np.ndarray:
+        return scattered_points(self.objective.packed.box, self.origin, count)
+
+    def _without_effect(
+        self, packed: PackedProblem, x: np.ndarray, evaluation: Evaluation
+    ) -> np.ndarray:
+        # An estimate may be near zero by chance. Its start then tells what a real change would be.
+        linear = np.maximum(np.abs(x), np.where(self.origin != 0, np.abs(self.origin), 1))
+        sizes = np.where(packed.box.is_log, packed.box.to_natural(x), linear)
+        with np.errstate(all="ignore"):
+            effects = np.abs(fisher_root(packed, evaluation)[0]).max(axis=(0, 1, 2)) * sizes
+        return effects < _NO_EFFECT * np.abs(evaluation.standardised).max()
+
+    def _has_effect_elsewhere(self, packed: PackedProblem, idle: np.ndarray) -> bool:
+        """If not, the parameter plays no part in these data, wherever a search may go."""
+        return any(
+            np.any(idle & ~self._without_effect(packed, x, found))
+            for x, found in self._probes(packed)
+        )
+
+    def _is_linear(self, packed: PackedProblem, evaluation: Evaluation) -> bool:
+        there = [found.jacobian for _, found in self._probes(packed)]
+        return bool(there) and np.allclose(np.array(there), np.asarray(evaluation.jacobian), atol=0)
+
+    def _probes(self, packed: PackedProblem) -> Iterable[tuple[np.ndarray, Evaluation]]:
+        """Evaluations elsewhere. Far from its start, an ODE may take long to solve."""
+        far = [] if self.objective.dynamics.is_integrated else self._scattered(_PROBES)
+        for x in (self.origin, *far):
+            found = evaluate(packed, packed.box.to_natural(x))
+            if not np.any(found.outcome.status) and np.isfinite(found.nll):
+                yield x, found
+
+
+def revised_stop(stop: int, verdict: Stop | None) -> int:
+    """A verdict explains a stall as well. Other causes of a stop say more than it does."""
+    return verdict if verdict is not None and stop in (Stop.CONVERGED, Stop.STALLED) else stop
+
+
+def _predicts_zero(packed: PackedProblem, evaluation: Evaluation) -> bool:
+    present = np.asarray(packed.likelihood.present)
+    predicted, observed = np.asarray(evaluation.signals)[..., 0], packed.likelihood.observed
+    return bool(np.abs(predicted[present]).max() < _NEAR_ZERO * np.abs(observed[present]).max())
+
+
+def _means_of_patch(packed: PackedProblem, patch: Patch) -> Array:
+    return nll_of_means(patched(packed, patch))
