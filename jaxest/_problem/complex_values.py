@@ -10,6 +10,12 @@ from .columns import match_name
 from .data import Data, with_columns
 
 
+def real_and_imaginary(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two parts. A NaN among complex numbers turns into NaN + 0j, which lacks both."""
+    real, imaginary = np.real(values), np.imag(values)
+    return real, np.where(np.isnan(real) & (imaginary == 0), np.nan, imaginary)
+
+
 def real_columns(data: Data) -> Data:
     """The data with each complex column `y` as the two columns `y.real` and `y.imag`."""
     if not any(map(np.iscomplexobj, data.values.values())):
@@ -17,9 +23,7 @@ def real_columns(data: Data) -> Data:
     values, errors, optional = {}, {}, []
     for name, column in data.values.items():
         names = part_names(name) if np.iscomplexobj(column) else (name,)
-        # A NaN among complex numbers turns into NaN + 0j, whose zero is no measurement.
-        missing = np.isnan(np.real(column)) & (np.imag(column) == 0)
-        values.update(zip(names, (np.real(column), np.where(missing, np.nan, np.imag(column)))))
+        values.update(zip(names, real_and_imaginary(column)))
         if (error := data.errors.get(name)) is not None:
             errors.update(
                 zip(names, (np.real(error), np.imag(error) if np.iscomplexobj(error) else error))

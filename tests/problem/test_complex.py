@@ -73,7 +73,8 @@ def test_many_data_sets_and_columns_of_parts():
     values = [measured(seed) for seed in range(2)]
     sets = [jx.Data(TIMES, {"z": own}) for own in values]
     parts = [jx.Data(TIMES, {"z.real": own.real, "z.imag": own.imag}) for own in values]
-    for data in (sets, parts):
+    frames = [jx.read_data(data.to_frame()) for data in sets]
+    for data in (sets, parts, frames):
         fits = jx.fit_many(jx.Problem(Impedance(), sets[0]), data)
         assert_allclose(fits.estimates, [reference(own)[0] for own in values], rtol=1e-5)
 

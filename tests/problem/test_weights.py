@@ -128,6 +128,14 @@ def test_bands_profiles_and_bootstraps_allow_for_the_weights(fit):
         assert np.ptp(ends) == pytest.approx(np.ptp(fit.intervals["b"]), rel=0.12)
 
 
+def test_replicates_have_the_bands_of_their_own_weights():
+    data = jx.Data(TIMES // 2, {"y": VALUES})
+    found = jx.fit(jx.Problem(Line(), data, noise=jx.Normal(0.5, weights=WEIGHTS)))
+    table = jx.predict(found, data.times).to_frame()
+    variance = ((table.prediction_upper - table.predicted) / stats.norm.ppf(0.975)) ** 2
+    assert_allclose(variance - table.standard_error**2, 0.25 / WEIGHTS)
+
+
 def test_each_data_set_has_its_own_weights():
     weights = [WEIGHTS, WEIGHTS[::-1], np.where(TIMES == 2, 0, WEIGHTS)]
     fits = jx.fit_many(problem_of(WEIGHTS), [problem_of(own).data for own in weights])

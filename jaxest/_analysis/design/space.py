@@ -73,7 +73,7 @@ def design_space(
     t0: float,
     count: int,
     window: Numbers | None,
-    spacing: Numbers | None,
+    distance: Numbers | None,
     candidates: Numbers | None,
     existing: np.ndarray,
     increments: bool,
@@ -84,9 +84,9 @@ def design_space(
     if dynamics.is_discrete:
         lower, upper = np.ceil(lower), np.floor(upper)
     dynamics.check_times(np.array([lower, upper, *given]), t0)
-    if not isinstance(spacing, int | float | np.number) or not 0 <= spacing < np.inf:
-        raise InputError(f"spacing must be a number of at least 0; got {spacing!r}.")
-    spacing = float(spacing)
+    if not isinstance(distance, int | float | np.number) or not 0 <= distance < np.inf:
+        raise InputError(f"spacing must be a number of at least 0; got {distance!r}.")
+    spacing = float(distance)
     if increments and not spacing:  # An increment has no replicates, so its times are distinct.
         spacing = (upper - lower) / (_EVEN_STEPS + 4 * count)
     even = np.linspace(lower, upper, count) if count > 1 else np.array([(lower + upper) / 2])

@@ -13,7 +13,7 @@ from ..._model.layout import spread
 from ..._problem.clock import Times
 from ..._problem.data import experiment_label
 from ..._problem.experiment import Experiment, Values
-from ..._problem.measurements import Measurements
+from ..._problem.measurements import Measurements, experiment_indices
 from ..._problem.objective import Objective
 from ..._problem.predictors import held_at_medians
 from ..._problem.unknowns import Link
@@ -95,7 +95,7 @@ def build_grid(
         )
         warnings += _warnings(objective, scenario, changed)
         for output in _outputs(objective, scenario.base):
-            nearest = _nearest(measured, scenario.base, output, own)
+            nearest = _own_or_nearest(objective, scenario.base, output, own)
             blocks.append((np.full(own.size, index), own, np.full(own.size, output), nearest))
             if measured.predictors:
                 overrides += points.overrides(measured.predictors, own.size)
@@ -205,6 +205,17 @@ def _outputs(objective: Objective, base: int) -> list[int]:
         return np.unique(measured.output[measured.experiment == base]).tolist()
     noise = set(measured.scale_output.tolist()) - set(measured.output.tolist())
     return [index for index in range(len(objective.output_names)) if index not in noise]
+
+
+def _own_or_nearest(objective: Objective, base: int, output: int, times: np.ndarray) -> np.ndarray:
+    """At the times of the data each value has its own row's noise, which replicates may not share."""
+    measured, data = objective.measurements, objective.data
+    nearest = _nearest(measured, base, output, times)
+    rows = np.flatnonzero(experiment_indices(data) == base)
+    if objective.columns and np.array_equal(times, data.times[rows]):
+        own = np.flatnonzero((measured.experiment == base) & (measured.output == output))
+        nearest[np.searchsorted(rows, measured.row[own])] = own
+    return nearest
 
 
 def _nearest(measured: Measurements, base: int, output: int, times: np.ndarray) -> np.ndarray:

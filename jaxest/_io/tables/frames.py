@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ..._errors import InputError
+from ..._model.names import part_names
+from ..._problem.complex_values import real_and_imaginary
 from .headers import choose_time, is_time_header
 from .locate import TableLocator, column_names
 from .numbers import is_missing
@@ -25,7 +27,14 @@ def frame_table(frame: "pd.DataFrame | pd.Series", locator: TableLocator) -> Cel
     if len(headers) != frame.shape[1]:
         raise InputError(f"headers has {len(headers)} names for {frame.shape[1]} columns.")
     names = column_names(_SOURCE, CellRow(0, [to_cell(name) for name in headers]))
-    cells = {name: _cells(frame.iloc[:, index]) for index, name in enumerate(names)}
+    cells = {}
+    for index, name in enumerate(names):
+        column = frame.iloc[:, index]
+        if column.dtype.kind == "c":
+            parts = (_cells(pd.Series(part)) for part in real_and_imaginary(column.to_numpy()))
+            cells.update(zip(part_names(name), parts))
+        else:
+            cells[name] = _cells(column)
     cells = _index_columns(frame.index, names, locator.time) | cells
     locator.check_skip_rows(_SOURCE, range(len(frame)))
     rows = [

@@ -25,8 +25,10 @@ def _by_word(groups: dict[str, list[_Statistic]]) -> dict[str, list[_Statistic]]
 
 _CLEAR_WORDS = _by_word(
     {
-        "total totals subtotal subtotals sum sums summe gesamt somme totale": [np.sum],
+        "total totals subtotal subtotals sum sums summe gesamt somme totale totaal": [np.sum],
+        "totalt suma summa razem итого всего 合計 合计 总计 總計 합계": [np.sum],
         "mean means average averages avg mittelwert moyenne promedio": [np.mean],
+        "durchschnitt gemiddelde среднее 平均 평균": [np.mean],
         "all overall summary": [np.sum, np.mean],
         "median": [np.median],
         "sd std stdev stddev dev deviation": [np.std, lambda x: np.std(x, ddof=1)],
@@ -35,6 +37,10 @@ _CLEAR_WORDS = _by_word(
 )
 _DOUBTFUL_WORDS = _by_word(
     {
+        "tot": [np.sum],
+        "ave av media média ø": [np.mean],
+        "pooled combined": [np.sum, np.mean],
+        "σ": [np.sum, *_CLEAR_WORDS["sd"]],  # Σ and σ are one letter once their case is folded.
         "min minimum": [np.min],
         "max maximum": [np.max],
         "n count": [len],
@@ -45,11 +51,14 @@ _DOUBTFUL_WORDS = _by_word(
 )
 """These more often mean something else, such as minutes or nitrogen."""
 _WORDS = _CLEAR_WORDS | _DOUBTFUL_WORDS
-_QUALIFIERS = {"grand", "sub", "standard", "st", "column", "group", "value", "geometric"}
+_QUALIFIERS = {"grand", "sub", "standard", "st", "column", "group", "value"}
+_QUALIFIERS |= {"geometric", "arithmetic", "weighted"}
 _EXPLANATION = re.compile(r"(?<=\w) ?[(\[].*| (of|for|across|over) .*|\.")
 """What is dropped from a label: '(n = 3)', 'of all mice', and the points of 'S.D.'."""
 _NEVER_DATA = re.compile(r"\b(sub|grand)[ -]?total")
 _NEVER_AN_EXPERIMENT = {"mean", "means", "avg", "median", "sum", "stdev", "stddev", "sem"}
+_CLOSING_WORDS = {"total", "totals", "sum", "mean"}
+"""Alone in a table's last row, these need no other evidence."""
 _MOST_CHECKED = 20
 """How many rows of a label are compared with the others, which keeps the time linear."""
 
@@ -62,10 +71,12 @@ class _SummaryLabel:
     text: str
     words: list[str]
     rows: np.ndarray
+    has_other_words: bool
+    """As in 'Total mice', which may as well be a name, like 'total protein'."""
 
     @property
     def is_clear(self) -> bool:
-        return any(word in _CLEAR_WORDS for word in self.words)
+        return not self.has_other_words and any(word in _CLEAR_WORDS for word in self.words)
 
     @property
     def is_never_data(self) -> bool:
@@ -78,6 +89,8 @@ def without_summaries(
     """The table without its summary rows, which are reported. Labels in `requested` are data."""
     columns = [column for column in table.columns + table.margins if column is not table.time]
     labels = [label for column in columns for label in _summary_labels(column, requested)]
+    # A longer name counts only on a single row, since one with a time course is an ordinary name.
+    labels = [label for label in labels if len(label.rows) == 1 or not label.has_other_words]
     labels = [
         label for label in labels if label.is_never_data or _has_other_labels(label.column, labels)
     ]
@@ -87,7 +100,9 @@ def without_summaries(
     summaries = [label for label in labels if label.is_clear and evidence.is_summary(label)]
     summarised = {label.column for label in summaries}
     for label in labels:
-        if not label.is_clear:  # It takes two signs out of three.
+        if label.has_other_words:
+            summaries += [label] if evidence.is_computed(label) and evidence.closes(label) else []
+        elif not label.is_clear:  # It takes two signs out of three.
             signs = label.column in summarised, evidence.is_computed(label), evidence.closes(label)
             summaries += [label] if sum(signs) >= 2 else []
 
@@ -131,11 +146,15 @@ def is_one_of(cell: Cell, labels: Collection[object]) -> bool:
 
 def statistic_words(cell: Cell, names: Collection[str] = ()) -> list[str]:
     """The statistics that a cell names, if it names nothing else but one of the `names`."""
-    if not isinstance(cell, str) or not _may_be_words(cell):
-        return []
-    words = re.findall(r"\w+%?", _EXPLANATION.sub("", normalised(cell)))
+    words = _words(cell)
     rest = " ".join(word for word in words if word not in _WORDS and word not in _QUALIFIERS)
     return [word for word in words if word in _WORDS] if not rest or rest in names else []
+
+
+def _words(cell: Cell) -> list[str]:
+    if not isinstance(cell, str) or not _may_be_words(cell):
+        return []
+    return re.findall(r"\w+%?", _EXPLANATION.sub("", normalised(cell).replace("∑", "σ")))
 
 
 def _may_be_words(text: str) -> bool:
@@ -150,10 +169,11 @@ def _summary_labels(column: CellColumn, requested: Collection[object]) -> Iterat
     # Spreadsheets call a subtotal after its group, as in 'North Total'.
     names = {" ".join(re.findall(r"\w+", cell.casefold())) for cell in [column.name, *texts]}
     for text in texts:
-        words = statistic_words(text, names)
+        alone = statistic_words(text, names)
+        words = alone or [word for word in _words(text) if word in _CLEAR_WORDS]
         if words and not any(matches(name, [text]) for name in requested):
             rows = np.flatnonzero([cell == text for cell in column.cells])
-            yield _SummaryLabel(column, text, words, rows)
+            yield _SummaryLabel(column, text, words, rows, not alone)
 
 
 def _has_other_labels(column: CellColumn, labels: list[_SummaryLabel]) -> bool:
@@ -187,12 +207,16 @@ class _SummaryEvidence:
                 self.groups[column] = _codes(column)
         # What a summary may be of: the rows without any such label, or without a clear one.
         self.unlabelled, self.not_clear = np.ones((2, len(self.times)), bool)
-        for label in labels:
-            self.unlabelled[label.rows] = False
+        for label in sorted(labels, key=lambda label: -label.rows[-1]):
+            # Other rows may be sums over one that is merely called 'Total protein'.
+            self.unlabelled[label.rows] &= label.has_other_words and not self._is_last(label)
             self.not_clear[label.rows] &= not label.is_clear
 
     def is_summary(self, label: _SummaryLabel) -> bool:
         if label.column is self.experiment and _NEVER_AN_EXPERIMENT.intersection(label.words):
+            return True
+        is_bare = normalised(label.text).strip("*: ") in _CLOSING_WORDS
+        if is_bare and len(label.rows) == 1 and self._is_last(label) and self.unlabelled.sum() > 1:
             return True
         return label.is_never_data or self.closes(label) or self.is_computed(label)
 
@@ -205,8 +229,8 @@ class _SummaryEvidence:
         others = self.times[self.unlabelled]
         if is_usual(REMARK, label.column.name) or len(set(others)) < 2:
             return False
-        is_last = not self.unlabelled[label.rows[-1] :].any()
-        return self._has_one_time(label) and (label.column is self.experiment or is_last)
+        is_apart = label.column is self.experiment or self._is_last(label)
+        return self._has_one_time(label) and is_apart
 
     def is_computed(self, label: _SummaryLabel) -> bool:
         """Whether half of the columns hold its statistic, for some choice of the other rows."""
@@ -220,6 +244,9 @@ class _SummaryEvidence:
             if 0 < verdicts.count(True) >= verdicts.count(False):
                 return True
         return False
+
+    def _is_last(self, label: _SummaryLabel) -> bool:
+        return not self.unlabelled[label.rows[-1] + 1 :].any()
 
     def _has_one_time(self, label: _SummaryLabel) -> bool:
         return len(set(self.times[label.rows])) == 1

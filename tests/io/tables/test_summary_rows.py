@@ -43,6 +43,7 @@ def interposed(text, **rows):
 
 NUMBERED = MICE.replace("\na,", "\n1,").replace("\nb,", "\n2,")
 NOTED = "t,x,notes\n0,1.5,\n1,2.5,\n2,7.25,wet\n"
+ONE_TIME = "experiment,t,x\na,1,2\nb,1,3\nc,1,5\n"
 SUMMARISED = {
     "closing total": (MICE, MICE + "Total,6,34.75\n"),
     "stale total": (MICE, MICE + "TOTAL:,2,99\n"),
@@ -73,6 +74,11 @@ SUMMARISED = {
         "experiment,t,x\ntotal,0,1.5\ntotal,1,2\nGrand total,1,3.5\n",
     ),
     "in the remarks": (NOTED, NOTED + "1,3.75,mean of all\n"),
+    "stale, in the remarks": (NOTED, NOTED + "3,12,Total\n"),
+    "stale, at the only time": (ONE_TIME, ONE_TIME + "Total,1,11\n"),
+    "longer labels": (MICE, MICE + "Total mice,6,34.75\nMean x,1,5.79\n"),
+    "signs": (MICE, MICE + "Σ,6,34.75\nØ,1,5.79\n"),
+    "other languages": (MICE, MICE + "Итого,6,34.75\n合計,6,34.75\n"),
 }
 
 
@@ -125,6 +131,8 @@ REAL = {
     "output": LONG + "0,total,36\n1,total,51\n2,total,85\n",
     "moments": LONG.replace("hare", "mean").replace("lynx", "variance"),
     "a longer name": LONG + "0,total protein,34\n1,total protein,53\n",
+    "a longer name, once": LONG + "2,total protein,53\n",
+    "a control": MICE + "Media,0,0.25\n",
     "column": WIDE.replace("y", "total"),
     "remark": "t,x,notes\n0,1.5,\n1,2.5,mean of two\n2,7.25,average\n",
     "weather": "t,x,weather\n0,1.5,wet\n1,2.5,average\n2,7.25,dry\n",
