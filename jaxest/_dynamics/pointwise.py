@@ -55,16 +55,28 @@ class _Value(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def require_pointwise(layout: Layout) -> None:
-    """Raise `InputError` if `observe`, `vector_field` or `step` would combine several times."""
-    _check(layout, "observe", calls.observe)
-    # The equations of jaxest's own models are known to be right, and may be long to trace.
-    if dynamics_of(layout).has_states and not layout.kind.__module__.startswith("jaxest."):
+def require_pointwise(layout: Layout, predictors: frozenset[int] = frozenset()) -> None:
+    """Raise `InputError` if `observe`, `vector_field` or `step` would combine several times.
+
+    The slots in `predictors` change from row to row, and so count as the time does.
+    """
+    if layout.kind.__module__.startswith("jaxest."):  # Known to be right, and maybe long to trace.
+        return
+    time, parameter = _Value(_Source.TIME, True, True), _Value(_Source.PARAMETER)
+    fields = [time if not f.shape and f.offset in predictors else parameter for f in layout.fields]
+    _check(layout, "observe", calls.observe, [time, _Value(_Source.STATE), *fields])
+    if dynamics_of(layout).has_states:
+        # No library passes the equations a state for each time, so nobody writes them for that.
         method = "step" if issubclass(layout.kind, Map) else "vector_field"
-        _check(layout, method, dynamics_of(layout).rule)
+        _check(layout, method, dynamics_of(layout).rule, [time, parameter, *fields])
 
 
-def _check(layout: Layout, method: str, call: Callable[[Model, Array, Array], Array]) -> None:
+def _check(
+    layout: Layout,
+    method: str,
+    call: Callable[[Model, Array, Array], Array],
+    inputs: Sequence[_Value],
+) -> None:
     def function(t: Array, y: Array, arrays: Arrays) -> Array:
         return call(layout.build(arrays), t, y)
 
@@ -72,8 +84,6 @@ def _check(layout: Layout, method: str, call: Callable[[Model, Array, Array], Ar
     states = np.zeros(len(calls.state_names(layout.build(arrays))))
     t = np.zeros((), int if method == "step" else float)
     jaxpr = jax.make_jaxpr(function)(t, states, arrays).jaxpr
-    inputs = [_Value(_Source.TIME, True, True), _Value(_Source.STATE)]
-    inputs += [_Value(_Source.PARAMETER)] * len(arrays)
     if isinstance(found := _follow(jaxpr, inputs), JaxprEqn):
         raise InputError(
             f"{layout.kind.__name__}.{method} takes a minimum, mean, running sum or the like of a "
@@ -123,10 +133,11 @@ def _combines_times(equation: JaxprEqn, operands: Sequence[_Value]) -> bool:
     name = equation.primitive.name
     if name == "div":
         # Code for any number of terms may well sum a single one, so a sum is a mistake only as
-        # part of a mean, or where it normalises.
+        # part of a mean, or where it normalises. A share of the states' total is no mistake.
         divisor = equation.invars[1]
         is_mean = operands[0].is_sum and isinstance(divisor, Literal) and np.all(divisor.val == 1)
-        return bool(is_mean or (operands[1].is_sum and operands[0].changes))
+        normalises = operands[1].is_sum and _Source.STATE not in operands[1].sources
+        return bool(is_mean or (normalises and operands[0].changes))
     if not operands or not (operands[0].is_number and operands[0].changes):
         return False
     if name in _SUMS:

@@ -23,7 +23,7 @@ from .._model.base import Model
 _Returned = TypeVar("_Returned")
 _NUMPY = "Use `jax.numpy` in place of `numpy`, `math` or `scipy`."
 ONE_TIME = (
-    "`t` is one time, not the array of all times: the model is called once for each. Compute what "
+    "`t` is one time, not the array of all times: the model is called once for each row. Compute what "
     "depends on several times beforehand, such as `data.times.min()`, and keep it as a constant of "
     "the model. A running sum is a state of a jx.ODE or jx.Map."
 )

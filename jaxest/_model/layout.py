@@ -180,6 +180,8 @@ def layout_and_arrays(model: object) -> tuple[Layout, Arrays]:
     parts, arrays, offset, labelled = [], [], 0, model.entry_labels()
     for path, leaf in leaves:
         if not _is_numeric(leaf):
+            if is_complex(leaf) and is_traced(leaf):
+                raise _complex_parameter(_path_name(path))
             parts.append(_Constant(_path_name(path), leaf))
             continue
         name = _path_name(path)

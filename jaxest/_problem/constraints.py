@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import Numbers
+from .._arrays import Numbers, as_floats
 from .._derivatives import CONTROLLED
 from .._dynamics.user_code import call_user_code
 from .._errors import InputError
@@ -53,7 +53,7 @@ class ResidualTerm(Term):
         """The user's residuals, weighted."""
         label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
         returned = call_user_code(model, label, self.function, model, *arguments)
-        pieces = [jnp.ravel(jnp.asarray(piece)) for piece in jax.tree.leaves(returned)]
+        pieces = [jnp.ravel(as_floats(piece)) for piece in jax.tree.leaves(returned)]
         if not sum(piece.size for piece in pieces) or any(p.dtype == bool for p in pieces):
             raise InputError(
                 "A constraint must return numbers that are zero when it holds, such as `a - b` for "

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import as_floats
 from .._errors import InputError
 from .noise.laplace import huber
 
@@ -73,7 +74,7 @@ class Prior:
             >>> jx.Prior.normal(2.0, 0.5).width
             0.5
         """
-        return cls(float(mean), float(sd))
+        return cls(*as_floats([mean, sd]).tolist())
 
     @classmethod
     def lognormal(cls, median: float, sigma: float) -> "Prior":
@@ -91,9 +92,10 @@ class Prior:
             >>> jx.Prior.lognormal(1.0, 0.5).centre
             0.0
         """
+        median, sigma = as_floats([median, sigma]).tolist()
         if not median > 0:
             raise InputError(f"The median of a lognormal prior must be positive; got {median}.")
-        return cls(math.log(median), float(sigma), on_log=True)
+        return cls(math.log(median), sigma, on_log=True)
 
     @classmethod
     def laplace(cls, centre: float, scale: float) -> "Prior":
@@ -111,7 +113,7 @@ class Prior:
             >>> jx.Prior.laplace(0.0, 2.0).heavy_tailed
             True
         """
-        return cls(float(centre), float(scale), heavy_tailed=True)
+        return cls(*as_floats([centre, scale]).tolist(), heavy_tailed=True)
 
 
 class Cost(NamedTuple):

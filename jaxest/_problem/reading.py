@@ -55,13 +55,13 @@ def read_objective(
     if is_traced(arrays):
         raise InputError("Build the Problem outside JAX transforms, and pass values to its `nll`.")
     outputs = calls.output_names(layout)
-    require_pointwise(layout)
     noises = noise_by_output(noise, outputs)
     given_data, data = data, real_columns_for(data, outputs)
     set_by_columns = condition_columns(conditions, data)
     reserved = {*set_by_columns.values(), *noise_columns(noises, data, outputs)}
-    columns, unused = match_columns(data, outputs, reserved)
     predictors = predictor_slots(set_by_columns, data, layout)
+    require_pointwise(layout, frozenset().union(*predictors.values()))
+    columns, unused = match_columns(data, outputs, reserved)
     given, blanks = read_conditions(conditions, data, layout)
     if estimate is None:
         conditioned = set.intersection(*map(set, given.values())).union(slot for _, slot in blanks)

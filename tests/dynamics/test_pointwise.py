@@ -101,6 +101,23 @@ def test_code_for_one_time_is_accepted(text):
     assert jx.Problem(Formula(text), DATA, estimate=["k"]).parameters == ("k",)
 
 
+def test_a_further_predictor_is_one_number_too():
+    data = jx.Data([0, 1, 2], {"y": [1.0, 2.0, 3.0], "k": [3, 1, 2]})
+    with pytest.raises(jx.InputError, match="once for each row"):
+        jx.Problem(Formula("k - k.mean()"), data, conditions=["k"])
+
+
+def test_a_needless_sum_of_states_is_accepted():
+    class Shares(jx.models.Logistic):
+        def vector_field(self, t, y):
+            return y / jnp.sum(y[0] + 1) - jnp.mean(y[0])
+
+        def observe(self, t, y):
+            return {"y": y[0] / jnp.sum(y[0] + 1)}
+
+    assert jx.Problem(Shares(), DATA, estimate=["y0"]).parameters == ("y0[0]",)
+
+
 def test_every_kind_of_model_is_checked_and_the_line_is_shown():
     class Peak(jx.models.Logistic):
         def observe(self, t, y):

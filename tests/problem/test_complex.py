@@ -1,5 +1,6 @@
 """Complex data are two real measurements, and no imaginary part is ever dropped."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -109,6 +110,10 @@ REFUSED = {
     "sensitivity": lambda: jx.sensitivities(Real(a=1j), TIMES),
     "value": lambda: line(Real(), TIMES).nll({"a": np.complex128(1j)}),
     "bound": lambda: line(Real(), TIMES, estimate={"a": (0, np.complex128(1 + 1j))}),
+    "traced parameter": lambda: jax.jit(lambda a: jx.simulate(Line(a=a), TIMES))(1j),
+    "constraint": lambda: line(
+        Real(), TIMES, penalties=[jx.Constraint(lambda m: 1j * m.a, weight=1)]
+    ),
     "times": lambda: jx.simulate(Line(), 1j * TIMES),
     "times of data": lambda: jx.Data(1j * TIMES, {"y": TIMES}),
     "t0": lambda: line(Real(), TIMES, t0=np.complex128(1j)),

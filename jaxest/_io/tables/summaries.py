@@ -7,7 +7,7 @@ own. A summary without a valid time never comes here, since it is refused like a
 
 import re
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -215,8 +215,7 @@ class _SummaryEvidence:
     def is_summary(self, label: _SummaryLabel) -> bool:
         if label.column is self.experiment and _NEVER_AN_EXPERIMENT.intersection(label.words):
             return True
-        is_bare = normalised(label.text).strip("*: ") in _CLOSING_WORDS
-        if is_bare and len(label.rows) == 1 and self._is_last(label) and self.unlabelled.sum() > 1:
+        if self._is_closing_total(label):
             return True
         return label.is_never_data or self.closes(label) or self.is_computed(label)
 
@@ -244,6 +243,15 @@ class _SummaryEvidence:
             if 0 < verdicts.count(True) >= verdicts.count(False):
                 return True
         return False
+
+    def _is_closing_total(self, label: _SummaryLabel) -> bool:
+        """A last row that says just 'Total' or the like, whatever its values; or a total of totals."""
+        is_bare = normalised(label.text).strip("*: ") in _CLOSING_WORDS
+        if not is_bare or not self._is_last(label) or self.unlabelled.sum() < 2:
+            return False
+        is_apart = not np.isin(self.times[label.rows], self.times[self.unlabelled]).any()
+        first = replace(label, rows=label.rows[:1])
+        return len(label.rows) == 1 or (is_apart and self.is_computed(first))
 
     def _is_last(self, label: _SummaryLabel) -> bool:
         return not self.unlabelled[label.rows[-1] + 1 :].any()

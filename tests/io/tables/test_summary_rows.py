@@ -77,6 +77,7 @@ SUMMARISED = {
     "stale, in the remarks": (NOTED, NOTED + "3,12,Total\n"),
     "stale, at the only time": (ONE_TIME, ONE_TIME + "Total,1,11\n"),
     "longer labels": (MICE, MICE + "Total mice,6,34.75\nMean x,1,5.79\n"),
+    "totalled again": (MICE, MICE + "Total,6,34.75\nTotal,12,69.5\n"),
     "signs": (MICE, MICE + "Σ,6,34.75\nØ,1,5.79\n"),
     "other languages": (MICE, MICE + "Итого,6,34.75\n合計,6,34.75\n"),
 }
