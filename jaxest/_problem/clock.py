@@ -63,7 +63,7 @@ class Clock(NamedTuple):
         try:
             return cast(np.ndarray, as_floats(converted))
         except (TypeError, ValueError) as error:
-            raise InputError(f"Times must be real numbers, dates or durations: {error}") from None
+            raise InputError(f"The times must be numbers, dates or durations: {error}") from None
 
     def without_dates(self, times: Times | None) -> Numbers | None:
         """Dates and durations as numbers. Anything else is left for the caller to check."""
