@@ -14,14 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._dynamics.system import Crossing, ModelSystem, State, System
+from .._dynamics.mode import Crossing, Discrete, Mode
+from .._dynamics.system import ModelSystem, State, System
 from .._dynamics.times import INFINITE_TIME, time_tolerance
 from .._integrate.settings import DerivativeRule, Settings
 from .._integrate.solve import solve
-from .._integrate.status import Outcome, Solution
+from .._integrate.status import Solution
 from .directions import parameter_sizes
 from .sensitivity_system import DIRECTIONS, SensitivitySystem
 
+_Solved = tuple[Solution, Mode | None]
 _Combination = Callable[[Array], Array]
 """From the derivatives along some directions to the one that JAX asked for."""
 
@@ -30,16 +32,18 @@ class Controlled(DerivativeRule):
     name = "controlled"
 
     def solve(self, system: System, times: Array, settings: Settings) -> Solution:
-        return _solve(system, times, settings)
+        return _solve(system, times, settings)[0]
 
     def linearise(
         self, system: ModelSystem, directions: ModelSystem, times: Array, settings: Settings
     ) -> Solution:
         extended = SensitivitySystem(system, directions)
-        states, outcome = _solve(extended, times, settings)
+        (states, outcome), _ = _solve(extended, times, settings)
         return Solution(extended.unpadded(states), outcome)
 
-    def jump(self, system: System, crossing: Crossing, t: Array, z: State) -> State:
+    def jump(
+        self, system: System, crossing: Crossing, t: Array, z: State
+    ) -> tuple[State, Discrete]:
         return system.jump(crossing, t, z)
 
 
@@ -48,32 +52,32 @@ class Automatic(Controlled):
 
 
 @eqx.filter_custom_jvp
-def _solve(system: System, times: Array, settings: Settings) -> Solution:
+def _solve(system: System, times: Array, settings: Settings) -> _Solved:
     return solve(system, times, settings)
 
 
 @_solve.def_jvp
 def _solve_jvp(
     primals: tuple[System, Array, Settings], tangents: tuple[System, Array | None, Settings]
-) -> tuple[Solution, Solution]:
+) -> tuple[_Solved, _Solved]:
     (system, times, settings), (system_tangent, times_tangent, _) = primals, tangents
     if sum(leaf.size for leaf in jax.tree.leaves(system_tangent)):
         directions, combine = _enclosing(system, system_tangent) or _basis(system, system_tangent)
         extended = SensitivitySystem(system, directions)
-        columns, outcome = _solve(extended, times, settings)
+        (columns, outcome), modes = _solve(extended, times, settings)
         blocks = extended.blocks(columns)
         states, tangent = blocks[:, :, 0], combine(blocks[:, :, 1 : 1 + extended.count])
     else:
-        states, outcome = _solve(system, times, settings)
+        (states, outcome), modes = _solve(system, times, settings)
         tangent = jnp.zeros_like(states)
     if times_tangent is not None and system.base.dynamics.is_integrated:
         finite = jnp.minimum(times, INFINITE_TIME)
         # At a break the state is the one after it, so the slope must be too.
-        slopes = jax.vmap(system.rule)(finite + time_tolerance(finite), states)
+        slopes = jax.vmap(system.rule)(finite + time_tolerance(finite), states, modes)
         slopes = jnp.where(jnp.isinf(times)[:, None, None], 0, slopes)
         tangent += slopes * times_tangent[:, None, None]
-    no_tangent: Outcome = jax.tree.map(lambda _: None, outcome)
-    return Solution(states, outcome), Solution(tangent, no_tangent)
+    of_outcome, of_modes = jax.tree.map(lambda _: None, (outcome, modes))
+    return (Solution(states, outcome), modes), (Solution(tangent, of_outcome), of_modes)
 
 
 def _enclosing(system: System, tangent: System) -> tuple[System, _Combination] | None:

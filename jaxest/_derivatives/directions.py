@@ -19,11 +19,12 @@ def differentiate_along(
     *pairs: tuple[PyTree, PyTree],
     axis: int = 0,
     axis_name: str | None = None,
-) -> tuple[PyTree, PyTree]:
+    has_aux: bool = False,
+) -> tuple[PyTree, ...]:
     """`function(tree, *values)` and its derivative in each direction.
 
     Each pair is a value and its tangents. Directions run along their leading axis, and the
-    tangents that go in and come out along `axis`.
+    tangents that go in and come out along `axis`. `has_aux` is as for `jax.jvp`.
     """
     moves = jax.tree.map(lambda leaf: leaf is not None, directions, is_leaf=lambda x: x is None)
     moving, fixed = eqx.partition(tree, moves)
@@ -32,9 +33,11 @@ def differentiate_along(
         return function(eqx.combine(moving, fixed), *values)
 
     def along(*tangents: PyTree) -> PyTree:
-        return jax.jvp(of_moving, (moving, *(value for value, _ in pairs)), tangents)
+        return jax.jvp(of_moving, (moving, *(value for value, _ in pairs)), tangents, has_aux)
 
-    mapped = jax.vmap(along, (0, *[axis] * len(pairs)), (None, axis), axis_name=axis_name)
+    mapped = jax.vmap(
+        along, (0, *[axis] * len(pairs)), (None, axis, *[None] * has_aux), axis_name=axis_name
+    )
     return mapped(directions, *(tangents for _, tangents in pairs))
 
 

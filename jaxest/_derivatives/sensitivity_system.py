@@ -1,26 +1,28 @@
 """A system carrying its own sensitivities.
 
-Lifting adds tangents by JAX's linearisation of each of a system's functions, which yields the
-sensitivity equations. A lifted system is a system again, so lifting twice gives second derivatives.
+JAX's linearisation of each of a system's functions yields the sensitivity equations. The result is a
+system again, so doing it twice gives second derivatives.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._dynamics.structure import require_declared_switches, timing_fields
-from .._dynamics.system import Crossing, ModelSystem, RowGroups, State, System
+from .._dynamics.mode import Crossing, Discrete, Mode
+from .._dynamics.system import ModelSystem, RowGroups, State, System, timing_fields
 from .._linalg.dense import finite_part
 from .directions import differentiate_along
 
 DIRECTIONS = "jaxest_directions"
-"""Names the axis of directions while an initial state is lifted, for solves nested inside it."""
+"""Names the axis of directions while an initial state is differentiated, for solves nested inside it."""
 _VECTOR = 4
+"""The floats in a 256-bit SIMD register."""
+_FEW = 8
+"""Up to this many tangents, padding a row costs more than whole vectors gain."""
 
 
 class SensitivitySystem(System):
@@ -34,16 +36,13 @@ class SensitivitySystem(System):
     """
 
     inner: System
-    directions: Any
+    directions: System
     """Like `inner`, with a leading axis of blocks on each leaf; `None` where a leaf is fixed."""
     count: int = eqx.field(static=True)
 
-    def __init__(self, inner: System, directions: Any):
+    def __init__(self, inner: System, directions: System):
         self.inner, self.count = inner, len(jax.tree.leaves(directions)[0])
-        if inner.base.dynamics.is_integrated:
-            moving = [leaf is not None for leaf in directions.base.arrays]
-            require_declared_switches(inner.base.layout, moving)
-        padding = -(1 + self.count) % _VECTOR if self.count > 8 and inner is inner.base else 0
+        padding = -(1 + self.count) % _VECTOR if self.count > _FEW and inner is inner.base else 0
         self.directions = jax.tree.map(lambda leaf: _padded(leaf, 0, 1, padding), directions)
 
     @property
@@ -57,8 +56,7 @@ class SensitivitySystem(System):
     @property
     def is_tiny(self) -> bool:
         """Whether this is a plain model with a few tangents, so that `unsplit_rule` applies."""
-        plain = type(self.inner).rule_by_parts is ModelSystem.rule_by_parts
-        return plain and self.count <= 8 and not self.base.structure.infused
+        return self.inner is self.base and self.count <= _FEW and not self.base.structure.infused
 
     def blocks(self, z: Array) -> Array:
         """Split the last axis into blocks, each with the columns of `inner`."""
@@ -82,11 +80,11 @@ class SensitivitySystem(System):
         padding = len(jax.tree.leaves(self.directions)[0]) - 1 - self.count
         return _join(value, _padded(tangents, 1, 1, padding))
 
-    def unsplit_rule(self, t: Array, z: State) -> State:
+    def unsplit_rule(self, t: Array, z: State, mode: Mode | None) -> State:
         """`rule` for an unpadded state, with no arithmetic on block 0."""
         real = jax.tree.map(lambda leaf: leaf[1:], self.directions)
         value, tangents = differentiate_along(
-            lambda system, y: system.own_rule(t, y),
+            lambda system, y: system.slope(t, y, mode),
             self.inner,
             real,
             (z[:, 0], z[:, 1:]),
@@ -94,18 +92,24 @@ class SensitivitySystem(System):
         )
         return jnp.concatenate([value[:, None], tangents], axis=1)
 
-    def rule_by_parts(self, t: Array, parts: RowGroups) -> RowGroups:
-        pair = self._along(lambda system, parts: system.rule_by_parts(t, parts), self._split(parts))
+    def rule_by_parts(self, t: Array, parts: RowGroups, mode: Mode | None) -> RowGroups:
+        pair = self._along(
+            lambda system, parts: system.rule_by_parts(t, parts, mode), self._split(parts)
+        )
         return jax.tree.map(_join, *pair)
 
-    def resolve(self, t: Array, z: State, h: Array, inverse: Array, rhs: State) -> State:
+    def resolve(
+        self, t: Array, z: State, mode: Mode | None, h: Array, inverse: Array, rhs: State
+    ) -> State:
         """The Jacobian is block triangular, with that of `inner` in every diagonal block."""
 
         def solve(rhs: State) -> State:
-            return self.inner.resolve(t, self.blocks(z)[:, 0], h, inverse, rhs)
+            return self.inner.resolve(t, self.blocks(z)[:, 0], mode, h, inverse, rhs)
 
         def response(system: System, parts: RowGroups) -> RowGroups:
-            return jax.jvp(lambda parts: system.rule_by_parts(t, parts), (parts,), (leading,))[1]
+            return jax.jvp(
+                lambda parts: system.rule_by_parts(t, parts, mode), (parts,), (leading,)
+            )[1]
 
         leading = self.base.cut(solve(self.blocks(rhs)[:, 0]))
         pair = self._along(response, self._split(self.base.cut(z)))
@@ -115,28 +119,28 @@ class SensitivitySystem(System):
             return solve(rhs)
         return jax.vmap(solve, 1, 1)(self.blocks(rhs)).reshape(rhs.shape)
 
-    def jump(self, crossing: Crossing, t: Array, z: State) -> State:
-        def residual(system: System, z: State) -> Array:
-            return system.base.residual(crossing.index, t, z[:, 0])[None]
-
-        def delayed(system: System, z: State, delay: Array) -> State:
-            return system.delayed_jump(crossing, t, z, delay[0])
-
-        pair = self._split(z)
-        if not self._moves_crossings():
-            return _join(*self._along(lambda system, z: system.jump(crossing, t, z), pair))
-        delays = -self._along(residual, pair)[1] / self.base.residual_rate(crossing, t, z)
-        return _join(*self._along(delayed, pair, (jnp.zeros(1), delays)))
+    def jump(self, at: Crossing, t: Array, z: State, order: int = 0) -> tuple[State, Discrete]:
+        order += self._moves_crossings()
+        value, tangents, discrete = differentiate_along(
+            lambda system, z: system.jump(at, t, z, order),
+            self.inner,
+            self.directions,
+            self._split(z),
+            axis=1,
+            has_aux=True,
+        )
+        return _join(value, tangents), discrete
 
     def _moves_crossings(self) -> bool:
+        switches = self.base.switches
         moves = zip(timing_fields(self.base.layout), self.directions.base.arrays)
-        return self.base.structure.events > 0 or any(a and b is not None for a, b in moves)
+        return bool(switches and switches.watched) or any(a and b is not None for a, b in moves)
 
-    def _split(self, tree: Any) -> tuple[Any, Any]:
+    def _split(self, tree: PyTree) -> tuple[PyTree, PyTree]:
         tangents = jax.tree.map(self.blocks, tree)
         return jax.tree.map(lambda blocks: blocks[:, 0], tangents), tangents
 
-    def _along(self, function: Callable[..., Any], *pairs: tuple[Any, Any]) -> Any:
+    def _along(self, function: Callable[..., PyTree], *pairs: tuple[PyTree, PyTree]) -> PyTree:
         return differentiate_along(function, self.inner, self.directions, *pairs, axis=1)
 
 

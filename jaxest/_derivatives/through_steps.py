@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arrays import Tree
-from .._dynamics.system import Crossing, ModelSystem, State, System
+from .._dynamics.mode import Crossing, Discrete
+from .._dynamics.system import ModelSystem, State, System
 from .._errors import InputError
 from .._integrate.settings import DerivativeRule, Settings
 from .._integrate.solve import solve
@@ -26,28 +27,26 @@ class _ThroughSteps(DerivativeRule):
     jacobian: ClassVar = staticmethod(jax.jacfwd)
 
     def solve(self, system: System, times: Array, settings: Settings) -> Solution:
-        return solve(system, times, settings)
+        return solve(system, times, settings)[0]
 
     def linearise(
         self, system: ModelSystem, directions: ModelSystem, times: Array, settings: Settings
     ) -> Solution:
         def moved(amounts: Array) -> tuple[Array, tuple[Array, Outcome]]:
             changes = jax.tree.map(lambda leaf: jnp.tensordot(amounts, leaf, 1), directions)
-            states, outcome = solve(eqx.apply_updates(system, changes), times, settings)
+            (states, outcome), _ = solve(eqx.apply_updates(system, changes), times, settings)
             return states[..., 0], (states, outcome)
 
         origin = jnp.zeros(len(jax.tree.leaves(directions)[0]))
         tangents, (states, outcome) = self.jacobian(moved, has_aux=True)(origin)
         return Solution(jnp.concatenate([states, tangents], axis=-1), outcome)
 
-    def jump(self, system: System, crossing: Crossing, t: Array, z: State) -> State:
-        """The loop found the crossing's time with no derivative, so here it is given one."""
-        base = system.base
-        t += base.t0 - lax.stop_gradient(base.t0)
-        residual = base.residual(crossing.index, t, z[:, 0])
-        rate = lax.stop_gradient(base.residual_rate(crossing, t, z))
-        delay = _first_order(lax.stop_gradient(residual) - residual) / rate
-        return system.delayed_jump(crossing, t, z, delay)
+    def jump(
+        self, system: System, crossing: Crossing, t: Array, z: State
+    ) -> tuple[State, Discrete]:
+        t0 = system.base.t0
+        z, discrete = system.jump(crossing, t + (t0 - lax.stop_gradient(t0)), z, order=1)
+        return _first_order(z), discrete
 
 
 class Forward(_ThroughSteps):
@@ -68,14 +67,14 @@ class Reverse(_ThroughSteps):
 
 
 @jax.custom_jvp
-def _first_order(delay: Array) -> Array:
+def _first_order(z: Array) -> Array:
     """The identity, for what has a right first derivative only. A second one is an error."""
-    return delay
+    return z
 
 
 @jax.custom_jvp
-def _differentiated(delay: Array) -> Array:
-    return delay
+def _differentiated(z: Array) -> Array:
+    return z
 
 
 @_differentiated.defjvp

@@ -1,13 +1,13 @@
 """Which of a model's fields a computation depends on, read from its trace."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 from jax.extend.core import Jaxpr, Literal, Var
 
 from .._model.layout import Arrays, Layout
 
-Sources = frozenset[Hashable]
+Sources = frozenset[int]
 
 
 def fields_used(layout: Layout, function: Callable[[Arrays], object]) -> tuple[bool, ...]:
@@ -18,12 +18,8 @@ def fields_used(layout: Layout, function: Callable[[Arrays], object]) -> tuple[b
     return tuple(index in used for index in range(len(arrays)))
 
 
-def follow(
-    jaxpr: Jaxpr,
-    inputs: Sequence[Sources],
-    transfer: Callable[[str, Sources], Sources] = lambda name, sources: sources,
-) -> list[Sources]:
-    """The sources of each output. `transfer` may relabel what passes through a named primitive."""
+def follow(jaxpr: Jaxpr, inputs: Sequence[Sources]) -> list[Sources]:
+    """The sources of each output."""
     known = {id(var): sources for var, sources in zip(jaxpr.invars, inputs)}
 
     def read(variables: Sequence[Var | Literal]) -> list[Sources]:
@@ -33,8 +29,8 @@ def follow(
         operands, name = read(equation.invars), equation.primitive.name
         if name == "jit":
             inner = equation.params["jaxpr"]
-            results = follow(getattr(inner, "jaxpr", inner), operands, transfer)
+            results = follow(getattr(inner, "jaxpr", inner), operands)
         else:
-            results = [transfer(name, frozenset().union(*operands))] * len(equation.outvars)
+            results = [frozenset().union(*operands)] * len(equation.outvars)
         known.update(zip(map(id, equation.outvars), results))
     return read(jaxpr.outvars)

@@ -1,20 +1,36 @@
 """Calls into the parts of a model that interrupt it: jump times, doses and events."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import is_traced
 from .._errors import InputError, unknown_name
 from .._model.base import Dose, Event, Model
-from .._model.inputs import inputs_of
 from . import calls
 from .user_code import call_user_code
 
 _Entry = TypeVar("_Entry", Dose, Event)
+
+
+class QueuedEvent(Event):
+    """An event with the options that SBML has. A plain `Event` behaves as their defaults say."""
+
+    priority: Callable[[Array, Array], ArrayLike] | None = None
+    """Of the events that are due, the one with the highest value goes first."""
+    persistent: bool = True
+    """Whether it still happens if another event makes its condition false first."""
+    may_fire_at_start: bool = False
+    """Whether it fires if its condition is positive at t0."""
+    assignment: Callable[[Array, Array, Array], Array] | None = None
+    """In place of `action`: the new state from `(t, y, the state when it was triggered)`."""
+    remembers: tuple[int, ...] = eqx.field(static=True, default=())
+    """The entries of that earlier state which `assignment` reads."""
 
 
 class DoseRows(NamedTuple):
@@ -28,12 +44,11 @@ class DoseRows(NamedTuple):
     """False if every duration is a literal zero."""
 
 
-def switch_times(model: Model) -> Float[Array, " switches"]:
-    """The times at which the vector field may be discontinuous, in no particular order."""
+def jump_times(model: Model) -> Float[Array, " times"]:
+    """The times at which the model says that it may jump, in no particular order."""
     declared = call_user_code(model, "jump_times", getattr(model, "jump_times"))  # noqa: B009
     where = f"{type(model).__name__}.jump_times"
     pieces = [None] if declared is None else jax.tree.leaves(declared)
-    pieces += [table.times for table in inputs_of(model)]
     return jnp.concatenate([jnp.zeros(0), *(calls.floats(where, one).ravel() for one in pieces)])
 
 
@@ -41,8 +56,11 @@ def doses(model: Model) -> list[DoseRows]:
     return [_rows(model, dose) for dose in _listed(model, "doses", Dose)]
 
 
-def events(model: Model) -> list[Event]:
-    return _listed(model, "events", Event)
+def events(model: Model) -> list[QueuedEvent]:
+    return [
+        event if isinstance(event, QueuedEvent) else QueuedEvent(event.condition, event.action)
+        for event in _listed(model, "events", Event)
+    ]
 
 
 def condition(model: Model, event: Event, t: Array, y: Array) -> Float[Array, ""]:
@@ -60,7 +78,9 @@ def condition(model: Model, event: Event, t: Array, y: Array) -> Float[Array, ""
     return value.reshape(())
 
 
-def action(model: Model, event: Event, t: Array, y: Array) -> Array:
+def action(model: Model, event: QueuedEvent, t: Array, y: Array, triggered: Array) -> Array:
+    if event.assignment is not None:
+        return event.assignment(t, y, triggered)
     return calls.state_vector(model, "events (an action)", event.action, t, y)
 
 

@@ -14,7 +14,7 @@ from .boxes import Boxes, branch_and_prune, propagate
 from .continuation import PathEnds, PathStatus, TooManyPaths, find_roots
 from .evaluation import ExpressionSystem
 from .expansion import auxiliary_states, degrees, expand
-from .expressions import Node, Op
+from .expressions import Expression, Op
 from .intervals import Interval
 from .lanes import join
 from .polish import Roots, distinct, off_poles, on_a_curve, polish, verify
@@ -165,7 +165,7 @@ class BlockSolver:
 
     def _ranges(
         self, system: ExpressionSystem, boxes: Boxes, rows: np.ndarray
-    ) -> tuple[np.ndarray, dict[Node, Interval]]:
+    ) -> tuple[np.ndarray, dict[Expression, Interval]]:
         """Those `rows` of the boxes that may hold a root, and the range of each node over them."""
         boxes = rows_of(boxes, rows)
         if self.options.tolerance is not None and system.calls:

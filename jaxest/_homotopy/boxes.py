@@ -13,7 +13,7 @@ from .._arrays import rows_of
 from .._linalg.stacks import equilibrated_inverse, multiply_each
 from .evaluation import ExpressionSystem
 from .expansion import least_degree
-from .expressions import Node, Op
+from .expressions import Expression, Op
 from .intervals import EPS, POSITIVE, Interval
 from .lanes import join
 
@@ -88,7 +88,7 @@ def branch_and_prune(
 
 def propagate(
     system: ExpressionSystem, box: Interval, lanes: np.ndarray
-) -> tuple[Interval, dict[Node, Interval], np.ndarray]:
+) -> tuple[Interval, dict[Expression, Interval], np.ndarray]:
     """Constraint propagation: the box and ranges that `output = 0` allows, and whether any."""
     return _propagate(system, system.values(box, lanes), box, lanes)
 
@@ -105,7 +105,7 @@ def newton_image(
 
 def _contract(
     system: ExpressionSystem, box: Interval, lanes: np.ndarray
-) -> tuple[Interval, dict[Node, Interval], Interval, np.ndarray]:
+) -> tuple[Interval, dict[Expression, Interval], Interval, np.ndarray]:
     """The box after propagation and a Newton step, with ranges, Jacobian and whether it is left."""
     values = system.values(box, lanes)
     jacobian = system.jacobian(values, box, len(lanes))
@@ -115,8 +115,8 @@ def _contract(
 
 
 def _propagate(
-    system: ExpressionSystem, values: dict[Node, Interval], box: Interval, lanes: np.ndarray
-) -> tuple[Interval, dict[Node, Interval], np.ndarray]:
+    system: ExpressionSystem, values: dict[Expression, Interval], box: Interval, lanes: np.ndarray
+) -> tuple[Interval, dict[Expression, Interval], np.ndarray]:
     ranges = {node: Interval.of(value) for node, value in values.items()}
     for column, node in enumerate(system.outputs):
         ranges[node] &= system.zero(lanes)[:, column]
@@ -131,7 +131,7 @@ def _propagate(
     return Interval(lower, upper), ranges, possible
 
 
-def _preimage(node: Node, place: int, ranges: dict[Node, Interval]) -> Interval:
+def _preimage(node: Expression, place: int, ranges: dict[Expression, Interval]) -> Interval:
     """The range of the argument at `place` that the ranges of `node` and its other one allow."""
     result, current = ranges[node], ranges[node.args[place]]
     match node.op:

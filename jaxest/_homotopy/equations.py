@@ -16,14 +16,14 @@ from .._dynamics import calls
 from .._dynamics.kinds import dynamics_of
 from .._errors import InputError
 from .._model.layout import Layout
-from .expressions import ExpressionGraph, Node, in_order
+from .expressions import Expression, ExpressionGraph, in_order
 from .groups import ObservedSeries, ProblemGroup
 from .rewriting import isolate
 from .tracing import AppliedTerm, KnownTerm, TracedTerm, UnsupportedTerm, as_terms, read
 
 
 class Equation(NamedTuple):
-    residual: Node
+    residual: Expression
     scale: np.ndarray
     """The typical size of the output in each lane."""
     label: str
@@ -85,11 +85,11 @@ class _MapStep(NamedTuple):
 
     traced: _TracedMap
     graph: ExpressionGraph
-    parameters: dict[TracedTerm, Node]
+    parameters: dict[TracedTerm, Expression]
     moment: int
     """Its position among the steps of all experiments."""
 
-    def nodes(self, terms: Sequence[TracedTerm], states: Sequence[Node]) -> list[Node]:
+    def nodes(self, terms: Sequence[TracedTerm], states: Sequence[Expression]) -> list[Expression]:
         nodes = self.parameters | dict(zip(self.traced.states, states))
         for term in in_order(terms):
             if isinstance(term, AppliedTerm):
@@ -99,7 +99,7 @@ class _MapStep(NamedTuple):
                 nodes[term] = self.graph.constant(by_step[min(self.moment, len(by_step) - 1)])
         return [nodes[term] for term in terms]
 
-    def outputs(self, wanted: Sequence[int], states: Sequence[Node]) -> dict[int, Node]:
+    def outputs(self, wanted: Sequence[int], states: Sequence[Expression]) -> dict[int, Expression]:
         return dict(zip(wanted, self.nodes([self.traced.observe[j] for j in wanted], states)))
 
 
@@ -112,7 +112,7 @@ def _series_equations(
         output: _typical_size(values[:, outputs == output]) for output in set(outputs.tolist())
     }
     increments = [output for output in scales if traced.outputs[output] in traced.increments]
-    at_step: dict[int, list[tuple[int, Node]]] = {step: [] for step in series.span}
+    at_step: dict[int, list[tuple[int, Expression]]] = {step: [] for step in series.span}
     for (step, output), value in zip(series.measured, values.T):
         at_step[step].append((output, at.graph.constant(value)))
 
@@ -130,8 +130,11 @@ def _series_equations(
 
 
 def _observe(
-    at: _MapStep, measured: list[tuple[int, Node]], states: list[Node], earlier: dict[int, Node]
-) -> Iterator[tuple[int, Node]]:
+    at: _MapStep,
+    measured: list[tuple[int, Expression]],
+    states: list[Expression],
+    earlier: dict[int, Expression],
+) -> Iterator[tuple[int, Expression]]:
     """The residuals of one step. Each of `states` that a value determines is replaced."""
     predicted, state_of = list(states), at.traced.state_equal_to
     for output, value in sorted(measured, key=lambda pair: (state_of(pair[0]) is None, pair[0])):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import Node, Op, evaluate, in_order
+from .expressions import Expression, Op, evaluate, in_order
 from .intervals import EPS, Interval, Operand, Real
 from .lanes import in_lanes
 
@@ -20,10 +20,10 @@ class ExpressionSystem:
     `slack` says, for each lane and output, how far from zero still counts as a root.
     """
 
-    def __init__(self, outputs: Sequence[Node], count: int, slack: np.ndarray | None = None):
+    def __init__(self, outputs: Sequence[Expression], count: int, slack: np.ndarray | None = None):
         self.outputs, self.count = list(outputs), count
         self.slack = np.zeros((1, len(self.outputs))) if slack is None else slack
-        self.nodes: list[Node] = in_order(outputs)
+        self.nodes: list[Expression] = in_order(outputs)
         self.calls = [node for node in self.nodes if node.op is Op.CALL]
 
     @property
@@ -37,9 +37,9 @@ class ExpressionSystem:
         slack = np.broadcast_to(in_lanes(self.slack, lanes), (len(lanes), len(self.outputs)))
         return Interval(-slack, slack)
 
-    def values(self, x: Real, lanes: np.ndarray) -> dict[Node, Real]:
+    def values(self, x: Real, lanes: np.ndarray) -> dict[Expression, Real]:
         """The value of every node. `x` is rows by unknowns. A constant's value is an array."""
-        values: dict[Node, Any] = evaluate(
+        values: dict[Expression, Any] = evaluate(
             self.nodes,
             lanes,
             constant=lambda numbers: numbers,
@@ -64,7 +64,7 @@ class ExpressionSystem:
         residuals = _gather([values[node] for node in self.outputs], (len(lanes),), x)
         return residuals, self.jacobian(values, x, len(lanes))
 
-    def jacobian(self, values: dict[Node, Real], x: Real, rows: int) -> Real:
+    def jacobian(self, values: dict[Expression, Real], x: Real, rows: int) -> Real:
         """Rows by outputs by unknowns, by forward differentiation."""
         identity = np.eye(self.count)[:, :, None]
         slopes = {}
@@ -82,7 +82,7 @@ class ExpressionSystem:
         return _gather([slopes.get(node, 0.0) for node in self.outputs], (self.count, rows), x)
 
 
-def _partials(node: Node, values: dict[Node, Real]) -> tuple[Real | None, ...]:
+def _partials(node: Expression, values: dict[Expression, Real]) -> tuple[Real | None, ...]:
     """The derivative by each argument; `None` for 1."""
     args = [values[arg] for arg in node.args]
     match node.op:

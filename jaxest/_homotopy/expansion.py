@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .evaluation import ExpressionSystem
-from .expressions import Node, Op, evaluate
+from .expressions import Expression, Op, evaluate
 from .intervals import Interval
 from .polynomials import Polynomial
 
@@ -71,11 +71,11 @@ def _times(product: _Part, factors: Counter[_Quotient[_Part]]) -> _Part:
 
 def _numerators(
     system: ExpressionSystem,
-    auxiliary: Sequence[Node],
+    auxiliary: Sequence[Expression],
     lanes: np.ndarray,
     constant: Callable[[np.ndarray], _Part],
     unknown: Callable[[int], _Part],
-    series: Callable[[Node], tuple[np.ndarray, Sequence[np.ndarray]]],
+    series: Callable[[Expression], tuple[np.ndarray, Sequence[np.ndarray]]],
 ) -> list[_Part]:
     """The numerators of the equations that define the `auxiliary` states, then the system's own.
 
@@ -89,14 +89,14 @@ def _numerators(
     def variable(index: int) -> _Quotient[_Part]:
         return _Quotient(unknown(index))
 
-    def call(node: Node, argument: _Quotient[_Part]) -> _Quotient[_Part]:
+    def call(node: Expression, argument: _Quotient[_Part]) -> _Quotient[_Part]:
         centre, coefficients = series(node)
         offset, total = argument + number(-centre), number(coefficients[-1])
         for coefficient in coefficients[-2::-1]:  # Horner's rule.
             total = total * offset + number(coefficient)
         return total
 
-    def state(node: Node, value: _Quotient[_Part]) -> _Quotient[_Part]:
+    def state(node: Expression, value: _Quotient[_Part]) -> _Quotient[_Part]:
         if node not in auxiliary:
             return value
         own = variable(system.count + auxiliary.index(node))
@@ -109,7 +109,7 @@ def _numerators(
     return [each.numerator for each in definitions + [values[node] for node in system.outputs]]
 
 
-def degrees(system: ExpressionSystem, auxiliary: Sequence[Node], degree: int) -> list[int]:
+def degrees(system: ExpressionSystem, auxiliary: Sequence[Expression], degree: int) -> list[int]:
     """The degree of each polynomial at most, found without writing any of them out."""
     zero = np.zeros(1, int)
     numerators = _numerators(
@@ -123,10 +123,10 @@ def degrees(system: ExpressionSystem, auxiliary: Sequence[Node], degree: int) ->
     return [numerator.degree for numerator in numerators]
 
 
-def auxiliary_states(system: ExpressionSystem, degree: int) -> list[Node]:
+def auxiliary_states(system: ExpressionSystem, degree: int) -> list[Expression]:
     """The unobserved states that are better made unknowns than written out in the others."""
 
-    def cost(auxiliary: list[Node]) -> int:
+    def cost(auxiliary: list[Expression]) -> int:
         """The number of paths, with a penalty for unsafe degrees."""
         return math.prod(d * max(1, d - _SAFE_DEGREE) for d in degrees(system, auxiliary, degree))
 
@@ -141,9 +141,9 @@ def auxiliary_states(system: ExpressionSystem, degree: int) -> list[Node]:
 
 def expand(
     system: ExpressionSystem,
-    auxiliary: Sequence[Node],
+    auxiliary: Sequence[Expression],
     degree: int,
-    centres: Mapping[Node, np.ndarray],
+    centres: Mapping[Expression, np.ndarray],
     origin: np.ndarray,
     lanes: np.ndarray,
 ) -> list[Polynomial]:
@@ -159,7 +159,7 @@ def expand(
     def unknown(index: int) -> Polynomial:
         return Polynomial.linear(index, origin[:, index], count)
 
-    def series(call: Node) -> tuple[np.ndarray, list[np.ndarray]]:
+    def series(call: Expression) -> tuple[np.ndarray, list[np.ndarray]]:
         centre = centres[call]
         value = call.datum(centre)
         return centre, [value, *call.datum.series(centre, value, degree)]
@@ -172,7 +172,7 @@ def expand(
 
 
 def least_degree(
-    ranges: Mapping[Node, Interval], rows: int, tolerance: float, most: int
+    ranges: Mapping[Expression, Interval], rows: int, tolerance: float, most: int
 ) -> np.ndarray:
     """For each row, the least degree at which every series is within `tolerance`; else `most + 1`.
 

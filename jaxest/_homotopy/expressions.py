@@ -22,7 +22,7 @@ class Op(enum.Enum):
     CALL = enum.auto()
 
 
-class Node:
+class Expression:
     """One operation. `datum` is a constant's array, an unknown's index, a power or a function.
 
     `order` is its position in the graph, `unknowns` are those that it depends on, and `depth` is
@@ -31,7 +31,9 @@ class Node:
 
     __slots__ = ("args", "datum", "depth", "graph", "op", "order", "transcendental", "unknowns")
 
-    def __init__(self, graph: "ExpressionGraph", op: Op, args: tuple["Node", ...], datum: Any):
+    def __init__(
+        self, graph: "ExpressionGraph", op: Op, args: tuple["Expression", ...], datum: Any
+    ):
         self.graph, self.op, self.args, self.datum = graph, op, args, datum
         self.order = len(graph.nodes)
         self.unknowns: frozenset[int] = frozenset(
@@ -48,7 +50,7 @@ class Node:
     def is_exponential(self) -> bool:
         return self.op is Op.CALL and self.datum == Exp()
 
-    def __add__(self, other: "Node | float") -> "Node":
+    def __add__(self, other: "Expression | float") -> "Expression":
         a, b = self._constant_first(other)
         if b.is_constant:
             return self.graph.constant(a.datum + b.datum)
@@ -56,7 +58,7 @@ class Node:
             return b
         return self.graph.node(Op.ADD, (a, b))
 
-    def __mul__(self, other: "Node | float") -> "Node":
+    def __mul__(self, other: "Expression | float") -> "Expression":
         a, b = self._constant_first(other)
         if b.is_constant:  # A branch that is not taken has weight zero, and may hold NaN.
             vanishes = (a.datum == 0) | (b.datum == 0)
@@ -73,19 +75,19 @@ class Node:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Node":
+    def __neg__(self) -> "Expression":
         return self * -1
 
-    def __sub__(self, other: "Node | float") -> "Node":
+    def __sub__(self, other: "Expression | float") -> "Expression":
         return self + -other
 
-    def __rsub__(self, other: "Node | float") -> "Node":
+    def __rsub__(self, other: "Expression | float") -> "Expression":
         return -self + other
 
-    def __truediv__(self, other: "Node | float") -> "Node":
+    def __truediv__(self, other: "Expression | float") -> "Expression":
         return self * self.graph.of(other).reciprocal()
 
-    def __pow__(self, exponent: "Node | float") -> "Node":
+    def __pow__(self, exponent: "Expression | float") -> "Expression":
         exponent = self.graph.of(exponent)
         if not exponent.is_constant:
             if self.is_constant and common_choice(self.datum == 0):
@@ -105,7 +107,7 @@ class Node:
             return self if power else self.graph.constant(1)
         return self.graph.node(Op.POWER, (self,), int(power))
 
-    def reciprocal(self) -> "Node":
+    def reciprocal(self) -> "Expression":
         """Taken factor by factor, so that quotients can share denominators."""
         if self.is_constant:
             return self.graph.constant(1 / self.datum)
@@ -117,7 +119,7 @@ class Node:
             return (-self.args[0]).call(Exp())
         return self.graph.node(Op.RECIPROCAL, (self,))
 
-    def call(self, function: AnalyticFunction) -> "Node":
+    def call(self, function: AnalyticFunction) -> "Expression":
         if self.is_constant:
             return self.graph.constant(function(self.datum))
         if function == Log() and self.is_exponential:
@@ -126,7 +128,7 @@ class Node:
             return self.args[0].call(function) + self.args[1].call(function)
         return self.graph.node(Op.CALL, (self,), function)
 
-    def as_state(self) -> "Node":
+    def as_state(self) -> "Expression":
         return self if self.is_constant else self.graph.node(Op.STATE, (self,))
 
     def _has_positive_factor(self) -> bool:
@@ -134,7 +136,7 @@ class Node:
         scaled = self.op is Op.MULTIPLY and self.args[0].is_constant
         return scaled and bool(common_choice(self.args[0].datum > 0))
 
-    def _constant_first(self, other: "Node | float") -> tuple["Node", "Node"]:
+    def _constant_first(self, other: "Expression | float") -> tuple["Expression", "Expression"]:
         other = self.graph.of(other)
         return (other, self) if other.is_constant else (self, other)
 
@@ -143,27 +145,27 @@ class ExpressionGraph:
     """Makes nodes, and makes equal ones only once."""
 
     def __init__(self) -> None:
-        self.nodes: dict[tuple, Node] = {}
+        self.nodes: dict[tuple, Expression] = {}
 
-    def node(self, op: Op, args: tuple[Node, ...], datum: Any = None) -> Node:
+    def node(self, op: Op, args: tuple[Expression, ...], datum: Any = None) -> Expression:
         key = (op, args, datum.tobytes() if op is Op.CONSTANT else datum)
         if key not in self.nodes:
-            self.nodes[key] = Node(self, op, args, datum)
+            self.nodes[key] = Expression(self, op, args, datum)
         return self.nodes[key]
 
-    def constant(self, values: float | np.ndarray) -> Node:
+    def constant(self, values: float | np.ndarray) -> Expression:
         """One number for all lanes, or one for each."""
         return self.node(Op.CONSTANT, (), np.asarray(values, dtype=float).reshape(-1))
 
-    def unknown(self, index: int) -> Node:
+    def unknown(self, index: int) -> Expression:
         return self.node(Op.UNKNOWN, (), index)
 
-    def of(self, value: Node | float) -> Node:
-        return value if isinstance(value, Node) else self.constant(value)
+    def of(self, value: Expression | float) -> Expression:
+        return value if isinstance(value, Expression) else self.constant(value)
 
     def copy(
-        self, outputs: Sequence[Node], lanes: np.ndarray, unknowns: Mapping[int, Node]
-    ) -> list[Node]:
+        self, outputs: Sequence[Expression], lanes: np.ndarray, unknowns: Mapping[int, Expression]
+    ) -> list[Expression]:
         """Expressions of another graph, for some of its lanes, with their unknowns replaced."""
         copies = evaluate(
             in_order(outputs),
@@ -186,19 +188,19 @@ _Value = TypeVar("_Value", bound=_Arithmetic)
 
 
 def evaluate(
-    nodes: Sequence[Node],
+    nodes: Sequence[Expression],
     lanes: np.ndarray,
     *,
     constant: Callable[[np.ndarray], _Value],
     unknown: Callable[[int], _Value],
-    call: Callable[[Node, _Value], _Value],
-    state: Callable[[Node, _Value], _Value],
-) -> dict[Node, _Value]:
+    call: Callable[[Expression, _Value], _Value],
+    state: Callable[[Expression, _Value], _Value],
+) -> dict[Expression, _Value]:
     """The value of each of the ordered `nodes`: a number, an interval, a quotient or a new node.
 
     The values do their own arithmetic, and the four functions give the other operations.
     """
-    values: dict[Node, _Value] = {}
+    values: dict[Expression, _Value] = {}
     for node in nodes:
         args = [values[arg] for arg in node.args]
         match node.op:

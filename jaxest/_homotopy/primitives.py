@@ -10,21 +10,21 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .expressions import Node
+from .expressions import Expression
 from .functions import Arctan, Cos, CubeRoot, Exp, Log, Sin, Tanh
 
 _Axes: TypeAlias = tuple[int, ...]
 
 
-def _exp(x: Node) -> Node:
+def _exp(x: Expression) -> Expression:
     return x.call(Exp())
 
 
-def _log(x: Node) -> Node:
+def _log(x: Expression) -> Expression:
     return x.call(Log())
 
 
-def _arcsin(x: Node) -> Node:
+def _arcsin(x: Expression) -> Expression:
     """The half-angle formula, which has no pole at 1 or -1."""
     return 2 * (x / (1 + (1 - x**2) ** 0.5)).call(Arctan())
 
@@ -34,13 +34,13 @@ def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 # Each entry: the function of nodes, then that of known numbers.
-ANALYTIC: dict[str, tuple[Callable[..., Node], Callable[..., np.ndarray]]] = {
+ANALYTIC: dict[str, tuple[Callable[..., Expression], Callable[..., np.ndarray]]] = {
     "add": (operator.add, np.add),
     "add_any": (operator.add, np.add),
     "sub": (operator.sub, np.subtract),
     "mul": (operator.mul, np.multiply),
     "div": (operator.truediv, _divide),
-    "neg": (Node.__neg__, np.negative),
+    "neg": (Expression.__neg__, np.negative),
     "pow": (operator.pow, np.power),
     "square": (lambda x: x**2, np.square),
     "sqrt": (lambda x: x**0.5, np.sqrt),

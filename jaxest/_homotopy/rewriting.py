@@ -6,13 +6,13 @@ import operator
 import numpy as np
 
 from .evaluation import ExpressionSystem
-from .expressions import Node, Op, in_order
+from .expressions import Expression, Op, in_order
 from .functions import Log
 from .intervals import EPS
 from .lanes import common_choice
 
 
-def isolate(node: Node, target: Node, wanted: Node) -> Node | None:
+def isolate(node: Expression, target: Expression, wanted: Expression) -> Expression | None:
     """Solve `node = target` for `wanted`, if it appears once and each step can be undone."""
     holds = {wanted}
     for other in in_order([node]):
@@ -45,7 +45,7 @@ def invert_outer_functions(exact: ExpressionSystem, lanes: int) -> ExpressionSys
     return ExpressionSystem(outputs, exact.count, 64 * EPS * sizes)
 
 
-def _added_constants(node: Node) -> np.ndarray | float:
+def _added_constants(node: Expression) -> np.ndarray | float:
     """The summed sizes of the constant terms of a sum."""
     total, terms = 0.0, [node]
     while terms:
@@ -57,7 +57,7 @@ def _added_constants(node: Node) -> np.ndarray | float:
     return total
 
 
-def _isolate_exponent(residual: Node) -> Node:
+def _isolate_exponent(residual: Expression) -> Expression:
     """`exp(g) + h = y` as `g = log(y - h)`, which is better if `h` has fewer unknowns."""
     node, target = residual, residual.graph.constant(0)
     while node.op in (Op.ADD, Op.MULTIPLY):
@@ -71,7 +71,7 @@ def _isolate_exponent(residual: Node) -> Node:
     return _undo_outer(residual)
 
 
-def _undo_outer(residual: Node) -> Node:
+def _undo_outer(residual: Expression) -> Expression:
     """Move operations to the data's side, for as long as only one argument holds unknowns."""
     node, target = residual, residual.graph.constant(0)
     while node.transcendental:
@@ -83,7 +83,7 @@ def _undo_outer(residual: Node) -> Node:
     return node - target
 
 
-def _undo(node: Node, place: int, target: Node) -> Node | None:
+def _undo(node: Expression, place: int, target: Expression) -> Expression | None:
     """What the argument at `place` must be for `node` to equal `target`."""
     if node.op is Op.STATE:
         return target
@@ -101,7 +101,7 @@ def _undo(node: Node, place: int, target: Node) -> Node | None:
     return None
 
 
-def _take_logarithms(node: Node, target: Node) -> Node:
+def _take_logarithms(node: Expression, target: Expression) -> Expression:
     """`h * exp(g) = y` as `log(h) + g = log(y)`. Any other equation stays as it is."""
     exponents, rest, pending, quotient = [], [], [node], target
     while pending:
@@ -123,5 +123,5 @@ def _take_logarithms(node: Node, target: Node) -> Node:
     return sum(exponents, product.call(Log())) - (sign * quotient).call(Log())
 
 
-def _never_zero(node: Node) -> bool:
+def _never_zero(node: Expression) -> bool:
     return node.is_constant and bool(common_choice(node.datum != 0))

@@ -17,7 +17,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .._arrays import Tree
-from .expressions import Node
+from .expressions import Expression
 from .primitives import ANALYTIC, ARRAY, CALLS, FAMILIAR_NAMES, KNOWN_ONLY, LINEAR
 
 _order = itertools.count()
@@ -50,7 +50,7 @@ class KnownTerm(TracedTerm):
 
 
 class AppliedTerm(TracedTerm):
-    def __init__(self, function: Callable[..., Node], *args: TracedTerm | float):
+    def __init__(self, function: Callable[..., Expression], *args: TracedTerm | float):
         self.function = function
         self.args = tuple(arg if isinstance(arg, TracedTerm) else KnownTerm(arg) for arg in args)
         super().__init__()

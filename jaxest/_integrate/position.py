@@ -1,17 +1,38 @@
-"""How far a solve has come, and how it passes a break or an event."""
+"""How far a solve has come, and how it passes a break or a switch."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._dynamics.system import Crossing, ModelSystem, State, System
-from .._dynamics.times import time_tolerance
-from . import breaks, control, events
+from .._dynamics import doses
+from .._dynamics.crossing import first_discrete
+from .._dynamics.mode import Crossing, Discrete, Mode
+from .._dynamics.system import ModelSystem, State, System
+from .._dynamics.times import INFINITE_TIME, nudge, time_tolerance
+from . import control, locate
 from .settings import Settings
 from .status import Status
+
+_FIRST_STEP = 1e-3
+"""As a share of the span. The controller corrects it by up to tenfold in each step."""
+
+
+class Stops(NamedTuple):
+    """Where the solver must next stop and restart. Times count from t0, and may be infinite."""
+
+    crossed: Bool[Array, " breaks"]
+    break_index: Array
+    break_time: Array
+    switch_time: Array
+    is_located: Array
+    """Whether the last step was cut short where the state passed a threshold."""
+    steps: Array
+    """How many steps had been taken at the last crossing."""
+    repeats: Array
+    """The crossings since the last step. Counting them ends a solve in which time cannot advance."""
 
 
 class Position(NamedTuple):
@@ -23,41 +44,49 @@ class Position(NamedTuple):
     scales: control.Scales
     steps: Array
     status: Array
-    break_queue: breaks.BreakQueue | None
-    triggers: events.Triggers | None
+    discrete: Discrete | None
+    stops: Stops | None
+    """Both are `None` for a smooth model, whose loop then carries nothing of them."""
 
     @property
-    def window(self) -> tuple[Array, Array] | None:
-        return None if self.break_queue is None else self.break_queue.window
+    def mode(self) -> Mode | None:
+        return None if self.discrete is None else self.discrete.mode
 
     @property
-    def next_break(self) -> Array | float:
-        return jnp.inf if self.break_queue is None else self.break_queue.time
+    def next_stop(self) -> Array | float:
+        if self.stops is None:
+            return jnp.inf
+        return jnp.minimum(self.stops.break_time, self.stops.switch_time)
 
-    @property
-    def at_event(self) -> Array:
-        return jnp.array(False) if self.triggers is None else jnp.any(self.triggers.pending)
+    def has_reached(self, time: Array | float, t0: Array) -> Array:
+        return time <= self.t + time_tolerance(jnp.abs(t0) + self.t)
 
     def must_cross(self, t0: Array) -> Array:
-        return self.at_event | (self.next_break <= self.t + time_tolerance(jnp.abs(t0) + self.t))
+        assert self.stops is not None
+        return self.stops.is_located | self.has_reached(self.next_stop, t0)
 
 
 def start(system: System, span: Array, settings: Settings) -> Position:
     z = system.initial()
     base, values = lax.stop_gradient((system.base, z))
-    structure = base.structure
     status = finiteness(z, of_state=Status.INITIAL_NOT_FINITE)
-    if structure.breaks:
-        status = jnp.where(base.has_valid_breaks(), status, Status.INVALID_DOSES).astype(int)
+    if base.structure.breaks:
+        status = jnp.where(doses.are_valid(base), status, Status.INVALID_DOSES).astype(int)
+    discrete = stops = None
+    if base.has_crossings:
+        crossed = doses.crossed_at_start(base)
+        discrete = first_discrete(base, values[:, 0], _window(base, crossed))
+        # A model with switches begins with a crossing, which finds out what falls at t0.
+        stops = _stops(base, crossed, jnp.array(jnp.inf if base.switches is None else 0.0))
     return Position(
         t=jnp.zeros(()),
         z=z,
-        h=jnp.where(span > 0, 1e-3 * span, 1e-6),
-        scales=control.initial_scales(values, len(structure.infused), settings),
+        h=jnp.where(span > 0, _FIRST_STEP * span, 1e-6),
+        scales=control.initial_scales(values, len(base.structure.infused), settings),
         steps=jnp.array(0),
         status=status,
-        break_queue=breaks.first_break_queue(base) if structure.breaks else None,
-        triggers=events.first_triggers(base, values[:, 0]) if structure.events else None,
+        discrete=discrete,
+        stops=stops,
     )
 
 
@@ -70,46 +99,59 @@ def finiteness(
 
 
 def cross(
-    system: System, at: Position, settings: Settings, recent: Callable[[Array], Array]
+    system: System, at: Position, span: Array, settings: Settings, recent: Callable[[Array], Array]
 ) -> Position:
-    """Pass the first pending event, or else the next break.
+    """Pass a threshold that the state has reached; or else a break; or else the switches in time.
 
     `recent(age)` is how the state differed a short time ago.
     """
-    base, y = lax.stop_gradient((system.base, at.z[:, 0]))
-    t, crossing = _decide(base, at, y, recent)
-    z = settings.derivatives.jump(system, crossing, t, at.z)
-    at = at._replace(z=z, status=finiteness(z))
-    if at.break_queue is not None:
-        at = at._replace(break_queue=breaks.break_queue(base, crossing.crossed))
-    if at.triggers is not None:
-        after = lax.stop_gradient(z[:, :1])
-        fired, slope = jnp.any(crossing.firings, axis=0), base.rule(crossing.after, after)
-        triggers, chatters = events.rearm(base, at.triggers, fired, at.t, after[:, 0], slope[:, 0])
-        at = at._replace(triggers=triggers, status=jnp.where(chatters, Status.CHATTER, at.status))
-    return at
+    base, stops = lax.stop_gradient(system.base), at.stops
+    assert stops is not None and at.discrete is not None
+    is_break = ~stops.is_located & at.has_reached(stops.break_time, base.t0)
+    index = jnp.where(is_break, stops.break_index, -1)
+    crossed = stops.crossed | (jnp.arange(stops.crossed.size) == index)
+    t = base.t0 + at.t
+    age = 1e-13 * at.t + 2 * time_tolerance(t)  # Just longer than the time is uncertain by.
+    approach = jnp.where(stops.is_located, recent(age), 0)
+    rule = settings.derivatives
+    crossing = Crossing(
+        at.discrete,
+        stops.is_located,
+        approach,
+        index,
+        crossed,
+        _window(base, crossed),
+        rule.while_loop,
+    )
+    z, discrete = rule.jump(system, crossing, t, at.z)
+    discrete = lax.stop_gradient(discrete)
+    horizon = jnp.asarray(INFINITE_TIME if settings.steady else span + time_tolerance(t + span))
+    y = lax.stop_gradient(z[:, 0])
+    switch_time = locate.next_in_time(base, discrete, at.t, y, span, horizon)
+    if base.switches is not None:  # Those that fall with a break have their turn after it.
+        switch_time = jnp.where(is_break, at.t, switch_time)
+    repeats = jnp.where(at.steps == stops.steps, stops.repeats + 1, 0)
+    is_endless = repeats > settings.max_steps + 2 * crossed.size
+    status = jnp.where(is_endless, Status.TOO_MANY_STEPS, finiteness(z))
+    return at._replace(
+        z=z,
+        status=jnp.where(discrete.chatters, Status.CHATTER, status).astype(int),
+        discrete=discrete,
+        stops=_stops(base, crossed, switch_time)._replace(steps=at.steps, repeats=repeats),
+    )
 
 
-def _decide(
-    system: ModelSystem, at: Position, y: Array, recent: Callable[[Array], Array]
-) -> tuple[Array, Crossing]:
-    """The model's time of the crossing at hand, and what happens there."""
-    t, count = system.t0 + at.t, system.structure.breaks
-    index, crossed, firings = jnp.array(0), jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
-    before, after, approach, shake = t, t, jnp.zeros_like(y), ()
-    if at.break_queue is not None:
-        index = at.break_queue.index
-        crossed = at.break_queue.crossed | ((jnp.arange(count) == index) & ~at.at_event)
-        before, after, shake = breaks.sides(system, at.break_queue)
-        shake = tuple(None if s is None else jnp.where(at.at_event, 0, s) for s in shake)
-        t = jnp.where(at.at_event, t, system.break_times()[index])
-    if at.triggers is not None:
-        age = 1e-13 * at.t + 2 * time_tolerance(t)
-        earliest, latest = at.window or (-jnp.inf, jnp.inf)
-        index = jnp.where(at.at_event, count + jnp.argmax(at.triggers.pending), index)
-        before = jnp.where(at.at_event, jnp.clip(t - age, earliest, latest), before)
-        after = jnp.where(at.at_event, jnp.clip(t, earliest, latest), after)
-        approach = jnp.where(at.at_event, recent(age), 0)
-        dosed = system.dosed(index, crossed, y)
-        firings = events.cascade(system, at.triggers, index - count, t, y, dosed)
-    return t, Crossing(index, crossed, firings, before, after, approach, shake)
+def _stops(system: ModelSystem, crossed: Array, switch_time: Array) -> Stops:
+    """Breaks that coincide go by their index."""
+    ahead = jnp.append(jnp.where(crossed, jnp.inf, doses.break_times(system)), jnp.inf)
+    index, time, none = jnp.argmin(ahead), jnp.min(ahead) - system.t0, jnp.array(0)
+    return Stops(crossed, index, time, switch_time, jnp.array(False), none, none)
+
+
+def _window(system: ModelSystem, crossed: Array) -> tuple[Array, Array] | None:
+    if not system.structure.jump_times:
+        return None
+    times, far = doses.break_times(system), 1e300
+    last = jnp.max(jnp.where(crossed, jnp.maximum(times, -far), -far))
+    following = jnp.min(jnp.where(crossed, far, jnp.minimum(times, far)))
+    return last + nudge(last), following - nudge(following)

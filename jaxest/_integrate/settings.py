@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import Tree
-from .._dynamics.system import Crossing, ModelSystem, State, System
+from .._dynamics.mode import Crossing, Discrete
+from .._dynamics.system import ModelSystem, State, System
 from .status import Solution, Status
 
 Solver: TypeAlias = diffrax.AbstractSolver
@@ -45,8 +46,10 @@ class DerivativeRule(abc.ABC):
         """
 
     @abc.abstractmethod
-    def jump(self, system: System, crossing: Crossing, t: Array, z: State) -> State:
-        """The state just after a break or an event."""
+    def jump(
+        self, system: System, crossing: Crossing, t: Array, z: State
+    ) -> tuple[State, Discrete]:
+        """The state just after a crossing, and the discrete state."""
 
     def while_loop(
         self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree

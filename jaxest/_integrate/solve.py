@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._arrays import select
+from .._dynamics.mode import Mode
 from .._dynamics.system import State, System
 from . import solvers
 from .position import Position, finiteness, start
@@ -21,13 +23,16 @@ _LIMITS_ALONE = StiffnessLimits(taken=3000, to_come=3000)
 """Higher, since giving up then costs the compilation of another program."""
 
 
-def solve(system: System, times: Array, settings: Settings) -> Solution:
-    """A failure is a status, with NaN at the times that were not reached."""
+def solve(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
+    """The solution and, if the state may slide, its mode at each time.
+
+    A failure is a status, with NaN at the times that were not reached.
+    """
     solver = _solve_ode if system.base.dynamics.is_integrated else _solve_map
     return solver(system, times, settings)
 
 
-def _solve_ode(system: System, times: Array, settings: Settings) -> Solution:
+def _solve_ode(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
     t0 = system.base.t0
     times = times - t0
     span = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
@@ -39,8 +44,7 @@ def _solve_ode(system: System, times: Array, settings: Settings) -> Solution:
 
     def continue_stiff(at: Position, early: Samples) -> tuple[Position, Samples]:
         at, late = run_stiff(at._replace(status=jnp.where(going_on, 0, at.status)))
-        states = jnp.where(early.reached[:, None, None], early.states, late.states)
-        return at, Samples(states, early.reached | late.reached)
+        return at, jax.vmap(select)(early.reached, early, late)
 
     at = start(system, span, settings)
     if isinstance(settings.solver, Rodas5P):
@@ -60,7 +64,7 @@ def _solve_ode(system: System, times: Array, settings: Settings) -> Solution:
             at, samples = lax.cond(going_on, continue_stiff, lambda *done: done, at, samples)
     status = _final_status(at, span, times[-1], settings)
     states = samples.states * nan_unless(samples.reached)[:, None, None]
-    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps))
+    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps)), samples.modes
 
 
 def _outruns_stability(system: System, at: Position) -> Array:
@@ -69,7 +73,7 @@ def _outruns_stability(system: System, at: Position) -> Array:
 
     def power(_: Array, vector: Array) -> Array:
         unit = vector / jnp.linalg.norm(vector)
-        return jax.jvp(lambda z: base.rule(base.t0 + at.t, z), (z,), (unit,))[1]
+        return jax.jvp(lambda z: base.rule(base.t0 + at.t, z, at.mode), (z,), (unit,))[1]
 
     # The power method. Its start need only be unlike any eigenvector.
     fastest = lax.fori_loop(0, 20, power, jnp.cos(jnp.arange(z.size, dtype=float))[:, None])
@@ -85,7 +89,7 @@ def _final_status(at: Position, span: Array, last: Array, settings: Settings) ->
     return jnp.where(ran_away & (at.t > span) & jnp.isinf(last), Status.NO_STEADY_STATE, at.status)
 
 
-def _solve_map(system: System, times: Array, settings: Settings) -> Solution:
+def _solve_map(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         n, z = carry
         return n + 1, system.rule(n, z)
@@ -100,4 +104,4 @@ def _solve_map(system: System, times: Array, settings: Settings) -> Solution:
     first = jnp.round(system.base.t0).astype(int)
     (n, z), states = lax.scan(reach, (first, system.initial()), jnp.round(times).astype(int))
     states *= nan_unless(jnp.all(jnp.isfinite(states), axis=(1, 2)))[:, None, None]
-    return Solution(states, Outcome(finiteness(z), n.astype(float), n - first))
+    return Solution(states, Outcome(finiteness(z), n.astype(float), n - first)), None

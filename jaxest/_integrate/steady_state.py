@@ -2,18 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._dynamics.system import State, System
+from .._dynamics.system import ModelSystem, State, System
 from .._dynamics.times import INFINITE_TIME
-from .._linalg import dense as linear
+from .._linalg import dense as linalg
 from . import control
 from .position import Position
 from .settings import Settings
 from .status import Status
 
+_TRIALS = 256
+"""Random combinations of the sides of periodic switches that are tried for any effect."""
 _DRIFT = 1e-6
 """The most that an entry may move, as a share of its peak, while the elapsed time doubles."""
 
@@ -40,7 +44,7 @@ def check_rest(
     last_step = jnp.where(
         rest_check.last_step < 0, at.steps + settings.max_steps // 10, rest_check.last_step
     )
-    resting = _is_still(system, at, z, rest_check.z, settings) & _expects_nothing(system, at, z)
+    resting = _is_still(system, at, z, rest_check.z, settings)
     hopeless = ~resting & ((at.t >= INFINITE_TIME) | (at.steps >= last_step))
     status = jnp.where(hopeless, Status.NO_STEADY_STATE, at.status)
     return at._replace(status=status), RestCheck(jnp.where(resting, at.t, 2 * at.t), z, last_step)
@@ -53,19 +57,36 @@ def _is_still(system: System, at: Position, z: State, earlier: State, settings: 
     """
     t, peak = system.base.t0 + at.t, at.scales.peak
     negligible = control.negligible_change(at.scales, z, settings)
-    limit = linear.apply(jnp.abs(system.base.jacobian(t, z)), negligible)
-    eventual = linear.finite_part(system.base.rule(jnp.array(INFINITE_TIME), z[:, :1]))
-    balanced = jnp.all(jnp.abs(system.rule(t, z)) <= limit) & jnp.all(
-        jnp.abs(eventual) <= limit[:, :1]
-    )
+    limit = linalg.apply(jnp.abs(system.base.jacobian(t, z, at.mode)), negligible)
+    eventual = linalg.finite_part(system.base.rule(jnp.array(INFINITE_TIME), z[:, :1], at.mode))
+    balanced = jnp.all(jnp.abs(system.rule(t, z, at.mode)) <= limit)
+    balanced &= jnp.all(jnp.abs(eventual) <= limit[:, :1])
+    if at.mode is not None:
+        # A sliding state has a slope of rounding error, and a Jacobian of zero.
+        balanced |= jnp.any(at.mode.leader >= 0) & (at.t > 0)
+        balanced &= _expects_nothing(system.base, at, z[:, 0], limit[:, 0])
     return balanced & jnp.all(jnp.abs(z - earlier) <= _DRIFT * (peak + peak[:, :1]) + negligible)
 
 
-def _expects_nothing(system: System, at: Position, z: State) -> Array:
-    """Whether no break lies ahead, and no event that time alone would trigger."""
-    done = jnp.isinf(at.next_break)
-    if at.triggers is not None:
-        done &= ~jnp.any(
-            at.triggers.armed & (system.base.conditions(jnp.array(INFINITE_TIME), z[:, 0]) > 0)
-        )
-    return done
+def _expects_nothing(system: ModelSystem, at: Position, y: Array, limit: Array) -> Array:
+    """Whether no break lies ahead, and no switch that time alone would pass to any effect."""
+    assert at.stops is not None and at.discrete is not None
+    switches, mode, t = system.switches, at.discrete.mode, system.t0 + at.t
+    done = jnp.isinf(at.stops.break_time)
+    if switches is None:
+        return done
+    is_ahead = system.gaps(jnp.array(INFINITE_TIME), y, mode) > at.discrete.margins
+    done &= ~jnp.any(is_ahead & ~(switches.is_periodic | mode.slides)[None])
+    if not switches.is_periodic.any():
+        return done & jnp.isinf(at.stops.switch_time)
+
+    # Periodic switches go on for ever, as in (t % 24 < 1) & (t < 100), but may no longer matter.
+    def is_idle(steps: Array) -> Array:
+        other = mode._replace(sides=mode.sides + steps)
+        change = system.held_slope(t, y, other) - system.held_slope(t, y, mode)
+        triggers = switches.triggers(system.point(t, y), other.sides)
+        return jnp.all(jnp.abs(change) <= limit) & jnp.all(triggers == at.discrete.triggers)  # pyright: ignore[reportOptionalMemberAccess]
+
+    trials = np.random.default_rng(0).integers(-1, 2, (_TRIALS, switches.count))
+    are_idle = jnp.all(jax.vmap(is_idle)(jnp.asarray(trials * switches.is_periodic)))
+    return done & (are_idle | jnp.isinf(at.stops.switch_time))

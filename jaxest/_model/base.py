@@ -188,6 +188,9 @@ class ODE(StateModel):
     def jump_times(self) -> Numbers:
         """Declare times at which the solver must stop and restart.
 
+        Switches written with `jax.numpy` are found without this. It is for jumps that cannot be
+        seen in the traced function, such as those inside a callback or a `lax.while_loop`.
+
         Returns:
             Times at which `vector_field` is discontinuous. They may depend on parameters.
         """

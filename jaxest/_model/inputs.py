@@ -18,8 +18,9 @@ _INTERPOLATIONS = ("linear", "previous")
 class Input(eqx.Module):
     """A function of time, read from a table. Keep it in a field of the model, and call it.
 
-    The solver stops at every row, so no pulse is stepped over. Beyond the table, the nearest value
-    holds. Its numbers count as parameters only when you name them, as in `"light.values"`.
+    The solver stops at every row, also if you call it with a shifted time. Beyond the table, the
+    nearest value holds. Its numbers count as parameters only when you name them, as in
+    `"light.values"`.
 
     Args:
         times: The time of each row, in increasing order. For dates, pass `data.elapsed(dates)`, so
@@ -67,16 +68,9 @@ class Input(eqx.Module):
         if not is_traced(t):
             t = as_floats(t)
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
-        # For a short table, comparing with every row is quicker than bisecting.
-        method = "compare_all" if times.size <= 64 else "scan"
-        row = jnp.maximum(jnp.searchsorted(times, t, side="right", method=method) - 1, 0)
-        if self.interpolation == "previous":
-            return values[row]
-        following = jnp.minimum(row + 1, times.size - 1)
-        width = times[following] - times[row]
-        inside = (width > 0) & (t >= times[0])
-        share = jnp.where(inside, (t - times[row]) / jnp.where(inside, width, 1), 0)
-        return values[row] + share * (values[following] - values[row])
+        if self.interpolation == "linear":
+            return jnp.interp(t, times, values)
+        return values[jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)]
 
 
 def inputs_of(model: eqx.Module) -> list[Input]:

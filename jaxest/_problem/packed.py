@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._derivatives.directions import parameter_sizes, slot_directions
-from .._dynamics import calls
+from .._dynamics.equations import outputs_of
 from .._dynamics.outputs import as_increments
 from .._dynamics.system import ModelSystem
 from .._integrate.settings import Settings
@@ -132,8 +132,7 @@ class PackedProblem(eqx.Module):
         self, arrays: Arrays, local: Array, overrides: Assignment, t: Array, y: Array
     ) -> Array:
         """The outputs at one point, with increments still cumulative."""
-        model = self.layout.build(overrides.apply(self.layout, arrays, local))
-        return calls.observe(model, t, y)
+        return outputs_of(self.layout)(overrides.apply(self.layout, arrays, local), t, y)
 
     def to_rows(self, experiment: Experiments, by_point: Array, constant: float) -> Array:
         """Pick each measurement's signals from an array of shape (points, ..., outputs)."""

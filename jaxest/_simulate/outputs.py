@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._derivatives.directions import differentiate_along
-from .._dynamics import calls
+from .._dynamics.equations import outputs_of
 from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Solution
@@ -75,7 +75,7 @@ def trajectory(
 
     def observed(own: PyTree, t: Array, z: Array) -> tuple[Array, Array | None]:
         def observe(arrays: Arrays, values: Array | None, y: Array) -> Array:
-            return calls.observe(system.layout.build(overrides.apply(own, arrays, values)), t, y)
+            return outputs_of(system.layout)(overrides.apply(own, arrays, values), t, y)
 
         if directions is None:
             return observe(system.arrays, overrides.values, z[0]), None

@@ -13,7 +13,7 @@ from .._dynamics import calls
 from .._dynamics.dependence import fields_used
 from .._dynamics.kinds import dynamics_of
 from .._dynamics.structure import Structure
-from .._dynamics.system import ModelSystem, RowGroups, State
+from .._dynamics.system import ModelSystem, State
 from .._errors import InputError, SolveError
 from .._integrate.rodas import Rodas5P
 from .._integrate.settings import Settings
@@ -39,16 +39,10 @@ class _ClockStopped(_FromState):
 
     @property
     def structure(self) -> Structure:
-        return super().structure._replace(switches=0, lasting=(), infused=(), breaks=0)
+        return super().structure._replace(jump_times=0, lasting=(), infused=(), breaks=0)
 
-    def rule_by_parts(self, t: Array, parts: RowGroups) -> RowGroups:
-        return super().rule_by_parts(self.time, parts)
-
-    def conditions(self, t: Array, y: Array) -> Array:
-        return super().conditions(self.time, y)
-
-    def acted(self, event: int, t: Array, y: Array) -> Array:
-        return super().acted(event, self.time, y)
+    def clock(self, t: Array) -> Array:
+        return self.time
 
 
 @own_settings

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxest._dynamics.products import with_products_as_sums
+from jaxest._dynamics.graph import Graph, evaluate
+from jaxest._dynamics.products import as_sum
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -26,7 +27,8 @@ MATRIX = np.random.default_rng(0).normal(size=(2, 3))
 )
 def test_values_and_derivatives_stay(function, products_left):
     def rewritten(a, y):
-        return with_products_as_sums(lambda y: function(a, y), y)
+        graph = Graph(jax.make_jaxpr(function)(a, y), [as_sum])
+        return evaluate(graph.outputs, dict(zip(graph.inputs, (a, y))))[0]
 
     point = jnp.asarray(MATRIX), jnp.array([0.3, -1.0, 2.0])
     assert str(jax.make_jaxpr(rewritten)(*point)).count("dot_general") == products_left

@@ -166,7 +166,7 @@ def test_differentiating_the_steps_twice_across_a_switch_is_refused():
         jax.eval_shape(jax.jacfwd(jax.jacfwd(solved)), 1.5)
 
 
-def test_a_switching_time_must_be_declared_to_be_differentiated():
+def test_a_switching_time_has_the_same_derivative_whether_or_not_it_is_declared():
     class Undeclared(Pulses):
         def jump_times(self):
             return self.on
@@ -175,7 +175,6 @@ def test_a_switching_time_must_be_declared_to_be_differentiated():
         def vector_field(self, t, y):
             return jnp.where(t > self.off, t - self.off, 0.0)
 
-    with pytest.raises(jx.InputError, match=r"compares the time with 'off'.*jump_times"):
-        jx.sensitivities(Undeclared(), [4.0])
-    jax.eval_shape(lambda: jx.sensitivities(Undeclared(), [4.0], parameters="on").values)
+    declared, undeclared = (jx.sensitivities(kind(), [4.0]).values for kind in (Pulses, Undeclared))
+    assert_allclose(undeclared, declared, rtol=1e-7)
     assert_allclose(jx.sensitivities(Ramp(), [4.0], parameters="off").values, -2.5, rtol=1e-7)

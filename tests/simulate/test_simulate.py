@@ -38,7 +38,8 @@ def test_times_may_repeat_and_come_in_any_order():
 
 def test_a_large_t0_costs_no_precision():
     late = jx.simulate(DECAY, 1.7e9 + TIMES, t0=1.7e9)
-    assert_allclose(late.states, jx.simulate(DECAY, TIMES).states, rtol=1e-14)
+    early = jx.simulate(DECAY, 8 + TIMES, t0=8)  # Both begin after the model's switch.
+    assert_allclose(late.states, early.states, rtol=1e-14)
 
 
 def test_only_the_initial_time():

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._arrays import as_floats, rows_of
 from ..._batch import Batch
-from ..._dynamics.structure import structure_of, timing_fields
+from ..._dynamics.structure import structure_of
+from ..._dynamics.system import timing_fields
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._problem.evaluate import Evaluation
 from ..._problem.objective import Objective

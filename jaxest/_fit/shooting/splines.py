@@ -78,7 +78,7 @@ class Splines(Mesh):
             t, first, values, slopes = point
 
             def slope(y: Array, unknowns: Array) -> Array:
-                return local.system(unknowns).own_rule(t, y)
+                return local.system(unknowns).slope(t, y, None)
 
             y = _combine(nodes, first, values)
             wanted, by_state, by_local = value_and_jacobians(slope, y, local.values)

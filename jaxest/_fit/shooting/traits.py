@@ -10,7 +10,9 @@ from jaxtyping import Array, PyTree
 
 from ..._arrays import rows_of
 from ..._dynamics import calls
+from ..._dynamics.doses import break_times
 from ..._dynamics.outputs import increment_mask
+from ..._model.inputs import inputs_of
 from ..._problem.packed import PackedProblem
 
 _SAMPLES = 128
@@ -88,6 +90,13 @@ def _sample_model(packed: PackedProblem, *samples: PyTree) -> tuple[Array, ...]:
         slopes = jax.vmap(lambda y: system.dynamics.rule(system.model, t, y))(emptied)
         outputs = packed.outputs_at(system.arrays, local, rows_of(experiment.overrides, 0), t, y)
         initial = calls.initial_state(system.model)
-        return initial, jnp.diagonal(slopes), outputs, system.break_times()
+        return (
+            initial,
+            jnp.diagonal(slopes),
+            outputs,
+            jnp.concatenate(
+                [break_times(system), *(table.times for table in inputs_of(system.model))]
+            ),
+        )
 
     return jax.vmap(one)(*samples)

@@ -21,14 +21,9 @@ class Operation(NamedTuple):
 
 
 def _power(base: Array, exponent: Array | float) -> Array:
-    """A power whose derivatives stay finite at a base of zero, where doses and states start."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 2**31:
         return lax.integer_pow(base, int(exponent))
-    # Every branch of a `where` is differentiated, so none may take the logarithm of a base <= 0.
-    at_zero = jnp.where(exponent == 1, base, 0.0 ** lax.stop_gradient(exponent))
-    size = jnp.where(base == 0, 1.0, jnp.abs(base)) ** exponent
-    sign = jnp.where(base < 0, (-1.0) ** lax.stop_gradient(exponent), 1.0)
-    return jnp.where(base == 0, at_zero, sign * size)
+    return lax.pow(base, exponent)
 
 
 def _gamma(x: float) -> float:

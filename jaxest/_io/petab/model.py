@@ -10,9 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._model.base import ODE, Event
+from ..._dynamics.jumps import QueuedEvent
+from ..._dynamics.powers import with_regular_powers
+from ..._model.base import ODE
 from ..._simulate.steady_state import steady_state
-from .tape import NO_STATES, Tape, Vector
+from ..._stored import stored_as
+from .tape import Tape, Vector
 from .vector_field import MatrixForm
 
 EQUILIBRATES = "preequilibration.used"
@@ -34,13 +37,19 @@ class SolverLimits(NamedTuple):
     max_steps: int
 
 
-class Change(NamedTuple):
-    """An `Event`, as formulas."""
+class EventTapes(NamedTuple):
+    """An SBML event, ready to be run."""
 
-    condition: Tape
-    action: Tape
+    trigger: Tape
+    priority: Tape | None
+    targets: tuple[int, ...]
+    values: Tape
+    """For the `targets` among the states; from the states, followed by those at the trigger."""
+    persistent: bool
+    may_fire_at_start: bool
 
 
+@stored_as(events="changes")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Formulas:
     """Everything about the model but its numbers."""
@@ -53,7 +62,8 @@ class Formulas:
     """The initial state, from the state that a pre-equilibration ended in."""
     vector_field: Tape | MatrixForm
     jump_times: Tape
-    changes: tuple[Change, ...]
+    """For checkpoints only: see `switching_times`."""
+    events: tuple[EventTapes, ...]
     observe: Tape
 
     def __repr__(self) -> str:
@@ -83,7 +93,7 @@ class SbmlModel(ODE):
 
     def initial_state(self) -> Array:
         def declared() -> Array:
-            return self.formulas.initial_state(0.0, NO_STATES, self.dynamic)
+            return self._run(self.formulas.initial_state, jnp.zeros(()), jnp.zeros(0))
 
         if not self.equilibrates:
             return declared()
@@ -94,20 +104,37 @@ class SbmlModel(ODE):
     def vector_field(self, t: Array, y: Array, /) -> Array:
         return self.formulas.vector_field(t, y, self.dynamic)
 
-    def jump_times(self) -> list[Array]:
-        return self.formulas.jump_times.scalars(0.0, NO_STATES, self.dynamic)
-
-    def events(self) -> list[Event]:
-        def bound(tape: Tape) -> Callable[[Array, Array], Array]:
-            return lambda t, y: tape(t, y, self.dynamic).squeeze()
-
-        return [
-            Event(bound(condition), bound(action)) for condition, action in self.formulas.changes
-        ]
+    def events(self) -> list[QueuedEvent]:
+        return [self._event(tapes) for tapes in self.formulas.events]
 
     def observe(self, t: Array, y: Array, /) -> dict[str, Array]:
         slots = jnp.concatenate([self.dynamic, self.observed])
         return dict(zip(self.formulas.outputs, self.formulas.observe.scalars(t, y, slots)))
+
+    def _event(self, tapes: EventTapes) -> QueuedEvent:
+        def scalar(tape: Tape) -> Callable[[Array, Array], Array]:
+            return lambda t, y: jnp.asarray(tape.scalars(t, y, self.dynamic)[0])
+
+        def assignment(t: Array, y: Array, triggered: Array) -> Array:
+            values = self._run(tapes.values, t, jnp.concatenate([y, triggered]))
+            for target, value in zip(tapes.targets, values):
+                y = jnp.where(np.arange(y.size) == target, value, y)
+            return y
+
+        return QueuedEvent(
+            scalar(tapes.trigger),
+            lambda t, y: assignment(t, y, y),
+            tapes.priority and scalar(tapes.priority),
+            tapes.persistent,
+            tapes.may_fire_at_start,
+            assignment,
+            tuple(i - len(self.states) for i in tapes.values.states if i >= len(self.states)),
+        )
+
+    def _run(self, tape: Tape, t: Array, y: Array) -> Array:
+        """Doses and states start at zero, where a power needs care."""
+        has_powers = any(step[0] == "power" for step in tape.steps)
+        return (with_regular_powers(tape) if has_powers else tape)(t, y, jnp.asarray(self.dynamic))
 
     def _equilibrated(self) -> Array:
         count = len(set(self.formulas.slots.equilibration) - {EQUILIBRATES})
@@ -117,4 +144,4 @@ class SbmlModel(ODE):
         unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
         before = SbmlModel(self.formulas, values, *unused, equilibrates=False, limits=self.limits)
         rest = steady_state(before, start=before.initial_state(), t=np.inf, **self.limits._asdict())
-        return self.formulas.restart(0.0, rest, self.dynamic)
+        return self._run(self.formulas.restart, jnp.zeros(()), rest)

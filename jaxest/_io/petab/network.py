@@ -27,6 +27,7 @@ class TriggeredEvent(NamedTuple):
     name: str
     trigger: Expr
     assignments: Mapping[str, Expr]
+    priority: Expr | None
     may_fire_at_start: bool
     persistent: bool
     """Whether it still happens if a simultaneous event makes its trigger false again."""

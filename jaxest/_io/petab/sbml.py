@@ -176,21 +176,12 @@ class _SbmlReader:
         return symbol(reference.getId())
 
     def _events(self) -> tuple[TriggeredEvent, ...]:
-        """In the order in which simultaneous ones are carried out."""
-        ranked = []
+        events = []
         for position, item in enumerate(self.model.getListOfEvents()):
             name = item.getId() or f"number {position + 1}"
             with located(f"Event {name!r}"):
-                ranked.append((self._priority(item), self._event(name, item)))
-        return tuple(event for _, event in sorted(ranked, key=lambda pair: -pair[0]))
-
-    def _priority(self, item: libsbml.Event) -> float:
-        if not item.isSetPriority():
-            return -math.inf
-        priority = self.math.read(item.getPriority().getMath())
-        if priority.kind != "number":
-            raise InputError("An event priority that is not a plain number is not supported.")
-        return priority.value
+                events.append(self._event(name, item))
+        return tuple(events)
 
     def _event(self, name: str, item: libsbml.Event) -> TriggeredEvent:
         if item.isSetDelay() and self.math.read(item.getDelay().getMath()) is not number(0):
@@ -202,10 +193,12 @@ class _SbmlReader:
         if trigger is None:
             raise InputError("It has no trigger.")
         assignments = [one for one in item.getListOfEventAssignments() if one.isSetMath()]
+        ranked = item.isSetPriority() and item.getPriority().isSetMath()
         return TriggeredEvent(
             name=name,
             trigger=self.math.read(trigger.getMath()),
             assignments=self._formulas("event assignment", assignments),
+            priority=self.math.read(item.getPriority().getMath()) if ranked else None,
             may_fire_at_start=not trigger.getInitialValue(),
             persistent=trigger.getPersistent(),
             uses_trigger_values=item.getUseValuesFromTriggerTime(),

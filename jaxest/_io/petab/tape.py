@@ -39,6 +39,11 @@ class Tape(NamedTuple):
         steps = tuple((node.kind, operand(node)) for node in order)
         return cls(steps, tuple(order[formula] for formula in formulas))
 
+    @property
+    def states(self) -> list[int]:
+        """Those that it reads."""
+        return [i for kind, i in self.steps if kind == "state" and isinstance(i, int)]
+
     def scalars(self, t: Array | float, y: Vector, slots: Vector) -> list[Array]:
         values = []
         for kind, operand in self.steps:

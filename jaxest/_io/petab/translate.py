@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from ..._errors import InputError, unknown_name
 from .equations import Equations, state
-from .expressions import ZERO, Expr, leaf, slots_of, symbol
+from .events import EventFormulas, event_formulas
+from .expressions import TIME, ZERO, Expr, leaf, slots_of, substitution, symbol
 from .files import located
-from .model import EQUILIBRATES, Change, Formulas, SlotNames
+from .model import EQUILIBRATES, EventTapes, Formulas, SlotNames
 from .network import Network
 from .outputs import Outputs
-from .switches import Switches
+from .switching_times import switching_times
 from .tables import PetabTables, Value
 from .tape import Tape
 from .varying import SlotValues, VaryingSymbol, fill_slots
@@ -73,16 +74,15 @@ def _formulas(
     columns: Sequence[VaryingSymbol],
     equilibrated: Sequence[bool],
 ) -> Formulas:
-    switches = Switches(equations)
-    crossings = switches.crossings()
-    initial = switches.start(equations.initial_state())
-    restart = switches.start(_restart(equations, columns)) if any(equilibrated) else []
-    states = [*equations.names, *(f"switch.{n + 1}" for n in range(len(switches.latches)))]
-    slopes = switches.slopes
+    states, slopes, initial = equations.names, equations.slopes(), equations.initial_state()
+    restart = _restart(equations, columns) if any(equilibrated) else []
+    events = event_formulas(equations, slopes)
+    initial, restart = ([*map(substitution({TIME: ZERO}), each)] for each in (initial, restart))
     if not states:  # The outputs are closed forms, but a solve needs a state.
         states, initial, restart, slopes = ["unused.state"], [ZERO], [ZERO], [ZERO]
-    changes = [formula for condition, action in crossings for formula in (condition, *action)]
-    dynamics = [*slopes, *initial, *restart, *changes, *switches.jump_times]
+    dynamics = [*slopes, *initial, *restart]
+    for _, trigger, priority, changes in events:
+        dynamics += [trigger, priority or ZERO, *changes.values()]
     names = _slot_names(dynamics, list(outputs.values()), equations, columns, equilibrated)
     dynamic = {name: index for index, name in enumerate(names.dynamic)}
     every = {name: index for index, name in enumerate(names.dynamic + names.observed)}
@@ -93,12 +93,21 @@ def _formulas(
         initial_state=Tape.of(initial, dynamic),
         restart=Tape.of(restart, dynamic),
         vector_field=vector_field_of(slopes, dynamic),
-        jump_times=Tape.of(switches.jump_times, dynamic),
-        changes=tuple(
-            Change(Tape.of([condition], dynamic), Tape.of(action, dynamic))
-            for condition, action in crossings
-        ),
+        jump_times=Tape.of(switching_times(slopes), dynamic),
+        events=tuple(_event_tapes(event, dynamic) for event in events),
         observe=Tape.of(list(outputs.values()), every),
+    )
+
+
+def _event_tapes(formulas: EventFormulas, slots: Mapping[str, int]) -> EventTapes:
+    event, trigger, priority, changes = formulas
+    return EventTapes(
+        Tape.of([trigger], slots),
+        None if priority is None else Tape.of([priority], slots),
+        tuple(changes),
+        Tape.of(list(changes.values()), slots),
+        event.persistent,
+        event.may_fire_at_start,
     )
 
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxest as jx
+from jaxest._dynamics.powers import with_regular_powers
 from jaxest._io.petab.expressions import TIME, leaf, number, substitution
 from jaxest._io.petab.formulas import parse_formula
 from jaxest._io.petab.tape import Tape
@@ -100,11 +101,11 @@ def test_mathml_functions(sbml, model_of):
     np.testing.assert_allclose(outputs, list(expected.values()), rtol=1e-13)
 
 
-def test_powers_have_finite_derivatives_at_zero_and_below():
-    program = Tape.of([with_inputs("x^a")], {"a": 0})
+def test_the_derivatives_of_powers_at_zero_and_below():
+    program = with_regular_powers(Tape.of([with_inputs("x^a")], {"a": 0}))
     slopes = jax.jit(jax.jacfwd(lambda y, a: program(0.0, y, a)[0], (0, 1)))
     for x, a, by_x, by_a in [
-        (0, 0.5, 0, 0),
+        (0, 0.5, np.inf, 0),
         (0, 1, 1, 0),
         (-1, 2, -2, 0),
         (2, 3, 12, 8 * math.log(2)),

@@ -115,10 +115,6 @@ def delayed_event(model):
     model.event("time > 1", A="1").createDelay().setMath(model.formula("2"))
 
 
-def ranked_event(model):
-    model.event("time > 1", A="1").createPriority().setMath(model.formula("A"))
-
-
 def circular(model):
     model.parameters(p=None)
     model.assign("k", "p")
@@ -161,7 +157,6 @@ def test_packages_that_are_declared_but_change_nothing_are_let_through(decay, wr
         (lambda m: m.event("A == 1", A="2"), "equality"),
         (lambda m: m.event("A < 1", A="2", cell="2"), "compartment is not supported"),
         (delayed_event, "event with a delay"),
-        (ranked_event, "priority"),
         (circular, "circle: k -> p -> k"),
         (hierarchical, "package 'comp'"),
         (lambda m: declare(m, "qual", 1, required=True), "package 'qual'"),

@@ -90,3 +90,38 @@ def test_events_that_set_each_other_off_for_ever_fail(sbml, model_of):
     model.event("flag == 1", flag="0")
     with pytest.raises(jx.SolveError):
         jx.simulate(model_of(model, "flag"), [2.0])
+
+
+def chain(sbml, count):
+    """Each event doubles its predecessor's flag into its own, and so sets off the next."""
+    model = with_rates(sbml, x="1")
+    model.parameters(**{f"f{i}": 0 for i in range(count)})
+    for i in reversed(range(1, count)):
+        model.event(f"f{i - 1} > 0", **{f"f{i}": f"2 * f{i - 1}"})
+    model.event("x > p", f0="x")
+    return model
+
+
+def test_a_chain_of_events_fires_at_one_instant(sbml, model_of):
+    values, slopes = solved(model_of(chain(sbml, 5), "f4", p=0.75), [0.5, 1.0])
+    np.testing.assert_allclose(values.ravel(), [0, 0.75 * 2**4])
+    np.testing.assert_allclose(slopes.ravel(), [0, 2**4])
+    longer = jx.simulate(model_of(chain(sbml, 28), "f27", p=0.75), [1.0])
+    np.testing.assert_allclose(longer.outputs, 0.75 * 2**27)
+
+
+def test_a_model_grows_in_proportion_to_its_events(sbml, model_of):
+    def operations(count):
+        events = model_of(chain(sbml, count), "f0", p=1).formulas.events
+        return sum(len(event.trigger.steps) + len(event.values.steps) for event in events)
+
+    assert operations(40) - operations(30) == operations(20) - operations(10)
+
+
+def test_a_priority_is_worked_out_afresh_after_each_event(sbml, model_of):
+    model = with_rates(sbml, x="1")
+    model.parameters(order=0)
+    for digit, priority in ((1, "5"), (2, "3"), (3, "4 * order")):
+        event = model.event("x > p", old_values=False, order=f"10 * order + {digit}")
+        event.createPriority().setMath(model.formula(priority))
+    assert jx.simulate(model_of(model, "order", p=1), [2.0]).outputs == pytest.approx(132)
