@@ -88,6 +88,9 @@ def fit(
     points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress)
     with _meanwhile(method.compile_conclusion, fitted):
         ends = search(method, fitted, Start(points), batch)
+    if np.isnan(ends.objective).all() and Stop.CONSTRAINTS_NOT_MET in ends.stop:
+        unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)[:1]
+        Review(fitted, method, points[unmet[0]], batch).seek_constraints(ends, unmet)
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
     row = int(best_start(ends.objective, ends.stop))

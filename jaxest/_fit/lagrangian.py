@@ -29,6 +29,10 @@ _SETTLED, _NEARLY_SETTLED = 1e-14, 1e-6
 """The penalty on a violation that is too small to matter; and if the method can do no better."""
 _ROUNDING = 1e-14
 """A violation below this share of its size is rounding."""
+_NEARLY_MET = 1e-5
+"""The share of its size within which a violation hardly moves the estimates."""
+_INEQUALITY_MET = 1e-7
+"""The share of its first violation that may be left of an inequality's, for Newton's method."""
 
 
 def search(method: Method, objective: Objective, starts: Start, batch: Batch) -> End:
@@ -44,6 +48,10 @@ def search(method: Method, objective: Objective, starts: Start, batch: Batch) ->
         found = method.search(objective, Start(x[rows], (own or {}) | penalty.patches(rows)), stage)
         nearest = _projections(objective, Start(found.x, own), batch)
         value = found.objective + penalty.correction(rows, nearest)
+        stop = found.stop
+        if ends is not None:  # A round that only refines may stall on an inequality's kink.
+            refines = penalty.was_nearly_met(rows, nearest) & (stop == Stop.STALLED)
+            stop = np.where(refines, ends.stop[rows], stop)
         settled, stuck = penalty.update(rows, nearest)
 
         failed = np.isnan(found.objective)
@@ -52,7 +60,7 @@ def search(method: Method, objective: Objective, starts: Start, batch: Batch) ->
         exhausted = found.stop == Stop.ITERATION_LIMIT
         exhausted &= ends is not None and ends.stop[rows] == Stop.ITERATION_LIMIT
         over = np.where(infeasible, number >= _ROUNDS_TO_INFEASIBLE, settled | exhausted) | failed
-        stop = np.where(over | (number < _MOST_ROUNDS), found.stop, Stop.ITERATION_LIMIT)
+        stop = np.where(over | (number < _MOST_ROUNDS), stop, Stop.ITERATION_LIMIT)
         # With exact data and an estimated noise level, the free optimum is a pit that no weight
         # can pull a point out of. So a search that stays put starts again on the constraints.
         x[rows] = np.where((stuck & nearest.found)[:, None], nearest.x, found.x)
@@ -104,6 +112,11 @@ class _RisingPenalty:
         force = self._multipliers[rows] + weights * np.asarray(found.violations)
         return np.sum(force * found.violations - 0.5 * force**2 / weights, axis=1)
 
+    def was_nearly_met(self, rows: np.ndarray, found: Projection) -> np.ndarray:
+        """Whether the last round had already left little to do."""
+        limits = _NEARLY_MET * np.fmax(found.sizes, self._largest[rows])
+        return np.all(self._last[rows] <= limits, axis=1)
+
     def update(self, rows: np.ndarray, found: Projection) -> tuple[np.ndarray, np.ndarray]:
         """Prepare the next round. Returns which starts need none, and which made no progress."""
         weights, last, violations = self._weights[rows], self._last[rows], found.violations
@@ -113,6 +126,7 @@ class _RisingPenalty:
         shrunk, slow, stuck = size < 1e-2 * self._largest[rows], size > 1e-2 * last, size > last / 2
         settled = shrunk & (cost < np.where(stuck, _NEARLY_SETTLED, _SETTLED))
         settled |= size <= _ROUNDING * found.sizes
+        settled |= ~found.two_sided & (size < _INEQUALITY_MET * self._largest[rows])
         stuck &= ~shrunk & ~settled
         # A shift would put an inequality's kink at the optimum. Its weight must do all the work.
         self._multipliers[rows] = np.where(

@@ -96,10 +96,15 @@ class Review:
         found = refit(objective, brief, np.tile(points, (rows.size, 1, 1)), patches, batch)
         ends.iterations[rows] += found.iterations
         found = refit(objective, self.method, found.x[:, None], patches, batch.stage("finish"))
-        better = found.objective < ends.objective[rows] - SAME_OPTIMUM
+        better = found.objective < np.nan_to_num(ends.objective[rows], nan=np.inf) - SAME_OPTIMUM
         ends.iterations[rows] += found.iterations
         put_rows(ends[:3], rows[better], rows_of(found[:3], better))
         return rows[better]
+
+    def seek_constraints(self, ends: End, rows: np.ndarray, patches: Patch | None = None) -> None:
+        """The search for values that meet exact constraints is local too, so restart these rows."""
+        if rows.size and self.method == SingleShooting():
+            dataclasses.replace(self, batch=self.batch.stage("unmet")).restart(ends, rows, patches)
 
     def mark_others(
         self, ends: End, evaluation: Evaluation, best: int, at_best: np.ndarray
@@ -121,6 +126,8 @@ class Review:
     def revise_many(self, ends: End, patches: Patch) -> None:
         """Review, in place, an end for each patch. Only those that fail to beat the mean are evaluated."""
         packed, quiet = self.objective.packed, Batch(self.batch.executor, progress=False)
+        unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)
+        self.seek_constraints(ends, unmet, rows_of(patches, unmet))
         doubtful = ~np.isnan(ends.objective)
         if packed.experiments.output.shape[-1] == 1:
             means = quiet.run(Apply(_means_of_patch, packed), patches)

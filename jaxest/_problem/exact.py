@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.products import Vector
+from .._linalg.products import Vector, norm
 from .constraints import ParameterTerm
 from .packed import Experiments, PackedProblem
 from .priors import Term
@@ -27,7 +27,7 @@ _NUDGE = 1e-11
 _MOST_NEWTON_STEPS = 100
 """Enough for a double root, whose distance only halves with each step."""
 _SHORTEST_STEP = 1e-3
-_BOUND_PASSES = 3
+_BOUND_PASSES = 4
 
 
 class ExactTerm(ParameterTerm):
@@ -149,16 +149,17 @@ def project(packed: PackedProblem, x: Vector, least_sizes: Vector) -> Projection
 
 
 def _shortest_step(jacobian: Array, violations: Rows, at_lower: Array, at_upper: Array) -> Vector:
-    """A coordinate that the step would push through its bound is held, and the rest do more."""
+    """What is at a bound stays there, unless the rest cannot do the work and it may move inwards."""
 
-    def solve(_: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        step, held = carry
-        held = held | (at_lower & (step < 0)) | (at_upper & (step > 0))
+    def solve(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        _, held = carry
         free = jnp.where(held[None, :], 0, jacobian)
-        step = -jnp.linalg.pinv(free, rtol=DEPENDENT_CONSTRAINT) @ violations
-        return jnp.where(held, 0, step), held
+        step = jnp.where(held, 0, -jnp.linalg.pinv(free, rtol=DEPENDENT_CONSTRAINT) @ violations)
+        suffices = norm(violations + jacobian @ step) <= 0.5 * norm(violations)
+        outwards = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        return step, jnp.where((index == 0) & ~suffices, at_lower & at_upper, held | outwards)
 
-    return lax.fori_loop(0, _BOUND_PASSES, solve, (jnp.zeros(at_lower.size), at_lower & at_upper))[
+    return lax.fori_loop(0, _BOUND_PASSES, solve, (jnp.zeros(at_lower.size), at_lower | at_upper))[
         0
     ]
 
