@@ -12,7 +12,7 @@ from .._batch import Batch
 from .._derivatives import AUTOMATIC, REVERSE
 from .._dynamics.kinds import dynamics_of
 from .._errors import require_count
-from .._inference.baseline import compiled_nll_of_means
+from .._inference.baseline import nll_of_means
 from .._optimise.first_order import OptaxDescent
 from .._problem.evaluate import Evaluation, evaluate, with_settings
 from .._problem.objective import Objective
@@ -52,7 +52,7 @@ class Method(abc.ABC):
     def compile_conclusion(self, objective: Objective) -> None:
         """Compile what `conclude` will run. `fit` calls this while the search compiles."""
         packed = with_settings(objective.packed, max_steps=np.asarray(1))
-        compiled_nll_of_means(objective.packed, evaluate(packed, objective.nominal).signals)
+        nll_of_means(objective.packed, evaluate(packed, objective.nominal).signals)
         importlib.import_module("scipy.special")  # The intervals need it, and it is slow to load.
 
     def evaluations(

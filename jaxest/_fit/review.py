@@ -9,11 +9,10 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Array
 
 from .._arrays import rows_of
-from .._batch import Apply, Batch
-from .._inference.baseline import chance_margin, compiled_nll_of_means, nll_of_means
+from .._batch import Batch
+from .._inference.baseline import chance_margin, nll_of_means, nll_of_means_by_patch
 from .._inference.freedom import noise_unknowns
 from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation, evaluate, fisher_root
@@ -58,7 +57,7 @@ class Review:
         at_bound = (end.x <= packed.box.lower) | (end.x >= packed.box.upper)
         of_model = ~noise_unknowns(packed, evaluation)
         idle = self._without_effect(packed, end.x, evaluation) & of_model
-        excess = float(evaluation.nll - compiled_nll_of_means(packed, evaluation.signals))
+        excess = float(evaluation.nll - nll_of_means(packed, evaluation.signals))
         worse = excess > SAME_OPTIMUM and excess > chance_margin(packed)
         held = at_bound.any() or bool(packed.terms)
         if idle.any() and (idle | ~of_model | (at_bound & worse)).all():
@@ -115,7 +114,7 @@ class Review:
         packed, others = self.objective.packed, ~at_best & (ends.stop == Stop.CONVERGED)
         if not (others.any() and self.method.reaches_optimum):
             return
-        means = float(compiled_nll_of_means(packed, evaluation.signals))
+        means = nll_of_means(packed, evaluation.signals)
         excess = self._nll(ends, None) - means
         if np.any(others & (excess > SAME_OPTIMUM)):
             margin = max(chance_margin(packed), SAME_OPTIMUM)
@@ -130,8 +129,9 @@ class Review:
         self.seek_constraints(ends, unmet, rows_of(patches, unmet))
         doubtful = ~np.isnan(ends.objective)
         if packed.experiments.output.shape[-1] == 1:
-            means = quiet.run(Apply(_means_of_patch, packed), patches)
-            doubtful &= (self._nll(ends, patches) > means - SAME_OPTIMUM) | (ends.stop != 0)
+            means = nll_of_means_by_patch(packed, patches, len(ends.x))
+            unfinished = (ends.stop != Stop.CONVERGED) & self.deserves_restart(Stop.STALLED, None)
+            doubtful &= (self._nll(ends, patches) > means - SAME_OPTIMUM) | unfinished
         verdicts = dict(self._verdicts(ends, patches, np.flatnonzero(doubtful), quiet))
         again = [row for row, own in verdicts.items() if self.deserves_restart(ends.stop[row], own)]
         if (rows := np.array(again, int)).size:
@@ -195,7 +195,3 @@ def _predicts_zero(packed: PackedProblem, evaluation: Evaluation) -> bool:
     present = np.asarray(packed.likelihood.present)
     predicted, observed = np.asarray(evaluation.signals)[..., 0], packed.likelihood.observed
     return bool(np.abs(predicted[present]).max() < _NEAR_ZERO * np.abs(observed[present]).max())
-
-
-def _means_of_patch(packed: PackedProblem, patch: Patch) -> Array:
-    return nll_of_means(patched(packed, patch))

@@ -183,25 +183,31 @@ def _gauss_newton(
     rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
     rows, slope = rows.reshape(len(rows), -1, rows.shape[-1]), packed.box.slope(values)
     gradients = jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2))
+    gain = jnp.sum(jnp.abs(by_signal * signals))
     if dynamics_of(packed.layout).is_integrated:
         # The normal equations resolve 1e-7 of the Jacobian, which is about what a solver does.
         cost = Cost(value, *packed.assemble(gradients, gram(rows)))
         cost = with_terms(cost, packed.terms, values, smoothing)
         curvature = DenseMatrix(cost.curvature * slope[:, None] * slope[None, :])
-        return cost.value, cost.gradient * slope, curvature, jnp.sum(jnp.abs(by_signal * signals))
+        return cost.value, cost.gradient * slope, curvature, gain
 
     gradient = jnp.sum(_by_all_unknowns(packed, gradients[:, None]), axis=0)
     cost = Cost(value, gradient, jnp.zeros((values.size, values.size)))
     cost = with_terms(cost, packed.terms, values, smoothing)
     # Each experiment's rows shrink to a triangle before they are widened.
     rows = _by_all_unknowns(packed, rows if packed.all_shared else jax.vmap(triangular_root)(rows))
+    root = triangular_root(rows)
+    # A signal is also rounded like its parts, as when a + b t cancels at t = 1e9.
+    misfit = jnp.sum(jnp.where(factors[:, :, 0] != 0, by_signal / factors[:, :, 0], 0) ** 2)
+    gain += jnp.sqrt(misfit * jnp.sum((root * values[None, :]) ** 2))
     if packed.terms:
-        rows = jnp.vstack([semidefinite_root(cost.curvature), rows])
-    # A signal is rounded like the largest of its parts, as when a + b t cancels at t = 1e9.
-    local = jax.vmap(packed.local, (0, None))(packed.experiments, values)
-    parts = jnp.abs(signals) + jnp.sum(jnp.abs(jacobian * local[:, None, None]), axis=-1)
-    curvature = FactoredMatrix.of_rows(rows * slope[None, :])
-    return cost.value, cost.gradient * slope, curvature, jnp.sum(jnp.abs(by_signal) * parts)
+        root = triangular_root(jnp.vstack([semidefinite_root(cost.curvature), root]))
+    return (
+        cost.value,
+        cost.gradient * slope,
+        FactoredMatrix.of_triangle(root * slope[None, :]),
+        gain,
+    )
 
 
 def _by_all_unknowns(

@@ -1,28 +1,53 @@
 """The mean of the data, as the simplest model that a fit should do as well as."""
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import rows_of
 from .._dynamics import calls
-from .._problem.likelihood import Signals
+from .._problem.likelihood import Likelihood, Signals
 from .._problem.packed import PackedProblem
+from .._problem.patches import Patch, patched
 
 _LEAST_VALUES = 3
 """For each output, on average. The means of fewer values are nearly the data themselves."""
 _CONSTANT = 1e-12
 """Data that vary by less than this share are fitted perfectly by their mean."""
 _LEVEL = 0.95
+"""How often a right model stays within `chance_margin`, at least."""
+_CELLS_IN_A_BLOCK, _LARGEST_BLOCK = 20_000, 64
 
 
-def nll_of_means(packed: PackedProblem, signals: Signals | None = None) -> Array:
+def nll_of_means(packed: PackedProblem, signals: Signals) -> float:
     """The negative log-likelihood if each output were its mean; NaN if that is no fair rival.
 
     A noise level that is an output of the model is taken from `signals`.
     """
-    likelihood = packed.likelihood
-    own = _by_output(packed)
+    return float(_compiled(packed.likelihood, _by_output(packed), signals))
+
+
+def nll_of_means_by_patch(packed: PackedProblem, patches: Patch, count: int) -> np.ndarray:
+    """The same for many variants, of a problem in which no noise level is an output.
+
+    This is so little work that the batch runner would take longer to hand it out.
+    """
+    block = int(np.clip(_CELLS_IN_A_BLOCK // packed.likelihood.present.size, 1, _LARGEST_BLOCK))
+    found = []
+    for first in range(0, count, block):
+        # The last block is filled up with repeats, so that one compiled program serves all.
+        own = patched(packed, rows_of(patches, np.arange(first, first + block) % count))
+        stacked = jax.tree.map(
+            lambda leaf, like: np.broadcast_to(leaf, (block, *like.shape)),
+            (own.likelihood, _by_output(own)),
+            (packed.likelihood, _by_output(packed)),
+        )
+        found.append(_compiled_for_many(*stacked, None))
+    return np.concatenate(jax.device_get(found))[:count]
+
+
+def _nll_of_means(likelihood: Likelihood, own: Array, signals: Signals | None) -> Array:
     weights = jnp.where(own, 1 / likelihood.known_scale[None] ** 2, 0)
     observed = jnp.where(likelihood.present, likelihood.observed, 1)
     totals = jnp.sum(weights, axis=(1, 2))
@@ -40,7 +65,7 @@ def nll_of_means(packed: PackedProblem, signals: Signals | None = None) -> Array
     return jnp.where(fair, likelihood.nll(signals, likelihood.best_levels(signals)), jnp.nan)
 
 
-compiled_nll_of_means = eqx.filter_jit(nll_of_means)
+_compiled, _compiled_for_many = jax.jit(_nll_of_means), jax.jit(jax.vmap(_nll_of_means))
 
 
 def chance_margin(packed: PackedProblem) -> float:
@@ -62,7 +87,8 @@ def chance_margin(packed: PackedProblem) -> float:
     return float(0.5 * chdtri(len(shares), 1 - _LEVEL) * np.mean(shares)) if shares else 0.0
 
 
-def _by_output(packed: PackedProblem) -> Array | np.ndarray:
-    """For each output, which cells measure it."""
+def _by_output(packed: PackedProblem) -> np.ndarray:
+    """By output, experiment and row, which cells measure that output. Leading axes are kept."""
     outputs = np.arange(len(calls.output_names(packed.layout)))[:, None, None]
-    return packed.likelihood.present[None] & (packed.experiments.output[None, :, :, 0] == outputs)
+    measured = np.asarray(packed.experiments.output)[..., None, :, :, 0] == outputs
+    return np.asarray(packed.likelihood.present)[..., None, :, :] & measured

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .dense import LARGEST_INLINE, Matrix
+from .dense import LARGEST_INLINE, Matrix, gram
 from .products import Vector, matvec
 from .symmetric import SymmetricMatrix
 
@@ -19,8 +19,10 @@ _DEPENDENT = 1e-13
 """A column of which the earlier ones leave less than this share is their combination."""
 _DEPENDENT_RIDGE = 1e-10
 """The share of the diagonal that keeps rounding from moving such a column's coordinate."""
-_LEAST_CHOLESKY_PIVOT = 1e-3
+_LEAST_CHOLESKY_PIVOT = 1e-2
 """With pivots above this share of their columns, Cholesky's factor keeps enough digits."""
+_LARGEST_DIRECT = 300
+"""Up to this many entries, a first try by Cholesky's method would save less than it takes to compile."""
 _GRAM_ROUNDING = 1e-14
 """The share of a diagonal entry that elimination may leave of a dependent row."""
 
@@ -32,8 +34,7 @@ class FactoredMatrix(SymmetricMatrix):
     dependent: Bool[Array, " size"]
 
     @classmethod
-    def of_rows(cls, rows: Float[Array, "rows size"]) -> "FactoredMatrix":
-        root = triangular_root(rows)
+    def of_triangle(cls, root: Matrix) -> "FactoredMatrix":
         return cls(root, _diagonal(root) ** 2 <= _DEPENDENT**2 * jnp.sum(root**2, axis=0))
 
     def diagonal(self) -> Vector:
@@ -66,10 +67,28 @@ class FactoredMatrix(SymmetricMatrix):
 
 
 def triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
-    """R of rows = QR, by modified Gram-Schmidt, whose R is as accurate as Householder's."""
+    """R of rows = QR. For a large matrix, Cholesky's method is tried first, since it is far quicker."""
+    count, size = rows.shape
+    if size <= LARGEST_INLINE and count * size <= _LARGEST_DIRECT:
+        return _gram_schmidt(rows)
+    if size <= LARGEST_INLINE:
+        product = gram(rows)
+        root, careful = semidefinite_root(product), _gram_schmidt
+    else:
+        product = rows.T @ rows
+        root, careful = jnp.linalg.cholesky(product).T, _householder
+    accurate = jnp.all(_diagonal(root) ** 2 >= _LEAST_CHOLESKY_PIVOT**2 * _diagonal(product))
+    return lax.cond(accurate, lambda: root, lambda: careful(rows))
+
+
+def _householder(rows: Float[Array, "rows size"]) -> Matrix:
+    count, size = rows.shape
+    return jnp.linalg.qr(jnp.pad(rows, ((0, max(size - count, 0)), (0, 0))), mode="r")
+
+
+def _gram_schmidt(rows: Float[Array, "rows size"]) -> Matrix:
+    """The modified form, whose R is as accurate as Householder's."""
     size = rows.shape[1]
-    if size > LARGEST_INLINE:
-        return _large_triangular_root(rows)
     index = jnp.arange(size)
 
     def orthogonalise(k: Array, carry: tuple[Array, Matrix]) -> tuple[Array, Matrix]:
@@ -96,16 +115,6 @@ def semidefinite_root(matrix: Matrix) -> Matrix:
         return jnp.where((index == k)[:, None], row[None, :], rest)
 
     return lax.fori_loop(0, len(matrix), eliminate, matrix)
-
-
-def _large_triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
-    """LAPACK's QR takes several times as long as Cholesky's method, so it is the second choice."""
-    count, size = rows.shape
-    gram = rows.T @ rows
-    root = jnp.linalg.cholesky(gram).T
-    accurate = jnp.all(jnp.diag(root) ** 2 > _LEAST_CHOLESKY_PIVOT**2 * jnp.diag(gram))
-    padding = (0, max(size - count, 0)), (0, 0)
-    return lax.cond(accurate, lambda: root, lambda: jnp.linalg.qr(jnp.pad(rows, padding), mode="r"))
 
 
 def _shifted_inverse_root(root: Matrix, shift: Vector) -> Matrix:

@@ -4,19 +4,23 @@ import jax
 import numpy as np
 import pytest
 
-from jaxest._linalg.qr import FactoredMatrix, semidefinite_root
+from jaxest._linalg.qr import FactoredMatrix, semidefinite_root, triangular_root
 from jaxest._linalg.symmetric import DenseMatrix
+
+
+def factored(rows):
+    return FactoredMatrix.of_triangle(triangular_root(rows))
 
 
 @jax.jit
 def least_squares(rows, values, shift):
-    solve, x = FactoredMatrix.of_rows(rows).factor(shift), np.zeros(rows.shape[1])
+    solve, x = factored(rows).factor(shift), np.zeros(rows.shape[1])
     for _ in range(4):
         x = x + solve(rows.T @ (values - rows @ x) - shift * x)
     return x
 
 
-@pytest.mark.parametrize("size", [4, 40])
+@pytest.mark.parametrize("size", [4, 20, 40])
 @pytest.mark.parametrize(("condition", "damping"), [(10, 0), (10, 1), (1e10, 0), (1e10, 1e-18)])
 def test_repeated_steps_reach_the_accuracy_of_qr(size, condition, damping):
     rng = np.random.default_rng(size)
@@ -32,14 +36,14 @@ def test_a_singular_matrix_has_a_root_and_knows_its_dependent_column():
     rows = np.random.default_rng(0).normal(size=(2, 3)) * np.array([[1e-8, 1, 1e8]])
     root = np.asarray(semidefinite_root(rows.T @ rows))
     np.testing.assert_allclose(root.T @ root, rows.T @ rows, rtol=1e-12)
-    assert FactoredMatrix.of_rows(rows).dependent.tolist() == [False, False, True]
+    assert factored(rows).dependent.tolist() == [False, False, True]
 
 
 def test_the_secant_update_equals_the_dense_one():
     rng = np.random.default_rng(0)
     rows, step = rng.normal(size=(6, 3)), rng.normal(size=3)
     change = rows.T @ rows @ step + 0.1 * rng.normal(size=3)
-    root = FactoredMatrix.of_rows(rows).bfgs_update(step, change, np.True_).root
+    root = factored(rows).bfgs_update(step, change, np.True_).root
     dense = DenseMatrix(rows.T @ rows).bfgs_update(step, change, np.True_).matrix
     np.testing.assert_allclose(root.T @ root, dense, rtol=1e-12)
     np.testing.assert_allclose(dense @ step, change, rtol=1e-12)
