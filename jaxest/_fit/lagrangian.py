@@ -134,7 +134,7 @@ class _RisingPenalty:
         )
         growth = np.select([settled, stuck | ~found.two_sided, slow], [1, 1000, 30], 3)
         self._weights[rows] = weights * growth
-        return settled.all(axis=1), stuck.any(axis=1)
+        return np.asarray(settled.all(axis=1)), np.asarray(stuck.any(axis=1))
 
 
 def _projections(objective: Objective, points: Start, batch: Batch) -> Projection:

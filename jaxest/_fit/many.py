@@ -15,7 +15,6 @@ from .._optimise.cost import Stop
 from .._problem.data import Data
 from .._problem.problem import Problem, objective_of
 from .._result import Result
-from .evaluations import penalties
 from .fit import checked_method, unused_options
 from .methods import Method
 from .refit import examine, refit
@@ -157,8 +156,8 @@ def fit_many(
         points = starting_points(group.objective, starts, seed)
         stage = batch.stage(f"shape {number}") if number else batch
         ends = refit(group.objective, method, points, group.patches, stage)
-        Review(group.objective, method, points[0], stage).revise_many(ends, group.patches)
-        fitted.append((group, ends))
+        nll = Review(group.objective, method, points[0], stage).revise_many(ends, group.patches)
+        fitted.append((group, ends, nll))
     tables = _Tabulator(method, fitted, labels, executor)
     estimates, outcomes = tables.estimates_and_outcomes()
     settings = {
@@ -190,7 +189,8 @@ class _Tabulator:
     """Makes the tables of `Fits` from the ends of each group of data sets."""
 
     method: Method
-    fitted: list[tuple[Group, End]]
+    fitted: list[tuple[Group, End, np.ndarray]]
+    """With the negative log-likelihood at each end."""
     labels: list[Hashable]
     executor: "ExecutorLike | None"
 
@@ -205,7 +205,7 @@ class _Tabulator:
             self.executor = None
         return self._joined(self._errors)
 
-    def _joined(self, tables: Callable[[Group, End], _Tables]) -> "list[pd.DataFrame]":
+    def _joined(self, tables: Callable[[Group, End, np.ndarray], _Tables]) -> "list[pd.DataFrame]":
         """Each of the tables, with the rows of all groups in the order of the data sets."""
         import pandas as pd
 
@@ -213,16 +213,15 @@ class _Tabulator:
         if len(self.fitted) == 1:
             return [pd.DataFrame(columns, index) for columns in tables(*self.fitted[0])]
         parts = [
-            [pd.DataFrame(columns, pd.Index(group.members)) for columns in tables(group, ends)]
-            for group, ends in self.fitted
+            [pd.DataFrame(columns, pd.Index(own[0].members)) for columns in tables(*own)]
+            for own in self.fitted
         ]
         return [pd.concat(pieces).sort_index().set_axis(index) for pieces in zip(*parts)]
 
-    def _estimates(self, group: Group, ends: End) -> _Tables:
+    def _estimates(self, group: Group, ends: End, nll: np.ndarray) -> _Tables:
         values = natural_values(group.objective, ends.x)
-        penalty = penalties(group.objective.packed, values, group.patches, Batch(self.executor))
         outcomes = {
-            "nll": ends.objective - penalty,
+            "nll": nll,
             "success": ends.stop == Stop.CONVERGED,
             "status": stop_labels(ends.stop),
             "iterations": ends.iterations,
@@ -230,7 +229,7 @@ class _Tabulator:
         values = np.where(np.isnan(ends.objective)[:, None], np.nan, values)
         return [dict(zip(group.objective.parameters, values.T)), outcomes]
 
-    def _errors(self, group: Group, ends: End) -> _Tables:
+    def _errors(self, group: Group, ends: End, _: np.ndarray) -> _Tables:
         objective = group.objective
         names = ["rss", *(level.name for level in objective.packed.likelihood.levels)]
         errors, noise = np.full(ends.x.shape, np.nan), np.full((len(ends.x), len(names)), np.nan)

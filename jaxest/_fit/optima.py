@@ -35,7 +35,7 @@ def reached_best(objective: Objective, ends: End, best: End, evaluation: Evaluat
         size = np.linalg.norm(factors * means)
         limit = _SAME_CURVE * spread + _MARGIN * (rounding + error * size)
         moves = box.to_natural(ends.x) - values
-        near = np.linalg.norm(moves @ np.linalg.qr(root, mode="r").T, axis=1) <= limit
+        near = np.linalg.norm(moves @ np.asarray(np.linalg.qr(root, mode="r")).T, axis=1) <= limit
     # Of an unknown without effect here, the predictions cannot tell how far is far.
     near &= ~np.any(moves[:, ~root.any(axis=0)], axis=1)
     return by_value | (near & (ends.stop == Stop.CONVERGED))

@@ -16,16 +16,19 @@ from .._inference.baseline import chance_margin, nll_of_means, nll_of_means_by_p
 from .._inference.freedom import noise_unknowns
 from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation, evaluate, fisher_root
+from .._problem.exact import exact_terms, penalty_terms
 from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patched
 from .._problem.priors import Priors
 from .evaluations import penalties
 from .methods import Method, SingleShooting
+from .optimisers import NelderMead
 from .refit import refit
 from .result import SAME_OPTIMUM
 from .search import End, put_rows
 from .starts import scattered_points
+from .summary import natural_values
 
 _NO_EFFECT = 1e-8
 """An unknown has none if a change by its own size moves no prediction by this share of the misfit."""
@@ -55,24 +58,20 @@ class Review:
             return None
         packed = patched(self.objective.packed, patch)
         at_bound = (end.x <= packed.box.lower) | (end.x >= packed.box.upper)
-        of_model = ~noise_unknowns(packed, evaluation)
-        idle = self._without_effect(packed, end.x, evaluation) & of_model
-        excess = float(evaluation.nll - nll_of_means(packed, evaluation.signals))
+        excess = float(evaluation.nll) - nll_of_means(packed, evaluation.signals)
         worse = excess > SAME_OPTIMUM and excess > chance_margin(packed)
-        held = at_bound.any() or bool(packed.terms)
-        if idle.any() and (idle | ~of_model | (at_bound & worse)).all():
+        if self._has_lost_effects(packed, end.x, evaluation, at_bound, excess):
             return Stop.PLATEAU
-        if not (held or self.objective.published):
-            flat = idle.any() and (
-                excess > -SAME_OPTIMUM or self._has_effect_elsewhere(packed, idle)
-            )
-            if flat or (worse and _predicts_zero(packed, evaluation)):
-                return Stop.PLATEAU
-        # A penalty or a constraint is there to make the fit worse. So may bounds and priors be, but
-        # only of a linear model is it certain that they hide no better optimum.
-        if not worse or not all(isinstance(term, Priors) for term in packed.terms):
+        # A penalty is there to make the fit worse.
+        if not worse or not all(isinstance(term, Priors) for term in penalty_terms(packed.terms)):
             return None
-        return None if held and self._is_linear(packed, evaluation) else Stop.WORSE_THAN_THE_MEAN
+        # So may bounds, priors and constraints be. But only of a linear model is it certain that
+        # they hide no better optimum.
+        if (at_bound.any() or packed.terms) and self._is_linear(packed, evaluation):
+            return None
+        if _predicts_zero(packed, evaluation):
+            return Stop.PLATEAU
+        return None if exact_terms(packed.terms) else Stop.WORSE_THAN_THE_MEAN
 
     def deserves_restart(self, stop: int, verdict: Stop | None) -> bool:
         """Solves are costly, so an ODE is restarted only from a plateau, where nothing is learnt."""
@@ -122,23 +121,28 @@ class Review:
         # It is no chance that a fit is exactly as good as the mean: its curve has gone flat.
         ends.stop[others & (np.abs(excess) < SAME_OPTIMUM**2)] = Stop.PLATEAU
 
-    def revise_many(self, ends: End, patches: Patch) -> None:
-        """Review, in place, an end for each patch. Only those that fail to beat the mean are evaluated."""
+    def revise_many(self, ends: End, patches: Patch) -> np.ndarray:
+        """Review an end for each patch, in place, and return their negative log-likelihoods.
+
+        Only those that fail to beat the mean are evaluated.
+        """
         packed, quiet = self.objective.packed, Batch(self.batch.executor, progress=False)
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)
         self.seek_constraints(ends, unmet, rows_of(patches, unmet))
-        doubtful = ~np.isnan(ends.objective)
+        doubtful, nll = ~np.isnan(ends.objective), self._nll(ends, patches)
         if packed.experiments.output.shape[-1] == 1:
             means = nll_of_means_by_patch(packed, patches, len(ends.x))
             unfinished = (ends.stop != Stop.CONVERGED) & self.deserves_restart(Stop.STALLED, None)
-            doubtful &= (self._nll(ends, patches) > means - SAME_OPTIMUM) | unfinished
+            doubtful &= (nll > means - SAME_OPTIMUM) | unfinished
         verdicts = dict(self._verdicts(ends, patches, np.flatnonzero(doubtful), quiet))
         again = [row for row, own in verdicts.items() if self.deserves_restart(ends.stop[row], own)]
         if (rows := np.array(again, int)).size:
             improved = self.restart(ends, rows, rows_of(patches, rows))
             verdicts |= self._verdicts(ends, patches, improved, quiet)
+            nll = self._nll(ends, patches)
         for row, own in verdicts.items():
             ends.stop[row] = revised_stop(ends.stop[row], own)
+        return nll
 
     def _verdicts(
         self, ends: End, patches: Patch, rows: np.ndarray, batch: Batch
@@ -149,12 +153,34 @@ class Review:
                 yield row, self.verdict(rows_of(ends, row), evaluation, rows_of(patches, row))
 
     def _nll(self, ends: End, patches: Patch | None) -> np.ndarray:
-        packed = self.objective.packed
-        values = packed.box.to_natural(ends.x)
-        return ends.objective - penalties(packed, values, patches, self.batch)
+        values = natural_values(self.objective, ends.x)
+        return ends.objective - penalties(self.objective.packed, values, patches, self.batch)
 
     def _scattered(self, count: int) -> np.ndarray:
         return scattered_points(self.objective.packed.box, self.origin, count)
+
+    def _has_lost_effects(
+        self,
+        packed: PackedProblem,
+        x: np.ndarray,
+        evaluation: Evaluation,
+        at_bound: np.ndarray,
+        excess: float,
+    ) -> bool:
+        """`excess` is how far the negative log-likelihood lies above that of the mean."""
+        of_model, no_better = ~noise_unknowns(packed, evaluation), excess > -SAME_OPTIMUM
+        idle = self._without_effect(packed, x, evaluation) & of_model
+        # Nelder-Mead also fits models that change in steps, whose slopes are zero everywhere.
+        by_slopes = not isinstance(getattr(self.method, "optimizer", None), NelderMead)
+        if not idle.any() or not (by_slopes or no_better):
+            return False
+        if (idle | ~of_model | (at_bound & (excess > SAME_OPTIMUM))).all():
+            return True
+        # A bound or a penalty may rightly switch off a part of the model, and the large models
+        # that are published as files nearly always have such parts.
+        if at_bound.any() or packed.terms or self.objective.published:
+            return False
+        return no_better or self._has_effect_elsewhere(packed, idle)
 
     def _without_effect(
         self, packed: PackedProblem, x: np.ndarray, evaluation: Evaluation

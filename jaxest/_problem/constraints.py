@@ -53,8 +53,10 @@ class ResidualTerm(Term):
         """The user's residuals, weighted."""
         label = f"(the constraint {getattr(self.function, '__name__', 'function')})"
         returned = call_user_code(model, label, self.function, model, *arguments)
-        pieces = [jnp.ravel(as_floats(piece)) for piece in jax.tree.leaves(returned)]
-        if not sum(piece.size for piece in pieces) or any(p.dtype == bool for p in pieces):
+        leaves = jax.tree.leaves(returned)
+        pieces = [jnp.ravel(as_floats(leaf)) for leaf in leaves]
+        is_truth = any(jnp.result_type(leaf).kind == "b" for leaf in leaves)
+        if is_truth or not sum(piece.size for piece in pieces):
             raise InputError(
                 "A constraint must return numbers that are zero when it holds, such as `a - b` for "
                 "a = b, or `jnp.maximum(a - b, 0)` for a <= b; it returned "
