@@ -119,7 +119,8 @@ class Checkpoint:
         while not self._claimed:
             stored = self._store.claim(own)
             changed = own.fingerprint.changes(stored.fingerprint, self._job)
-            if not changed and stored.results == own.results:
+            is_equal = not changed and stored.results == own.results
+            if is_equal or self._upgrade.keeps(changed, own, stored, self._store):
                 self._claimed = True
             elif self._upgrade.explains(changed, own, stored, self._store):
                 self._store = Store(self._store.root, own.label, self._store.revision + 1)

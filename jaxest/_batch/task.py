@@ -44,6 +44,14 @@ class Task(eqx.Module):
         """
         return self
 
+    def translated_parts(self) -> tuple[str, ...]:
+        """The keys of `identity` that jaxest made from a file, and so may write in another form."""
+        return ()
+
+    def confirms(self, items: PyTree, results: PyTree) -> bool:
+        """Whether these results, which another release stored for these items, hold for this task."""
+        return False
+
 
 class Apply(Task):
     """Work with no outer iteration: the result is `function(shared, item)`."""

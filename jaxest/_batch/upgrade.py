@@ -4,6 +4,9 @@ Some batches have inputs that jaxest computed, such as a bootstrap's simulated d
 a polish. Another version of jaxest or JAX computes these with other rounding, so their digests
 change although the user's problem has not. Such a batch is run again: its stored results cannot be
 shown to belong to the new inputs, but they are no reason to refuse the checkpoint.
+
+A model that jaxest translated from a file may likewise take another form. Its stored results are
+kept if the task can confirm them.
 """
 
 import dataclasses
@@ -33,13 +36,28 @@ class Upgrade:
     corrected: bool
     """Whether those parts may differ by more than rounding, so that no stored item reproduces."""
 
+    def keeps(self, changed: list[str], own: Manifest, stored: Manifest, store: Store) -> bool:
+        """Whether the stored results hold, although a translated part has `changed`."""
+        job = self.job
+        if stored.fingerprint.libraries == own.fingerprint.libraries:
+            return False
+        if stored.results != own.results or not set(changed) <= set(job.task.translated_parts()):
+            return False
+        results = job.empty_results()
+        saved = store.read_into(results)[0]
+        return job.task.confirms(
+            job.item_structure.unflatten([leaf[saved] for leaf in job.items]),
+            job.traced.result_structure.unflatten([leaf[saved] for leaf in results]),
+        )
+
     def explains(self, changed: list[str], own: Manifest, stored: Manifest, store: Store) -> bool:
         """Whether a stored batch that differs in the parts `changed` is of the same problem."""
         if stored.fingerprint.libraries == own.fingerprint.libraries:
             return False
         if not self.is_first or not changed:
             return True
-        if stored.items != own.items or not set(changed) <= set(self.computed):
+        may_change = {*self.computed, *self.job.task.translated_parts()}
+        if stored.items != own.items or not set(changed) <= may_change:
             return False
         return self.corrected or stored.results != own.results or self._reproduces(store)
 

@@ -14,14 +14,18 @@ from .._batch import Batch, Task
 from .._dynamics import calls
 from .._integrate.settings import Settings
 from .._integrate.stiff_retry import with_stiff_retry
-from .._optimise.cost import Stop
-from .._optimise.optimiser import CostT, Optimiser
+from .._optimise.cost import CostFunction, Stop
+from .._optimise.optimiser import CostT, Minimum, Optimiser
 from .._problem.evaluate import with_settings
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patched
 
 _MOST_SCALARS = 32
 """Up to this many states and tangents, scalar code is as fast as vector code."""
+_MOST_CONFIRMED = 32
+"""So many stored starts are evaluated again, which costs less than one start's search."""
+_SAME_VALUE = 1e-5
+"""Above the error of a solve at the default tolerance, and far below a change worth noticing."""
 
 
 class Start(NamedTuple):
@@ -84,6 +88,25 @@ class _Descents(Task):
             "solver settings": (settings.rtol, settings.atol, settings.max_steps, settings.solver),
             "method": self.optimiser,
         }
+
+    def translated_parts(self) -> tuple[str, ...]:
+        return ("model",) if getattr(self.packed.layout.kind, "is_translated", False) else ()
+
+    def confirms(self, items: Start, results: PyTree) -> bool:
+        """Another model would not have the stored values at the points where the starts ended."""
+        if not isinstance(results, Minimum) or not isinstance(self._cost(None), CostFunction):
+            return False
+        # A start that was cut short may have a value from a loose tolerance, or none.
+        rows = np.flatnonzero(results.stop == Stop.CONVERGED)
+        rows = rows if rows.size else np.flatnonzero(np.isfinite(results.objective))
+        rows = rows[:: rows.size // _MOST_CONFIRMED + 1]
+        found = [_value(self, rows_of(items.patch, row), results.x[row]) for row in rows]
+        return bool(found) and np.allclose(found, results.objective[rows], _SAME_VALUE, _SAME_VALUE)
+
+
+@eqx.filter_jit
+def _value(task: _Descents, patch: Patch | None, x: np.ndarray) -> Array:
+    return task.cost(patched(task.packed, patch)).value(x)[0]
 
 
 def minimise(

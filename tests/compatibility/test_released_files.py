@@ -47,8 +47,9 @@ def assert_matches(found, expected, where, *, rtol, atol=0.0, skip=()):
 
 
 def skip_without_extras(name):
-    if extra := {"fit-petab": "libsbml", "fit-optax": "optax"}.get(name):
-        pytest.importorskip(extra)
+    for word, extra in {"petab": "libsbml", "optax": "optax"}.items():
+        if word in name:
+            pytest.importorskip(extra)
 
 
 def unpack(name, folder):
@@ -83,7 +84,7 @@ def test_a_half_finished_checkpoint_resumes(name, tmp_path):
     before = batches(unpack(name, tmp_path))
     result = cases.RESUMABLE[name](checkpoint=tmp_path)
     skip = INCIDENTAL
-    if name == "fit-petab":
+    if name.startswith("fit-petab"):
         skip = INCIDENTAL | FROM_NOISE_LEVEL
         released = REPORTED[name]["standard_errors"]["mapping"]["k"]
         assert result.standard_errors["k"] == pytest.approx(released * (7 / 5) ** 0.5, rel=1e-3)
@@ -102,6 +103,12 @@ def test_a_half_finished_checkpoint_resumes(name, tmp_path):
         changed = {part for part in new["data"] if new["data"][part] != old["data"].get(part)}
         assert ITEMS in changed and changed <= {ITEMS, "data"}, label
         assert new["code"] == old["code"] and added[label]["results"] == manifest["results"], label
+
+
+def test_the_checkpoint_of_another_sbml_model_is_refused(tmp_path):
+    skip_without_extras("petab")
+    with pytest.raises(jx.InputError, match="change in the model"):
+        cases.fit("fit-petab-time-switch", checkpoint=unpack("fit-petab-event", tmp_path))
 
 
 @pytest.mark.parametrize("name", cases.FITS)

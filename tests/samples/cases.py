@@ -140,8 +140,8 @@ def tracking():
     return jx.Problem(Tracking(), data, estimate={"k": (0.1, 1e8)}, t0=0)
 
 
-def petab():
-    return jx.read_petab(Path(__file__).with_name("petab") / "problem.yaml")
+def petab(name="problem"):
+    return jx.read_petab(Path(__file__).with_name("petab") / f"{name}.yaml")
 
 
 def adam():
@@ -168,6 +168,10 @@ FITS = {
         lambda: {"starts": 2, "method": jx.ContinuousShooting(weight=10, knots=6)},
     ),
     "fit-petab": (petab, lambda: {"starts": 2}),
+    **{
+        f"fit-petab-{name}": (functools.partial(petab, name), lambda: {"starts": 2})
+        for name in ("time-switch", "state-switch", "event", "equilibrated")
+    },
 }
 """The problem of each stored fit, and the options that it was fitted with."""
 

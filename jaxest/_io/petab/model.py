@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..._dynamics.jumps import QueuedEvent
 from ..._dynamics.powers import with_regular_powers
 from ..._model.base import ODE
 from ..._simulate.steady_state import steady_state
-from ..._stored import stored_as
+from ..._stored import Record
 from .tape import Tape, Vector
 from .vector_field import MatrixForm
 
@@ -49,7 +49,6 @@ class EventTapes(NamedTuple):
     may_fire_at_start: bool
 
 
-@stored_as(events="changes")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Formulas:
     """Everything about the model but its numbers."""
@@ -61,17 +60,23 @@ class Formulas:
     restart: Tape
     """The initial state, from the state that a pre-equilibration ended in."""
     vector_field: Tape | MatrixForm
-    jump_times: Tape
-    """For checkpoints only: see `switching_times`."""
     events: tuple[EventTapes, ...]
     observe: Tape
 
     def __repr__(self) -> str:
         return f"Formulas({len(self.states)} states, {len(self.outputs)} outputs)"
 
+    def __identity__(self) -> Record:
+        """The released form, to which a model without switches or events is still equal."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        events = fields.pop("events")
+        return Record("Formulas", **fields, changes=events, jump_times=Tape((), ()))
+
 
 class SbmlModel(ODE):
     """A model read from PEtab. Its parameters are named by their ids."""
+
+    is_translated: ClassVar[bool] = True
 
     formulas: Formulas = eqx.field(static=True)
     dynamic: Vector

@@ -11,7 +11,6 @@ from .files import located
 from .model import EQUILIBRATES, EventTapes, Formulas, SlotNames
 from .network import Network
 from .outputs import Outputs
-from .switching_times import switching_times
 from .tables import PetabTables, Value
 from .tape import Tape
 from .varying import SlotValues, VaryingSymbol, fill_slots
@@ -93,7 +92,6 @@ def _formulas(
         initial_state=Tape.of(initial, dynamic),
         restart=Tape.of(restart, dynamic),
         vector_field=vector_field_of(slopes, dynamic),
-        jump_times=Tape.of(switching_times(slopes), dynamic),
         events=tuple(_event_tapes(event, dynamic) for event in events),
         observe=Tape.of(list(outputs.values()), every),
     )
