@@ -62,11 +62,14 @@ def first_discrete(system: "ModelSystem", y: Array, window: tuple[Array, Array] 
     gaps, triggers = jnp.full((2, mode.sides.size), jnp.nan), jnp.zeros(0, bool)
     if switches is not None:
         # A resumed solve looks from just after t0, since the last one has passed what falls there.
-        t += 2 * time_tolerance(t) * system.resumes
+        passed = system.resumes_after
+        resumes = False if passed is None else passed >= t
+        t = t if passed is None else jnp.maximum(t, passed)
         mode = mode._replace(sides=switches.updated(system.point(t, y), mode.sides, gaps)[0])
         fires = np.array([event.may_fire_at_start for event in jumps.events(system.model)], bool)
-        triggers = switches.triggers(system.point(t, y), mode.sides) & (system.resumes | ~fires)
-        mode = mode if system.resumes else _before_switches_at_start(system, y, mode)
+        triggers = switches.triggers(system.point(t, y), mode.sides) & (resumes | ~fires)
+        at_start = _before_switches_at_start(system, y, mode)
+        mode = at_start if passed is None else select(jnp.asarray(resumes), mode, at_start)
     never = jnp.full(triggers.size, -jnp.inf)
     return Discrete(mode, jnp.zeros_like(gaps), triggers, never, jnp.array(False))
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from . import jumps
+from . import calls, jumps
 from .times import time_tolerance
 
 if TYPE_CHECKING:
@@ -29,14 +29,17 @@ def break_times(system: "ModelSystem", padded: bool = True) -> Float[Array, " br
 
 
 def crossed_at_start(system: "ModelSystem") -> Bool[Array, " breaks"]:
-    tolerance = time_tolerance(system.t0)
-    return break_times(system) < system.t0 + (tolerance if system.resumes else -tolerance)
+    times, passed = break_times(system), system.resumes_after
+    earlier = times < system.t0 - time_tolerance(system.t0)
+    return earlier if passed is None else earlier | (times <= passed)
 
 
 def are_valid(system: "ModelSystem") -> Array:
     valid = ~jnp.any(jnp.isnan(break_times(system)))
     for dose in jumps.doses(system.model):
-        timely = (dose.time >= system.t0 - time_tolerance(system.t0)) | system.resumes
+        timely = dose.time >= system.t0 - time_tolerance(system.t0)
+        if system.resumes_after is not None:
+            timely |= dose.time <= system.resumes_after
         possible = timely & (dose.duration >= 0) & jnp.isfinite(dose.amount)
         valid &= jnp.all((dose.amount == 0) | possible)
     return valid
@@ -45,7 +48,7 @@ def are_valid(system: "ModelSystem") -> Array:
 def initial_rates(system: "ModelSystem") -> Float[Array, " infused"]:
     """The rates of the infusions that are running at t0. Only a resumed solve has any."""
     count = len(system.structure.infused)
-    if not (count and system.resumes):
+    if not count or system.resumes_after is None:
         return jnp.zeros(count)
     return _given(system, jnp.array(-1), crossed_at_start(system))[1]
 
@@ -67,6 +70,23 @@ def dosed(system: "ModelSystem", index: Array, crossed: Array, y: Array) -> Arra
     for state, amount in boluses:
         y += _only_at(state, y.size, amount)
     return jnp.concatenate([y, rates])
+
+
+def changes(system: "ModelSystem", briefest: ArrayLike) -> Float[Array, "2 breaks states"]:
+    """What each break adds to the model's states, and to their rates of infusion.
+
+    An infusion that lasts no longer than `briefest` counts as a bolus.
+    """
+    states = len(calls.state_names(system.model))
+    pieces = [jnp.zeros((2, system.structure.jump_times, states))]
+    for dose, lasting in zip(jumps.doses(system.model), system.structure.lasting):
+        lasts = _duration(dose) > briefest
+        rate = jnp.where(lasts, dose.amount / jnp.where(lasts, _duration(dose), 1), 0)
+        rows = jnp.stack([jnp.where(lasts, 0, dose.amount), rate])
+        if lasting:
+            rows = jnp.hstack([rows, jnp.stack([jnp.zeros_like(rate), -rate])])
+        pieces.append(jnp.where((np.arange(states) == dose.state)[None, None], rows[..., None], 0))
+    return jnp.concatenate(pieces, axis=1)
 
 
 def _given(

@@ -8,7 +8,6 @@ import abc
 import dataclasses
 import functools
 import itertools
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -81,9 +80,6 @@ class System(eqx.Module):
 
 
 class ModelSystem(System):
-    resumes: ClassVar[bool] = False
-    """Whether it continues another solve, which has already passed whatever falls at t0."""
-
     layout: Layout = eqx.field(static=True)
     arrays: Arrays
     t0: Array
@@ -91,6 +87,14 @@ class ModelSystem(System):
     @property
     def base(self) -> "ModelSystem":
         return self
+
+    @property
+    def resumes_after(self) -> Array | None:
+        """The time up to which an earlier solve has passed everything, if this may continue one.
+
+        That is t0 and a tolerance, or else minus infinity.
+        """
+        return None
 
     @property
     def model(self) -> Model:

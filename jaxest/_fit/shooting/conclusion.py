@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from itertools import compress
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._dynamics import calls
+from ..._dynamics.equations import equations_of
+from ..._errors import listing
 from ..._integrate.status import Solution
 from ..._problem.evaluate import Evaluation, evaluate, trying_explicit_first
 from ..._problem.objective import Objective
@@ -18,13 +21,15 @@ from ..methods import Conclusion
 from .condensed import evaluate_on_mesh
 from .descent import Path
 from .knots import spline_at
-from .mesh import Leaf, Mesher
+from .mesh import Leaf, Mesh
 from .meshed import with_mesh
 from .polish import SENSITIVE, Finisher, PathsTaken
 from .restarts import rising_weight
 from .result import ShootingDetails
 from .run import Discretisation
-from .segments import RestartedSystem
+from .segments import RestartedSystem, passed_before
+from .splines import Splines
+from .timetable import MOST_SWITCHES, timing_unknowns
 
 _FINISHER_NAMES = {Finisher.SPLINES: "splines", Finisher.SEGMENTS: "multiple shooting"}
 # The weight of the defects in the standard errors. Joined segments obey the equations, so theirs
@@ -53,17 +58,18 @@ class ShootingEnd:
     def evaluation(self) -> tuple[Evaluation, bool]:
         """The likelihood and its Jacobian, and whether they are those of the real model."""
         if self.finisher == Finisher.SEGMENTS:
-            return self._on_mesh(self.meshers.segments, self.paths.segments, _SEGMENT_WEIGHT), True
+            mesh = self.meshers.segments(self.packed)
+            return self._on_mesh(mesh, self.paths.segments, _SEGMENT_WEIGHT), True
         found = evaluate(self.packed, self._natural(self.x))
         failed = np.any(found.outcome.status) or not np.isfinite(found.nll)
         if self.finisher == Finisher.SPLINES and failed:
-            return self._on_mesh(self.meshers.splines, self.paths.splines, _SPLINE_WEIGHT), False
+            return self._on_mesh(self._splines(), self.paths.splines, _SPLINE_WEIGHT), False
         return found, True
 
     def conclusion(self, objective: Objective, continuous: bool) -> Conclusion:
         evaluation, real = self.evaluation()
         details = self._details(objective, evaluation)
-        warnings = tuple(self._warnings(details, real))
+        warnings = (*self._warnings(details, real), *self._unfollowed_switches(objective))
         return Conclusion(evaluation, self._description(details, continuous), details, warnings)
 
     def _description(self, details: ShootingDetails, continuous: bool) -> str:
@@ -98,10 +104,26 @@ class ShootingEnd:
                 "as by `simulate` or `problem.nll`, may stray from them."
             )
 
+    def _unfollowed_switches(self, objective: Objective) -> Iterator[str]:
+        """What the corners of unpolished splines do not allow for."""
+        timing, switches = self.meshers.splines.timing, equations_of(self.packed.layout).switches
+        if self.finisher != Finisher.SPLINES or timing is None or switches is None:
+            return
+        advice = "so the estimates may be far off. Leave the polish on."
+        if not all(table.is_complete for table in timing.timetables(self.packed)):
+            yield f"The splines ignore switches if there are over {MOST_SWITCHES:,}, {advice}"
+        if switches.watched:
+            yield f"Splines cannot follow a switch that depends on the state, {advice}"
+        elif names := list(compress(objective.parameters, timing_unknowns(self.packed))):
+            yield (
+                f"The corners of the splines stay where the model's own value of {listing(names)} "
+                f"puts them. A brief pulse may then be missed, {advice}"
+            )
+
     def _details(self, objective: Objective, evaluation: Evaluation) -> ShootingDetails:
         _, splines, segments = self.paths
         joined = segments.iterations > 0
-        cuts = self.meshers.segments(self.packed, self.meshers.traits.breaks).node_times
+        cuts = self.meshers.segments(self.packed).node_times
         count = max(6, _CURVE_POINTS // cuts.shape[1])
         grid = np.linspace(cuts[:, :-1], cuts[:, 1:], count, axis=-1)
         nodes = segments.nodes[:, :-1] if self.finisher == Finisher.SEGMENTS else None
@@ -125,13 +147,15 @@ class ShootingEnd:
         self, details: ShootingDetails, objective: Objective, grid: np.ndarray
     ) -> ShootingDetails:
         path, mesher = self.paths.splines, self.meshers.splines
-        mesh, weight = mesher(self.packed, self.meshers.traits.breaks), float(path.weight)
+        mesh, weight = self._splines(), float(path.weight)
         if not mesher.by_gaps:  # Back to the paper's λ.
             values = np.sum(self.packed.likelihood.present)
             weight *= np.sum(mesh.quadrature) * len(details.states) / values
         curves = np.array(list(map(spline_at, mesh.edges, path.nodes, grid.reshape(len(grid), -1))))
         restarted = bool(self.finisher == Finisher.SEGMENTS or path.growth > SENSITIVE)
-        solution = self._solution(path.x, grid, curves[:, :: grid.shape[2]] if restarted else None)
+        # The first segment gives any dose at t0 itself, so it starts before that.
+        nodes = np.concatenate([path.nodes[:, :1], curves[:, :: grid.shape[2]][:, 1:]], axis=1)
+        solution = self._solution(path.x, grid, nodes if restarted else None)
         return dataclasses.replace(
             details,
             knots=mesh.edges.shape[1] + (0 if mesher.knots is None else 2),  # See `not_a_knot`.
@@ -161,8 +185,14 @@ class ShootingEnd:
         found = trying_explicit_first(_solve, self.packed, self._natural(x), times, nodes)
         return np.asarray(found.states).reshape(len(grid), grid[0].size, -1)
 
-    def _on_mesh(self, mesher: Mesher, path: Path, weight: float) -> Evaluation:
-        packed, _ = with_mesh(self.packed, None, mesher, self.meshers.traits, rising_weight(weight))
+    def _splines(self) -> Splines:
+        """Those of the path. Their size was chosen to suit all the starts of its batch."""
+        path = self.paths.splines
+        mesher = dataclasses.replace(self.meshers.splines, intervals=path.nodes.shape[1] - 3)
+        return mesher(self.packed, path.x)
+
+    def _on_mesh(self, mesh: Mesh, path: Path, weight: float) -> Evaluation:
+        packed = with_mesh(self.packed, mesh, self.meshers.traits, rising_weight(weight))
         return evaluate_on_mesh(packed, self._natural(path.x), path.nodes, weight)
 
     def _natural(self, x: Leaf) -> np.ndarray:
@@ -185,12 +215,12 @@ def _solve(packed: PackedProblem, values: Array, times: Array, nodes: Array | No
         experiment, times, nodes = own
         system = packed.system(experiment, packed.local(experiment, values))
 
-        def segment(own: tuple[Array, Array]) -> Solution:
-            times, state = own
-            restarted = RestartedSystem(packed.layout, system.arrays, times[0], state)
+        def segment(own: tuple[Array, Array, Array]) -> Solution:
+            times, state, passed = own
+            restarted = RestartedSystem(packed.layout, system.arrays, times[0], state, passed)
             return solve_along(restarted, times, packed.settings)
 
         nodes = calls.initial_state(system.model)[None] if nodes is None else nodes
-        return lax.map(segment, (times, nodes))
+        return lax.map(segment, (times, nodes, passed_before(times[:, 0])))
 
     return lax.map(one, (packed.experiments, times, nodes))

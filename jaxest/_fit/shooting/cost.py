@@ -156,9 +156,10 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         cost = Cost(0.5 * jnp.sum(proximal * (head - stage.start) ** 2), gradient, corner)
         value, gradient, corner = with_terms(cost, packed.parameter_terms, values, smoothing)
         # Unknowns are held by giving them no slope, and a curvature of 1.
-        slope = jnp.where(stage.nodes_only, 0, packed.box.slope(values))
+        held = stage.nodes_only if packed.held is None else stage.nodes_only | packed.held
+        slope = jnp.where(held, 0, packed.box.slope(values))
         gradient = gradient * slope + proximal * (head - stage.start)
-        corner = corner * slope[:, None] * slope[None, :] + jnp.diag(proximal + stage.nodes_only)
+        corner = corner * slope[:, None] * slope[None, :] + jnp.diag(proximal + held)
         unknowns = packed.experiments.unknowns
         slopes = slope[None] if packed.all_shared else jnp.where(unknowns >= 0, slope[unknowns], 0)
         border = normal.border * slopes[:, None, None, :]

@@ -6,13 +6,13 @@ nodes, its *window*, and has a Jacobian with columns for their states and then t
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._dynamics.system import ModelSystem
 from ..._problem.packed import Experiments, PackedProblem
@@ -93,8 +93,15 @@ class Mesh(eqx.Module):
         return jnp.ones(self.quadrature.shape[-1])
 
 
-Mesher: TypeAlias = Callable[[PackedProblem, np.ndarray], Mesh]
-"""Lays a mesh over a problem, given each experiment's jump times."""
+class Mesher(Protocol):
+    @property
+    def held(self) -> Bool[np.ndarray, " unknowns"] | None:
+        """The unknowns on which the mesh depends, if any. They stay put during a descent."""
+        ...
+
+    def __call__(self, packed: PackedProblem, x: Leaf | None = None) -> Mesh:
+        """Lay a mesh over a problem, for the unknowns `x` or else for the model's own values."""
+        ...
 
 
 def value_and_jacobians(

@@ -5,7 +5,7 @@ from operator import attrgetter
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._arrays import rows_of
 from ..._dynamics import calls
@@ -15,8 +15,9 @@ from ..._problem.constraints import StateTerm
 from ..._problem.packed import Experiments, PackedProblem
 from ..._problem.patches import Patch, patch, patched
 from ..._problem.priors import Term
+from ..search import Start
 from .data_summary import DataSummary, summarise_data
-from .mesh import Mesh, Mesher
+from .mesh import Leaf, Mesh, Mesher
 from .schedule import WeightSchedule
 from .traits import ModelTraits
 
@@ -27,6 +28,8 @@ class MeshedProblem(PackedProblem):
     mesh: Mesh
     summary: DataSummary
     schedule: WeightSchedule
+    held: Bool[Leaf, " unknowns"] | None = None
+    """See `Mesher.held`."""
 
     @property
     def parameter_terms(self) -> list[Term]:
@@ -48,31 +51,35 @@ class MeshedProblem(PackedProblem):
 
 
 def with_mesh(
+    packed: PackedProblem, mesh: Mesh, traits: ModelTraits, schedule: WeightSchedule
+) -> MeshedProblem:
+    fields = {field.name: getattr(packed, field.name) for field in dataclasses.fields(packed)}
+    summary = summarise_data(packed, traits, mesh)
+    return MeshedProblem(**fields, mesh=mesh, summary=summary, schedule=schedule)
+
+
+def with_meshes(
     packed: PackedProblem,
-    patches: Patch | None,
+    starts: Start,
     mesher: Mesher,
     traits: ModelTraits,
     schedule: WeightSchedule,
 ) -> tuple[MeshedProblem, Patch]:
     """The meshed problem; and the patches, with the parts of mesh and summary that differ by item."""
-    fields = {field.name: getattr(packed, field.name) for field in dataclasses.fields(packed)}
-    mesh = mesher(packed, traits.breaks)
-    summary = summarise_data(packed, traits, mesh)
-    if not patches:
-        return MeshedProblem(**fields, mesh=mesh, summary=summary, schedule=schedule), {}
+    whole = with_mesh(packed, mesher(packed), traits, schedule)
+    whole = dataclasses.replace(whole, held=mesher.held)
+    if not starts.patch and mesher.held is None:
+        return whole, {}
 
-    distinct, which = _distinct_rows(patches)
-    variants = [patched(packed, rows_of(patches, row)) for row in distinct]
-    timing = patch(packed, lambda p: (p.experiments.t0, p.experiments.times), (0, 0))
-    times_differ = timing.keys() & patches.keys()
-    meshes = [mesher(variant, traits.breaks) if times_differ else mesh for variant in variants]
-    mesh, *meshes = mesh.padded_alike([mesh, *meshes])
-    whole = MeshedProblem(**fields, mesh=mesh, summary=summary, schedule=schedule)
-    each = [
-        jax.tree.leaves((own, summarise_data(variant, traits, own)))
-        for variant, own in zip(variants, meshes)
-    ]
-    patches, shared = dict(patches), patch(whole, attrgetter("mesh", "summary"), (mesh, summary))
+    cases, on_mesh = distinct_meshes(packed, starts, mesher)
+    mesh, *meshes = whole.mesh.padded_alike([whole.mesh, *(mesher(*case) for case in cases)])
+    whole, patches = dataclasses.replace(whole, mesh=mesh), dict(starts.patch or {})
+    distinct, which = _distinct_rows([on_mesh, *patches.values()])
+    each = []
+    for row in distinct:
+        variant, own = patched(packed, rows_of(patches, row)), meshes[on_mesh[row]]
+        each.append(jax.tree.leaves((own, summarise_data(variant, traits, own))))
+    shared = patch(whole, attrgetter("mesh", "summary"), (mesh, whole.summary))
     for position, stack in zip(shared, map(np.stack, zip(*each))):
         if not np.array_equal(
             stack, np.broadcast_to(shared[position], stack.shape), equal_nan=True
@@ -81,8 +88,22 @@ def with_mesh(
     return whole, patches
 
 
-def _distinct_rows(patches: Patch) -> tuple[np.ndarray, np.ndarray]:
-    """One item with each distinct patch, and each item's position among those."""
-    keys, seen = (b"".join(leaf.tobytes() for leaf in row) for row in zip(*patches.values())), {}
+def distinct_meshes(
+    packed: PackedProblem, starts: Start, mesher: Mesher
+) -> tuple[list[tuple[PackedProblem, np.ndarray]], np.ndarray]:
+    """The mesher's arguments for each mesh that the starts need, and which each start has."""
+
+    def timing(p: PackedProblem) -> PyTree:
+        return p.arrays, p.experiments.t0, p.experiments.times, p.experiments.assignment
+
+    positions, patches = patch(packed, timing, timing(packed)), starts.patch or {}
+    held = starts.x[:, [] if mesher.held is None else mesher.held]
+    distinct, which = _distinct_rows([held, *(patches[at] for at in patches if at in positions)])
+    return [(patched(packed, rows_of(patches, row)), starts.x[row]) for row in distinct], which
+
+
+def _distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """One item with each distinct row of the arrays, and each item's position among those."""
+    keys, seen = (b"".join(leaf.tobytes() for leaf in row) for row in zip(*arrays)), {}
     which = np.array([seen.setdefault(key, len(seen)) for key in keys])
     return np.unique(which, return_index=True)[1], which

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,6 @@ import numpy as np
 from ..._arrays import as_floats, rows_of
 from ..._batch import Batch
 from ..._dynamics.structure import structure_of
-from ..._dynamics.system import timing_fields
 from ..._errors import InputError, listing, require_count, unknown_name
 from ..._problem.evaluate import Evaluation
 from ..._problem.objective import Objective
@@ -21,13 +21,14 @@ from ..methods import Conclusion, Method, unused_derivatives
 from ..search import End, Start
 from . import polish
 from .conclusion import ShootingEnd
+from .meshed import distinct_meshes
 from .polish import Finisher
 from .restarts import is_doubtful
 from .run import Discretisation, ShootingRun
 from .schedule import FixedWeight
 from .segments import SegmentMesher
-from .splines import SplineMesher
-from .traits import probe_model
+from .spline_mesher import SplineMesher
+from .traits import probe_model, probe_timing
 
 _MAX_ITERATIONS = 1000
 
@@ -44,7 +45,7 @@ class _MeshMethod(Method):
                 require_count(name, getattr(self, name))
 
     def prepare(self, objective: Objective) -> Objective:
-        _require_smooth_ode(objective, type(self).__name__)
+        _require_ode(objective, type(self).__name__)
         return objective
 
     def conclude(self, objective: Objective, best: End) -> Conclusion:
@@ -75,11 +76,17 @@ class _MeshMethod(Method):
 
     def _meshers(self, objective: Objective) -> Discretisation:
         traits = probe_model(objective.packed, objective.nominal)
-        return Discretisation(traits, self._spline_mesher(), SegmentMesher(self.segments))
+        timing = probe_timing(objective.packed, objective.nominal)
+        splines = dataclasses.replace(self._spline_mesher(), timing=timing)
+        return Discretisation(traits, splines, SegmentMesher(self.segments))
 
     def _run(self, objective: Objective, starts: Start, batch: Batch) -> ShootingRun:
         limit = self.max_iterations or _MAX_ITERATIONS
-        return ShootingRun(objective.packed, self._meshers(objective), starts, batch, limit)
+        packed, meshers = objective.packed, self._meshers(objective)
+        if meshers.splines.timing is not None:
+            cases = [(packed, None), *distinct_meshes(packed, starts, meshers.splines)[0]]
+            meshers = meshers._replace(splines=meshers.splines.sized_for(cases))
+        return ShootingRun(packed, meshers, starts, batch, limit)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -140,6 +147,12 @@ class ContinuousShooting(_MeshMethod):
 
     def prepare(self, objective: Objective) -> Objective:
         objective = super().prepare(objective)
+        if _has_events(objective):
+            raise InputError(
+                "ContinuousShooting does not support events, which this problem has, since splines "
+                "must know in advance when a state jumps. Use `jx.MultipleShooting()`; or, for an "
+                "amount that is added at a known time, a `jx.Dose`."
+            )
         if not self.polish:
             _require_fixed_jumps(objective)
         return objective
@@ -199,7 +212,8 @@ class MultipleShooting(_MeshMethod):
     def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
         run = self._run(objective, starts, batch)
         ends = polish.fit_segments(run)
-        polish.restart_from_splines(run, ends, is_doubtful(ends.details.segments))
+        if not _has_events(objective):
+            polish.restart_from_splines(run, ends, is_doubtful(ends.details.segments))
         polish.polish_segments(run, ends)
         polish.try_single_shooting(run, ends, is_doubtful(ends.details.segments))
         return ends
@@ -222,32 +236,28 @@ def _count_or_times(name: str, given: object) -> int | tuple[float, ...] | None:
     return tuple(times.tolist())
 
 
-def _require_smooth_ode(objective: Objective, method: str) -> None:
-    packed, model = objective.packed, type(objective.model).__name__
+def _require_ode(objective: Objective, method: str) -> None:
     if not objective.dynamics.is_integrated:
         raise InputError(
-            f"{method} fits a jx.ODE, and {model} is not one. Use the default method, or "
-            "`jx.OneStep()` for a map."
+            f"{method} fits a jx.ODE, and {type(objective.model).__name__} is not one. Use the "
+            "default method, or `jx.OneStep()` for a map."
         )
-    structure = structure_of(packed.layout)
-    features = {
-        "doses": bool(structure.lasting),
-        "events": bool(structure.events),
-        "measurements at steady state": not np.all(np.isfinite(packed.experiments.times)),
-    }
-    if found := [name for name, present in features.items() if present]:
+    if not np.all(np.isfinite(objective.packed.experiments.times)):
         raise InputError(
-            f"{method} does not support {' or '.join(found)}, which this problem has. Use "
+            f"{method} does not support measurements at steady state, which this problem has. Use "
             "`jx.SingleShooting()` with several starts."
         )
 
 
+def _has_events(objective: Objective) -> bool:
+    return bool(structure_of(objective.packed.layout).events)
+
+
 def _require_fixed_jumps(objective: Objective) -> None:
-    layout = objective.packed.layout
-    timing = [field for field, moves in zip(layout.fields, timing_fields(layout)) if moves]
-    estimated = set(objective.packed.experiments.assignment.linked_slots)
-    if names := [layout.names[s] for field in timing for s in field.slots if s in estimated]:
+    timing = probe_timing(objective.packed, objective.nominal)
+    if timing is not None and timing.moves_jumps.any():
+        names = list(compress(objective.parameters, timing.moves_jumps))
         raise InputError(
-            f"Splines cannot estimate a jump time, which {listing(names)} may move. Leave the "
-            "polish on, or hold it fixed."
+            f"Splines cannot estimate a jump time, or the time or duration of a dose, which "
+            f"{listing(names)} may move. Leave the polish on, or hold it fixed."
         )

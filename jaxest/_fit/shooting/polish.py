@@ -12,12 +12,13 @@ import numpy as np
 
 from ..._arrays import rows_of
 from ..._optimise.cost import Stop
-from ..._problem.patches import patch, patched
+from ..._problem.patches import patch
 from ..result import SAME_OPTIMUM
 from ..search import End, put_rows
 from .descent import Path
 from .knots import spline_at
 from .mesh import Mesher
+from .meshed import distinct_meshes
 from .restarts import BETTER_SCORE, best_paths, rising_weight
 from .run import ShootingRun
 from .schedule import LIKELIHOOD_WEIGHT, WeightSchedule
@@ -130,22 +131,21 @@ def _adopt(
 
 def _not_taken(run: ShootingRun, mesher: Mesher, like: Path) -> Path:
     """Blank paths, in the shape of those on this mesher's mesh."""
-    nodes = mesher(run.packed, run.meshers.traits.breaks).node_times.shape
+    nodes = mesher(run.packed).node_times.shape
     blank = jax.tree.map(np.zeros_like, like)
     return blank._replace(nodes=np.zeros((len(like.x), *nodes, like.nodes.shape[-1])))
 
 
 def _segments_from_splines(run: ShootingRun, coefficients: np.ndarray) -> Path:
     """Multiple shooting, with the states of the splines in place of the guess from the data."""
-    traits, splines, segments = run.meshers
+    _, splines, segments = run.meshers
     packed, patches = run.meshed(segments, _JOINING)
-    guesses, edges, node_times = [], (), ()
-    for row, own in enumerate(coefficients):
-        if row == 0 or run.starts.patch:
-            variant = patched(run.packed, rows_of(run.starts.patch, row))
-            edges = splines(variant, traits.breaks).edges
-            node_times = segments(variant, traits.breaks).node_times
-        guesses.append(list(map(spline_at, edges, own, node_times)))
+    cases, which = distinct_meshes(run.packed, run.starts, splines)
+    edges = [splines(*case).edges for case in cases]
+    times = [segments(*case).node_times for case in cases]
+    guesses = [
+        list(map(spline_at, edges[at], own, times[at])) for at, own in zip(which, coefficients)
+    ]
     starts = np.array(guesses), np.full(run.starts.x.shape, np.nan)
     patches |= patch(packed, attrgetter("summary.guess", "summary.measured_starts"), starts)
     return run.descend(packed, patches)

@@ -64,7 +64,9 @@ def best_paths(run: ShootingRun, mesher: Mesher, only: WeightSchedule | None = N
     first, *others = _SOME_HIDDEN if packed.summary.hidden.any() else _ALL_MEASURED
     best = run.descend(dataclasses.replace(packed, schedule=first), patches)
     retries = [(schedule, run.starts.x, is_doubtful) for schedule in others]
-    retries += [(first, x, _fits_badly) for x in _other_starts(run.packed, run.starts.x)]
+    held = False if mesher.held is None else mesher.held
+    for x in _other_starts(run.packed, run.starts.x):
+        retries.append((first, np.where(held, run.starts.x, x), _fits_badly))
     for number, (schedule, x, needs_retry) in enumerate(retries, 2):
         if not (rows := np.flatnonzero(needs_retry(best))).size:
             continue

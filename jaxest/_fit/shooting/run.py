@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import rows_of
 from ..._batch import Batch
+from ..._batch.fingerprint import ITEMS
 from ..._optimise.trust_region import TrustRegion
 from ..._problem.packed import PackedProblem
 from ..._problem.patches import Patch
@@ -15,10 +16,10 @@ from ..single_shooting import SingleShootingCost
 from .cost import PenaltyCost
 from .descent import MeshDescent, Path
 from .mesh import Mesher
-from .meshed import MeshedProblem, with_mesh
+from .meshed import MeshedProblem, with_meshes
 from .schedule import WeightSchedule
 from .segments import SegmentMesher
-from .splines import SplineMesher
+from .spline_mesher import SplineMesher
 from .traits import ModelTraits
 
 
@@ -44,12 +45,17 @@ class ShootingRun:
         return dataclasses.replace(self, starts=rows_of(starts, rows), batch=self.batch.stage(name))
 
     def meshed(self, mesher: Mesher, schedule: WeightSchedule) -> tuple[MeshedProblem, Patch]:
-        return with_mesh(self.packed, self.starts.patch, mesher, self.meshers.traits, schedule)
+        return with_meshes(self.packed, self.starts, mesher, self.meshers.traits, schedule)
 
     def descend(self, packed: MeshedProblem, patches: Patch) -> Path:
         signature = packed.schedule, packed.mesh.node_times, packed.mesh.defect_nodes
         optimiser = MeshDescent(np.asarray(self.max_iterations), signature)
-        return minimise(PenaltyCost, packed, optimiser, Start(self.starts.x, patches), self.batch)
+        batch = self.batch
+        if self.meshers.splines.timing is not None and not packed.mesh.integrates:
+            # Earlier releases gave such splines other corners, so their descents are run again.
+            computed = (*batch.computed, ITEMS, "method")
+            batch = dataclasses.replace(batch, computed=computed, corrected=True)
+        return minimise(PenaltyCost, packed, optimiser, Start(self.starts.x, patches), batch)
 
     def single_shooting(self, max_iterations: float = np.inf) -> End:
         optimiser = TrustRegion(np.asarray(min(self.max_iterations, max_iterations)))

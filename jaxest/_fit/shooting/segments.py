@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._dynamics.outputs import increment_mask
 from ..._dynamics.system import ModelSystem, State
+from ..._dynamics.times import time_tolerance
 from ..._integrate.status import Solution
 from ..._problem.packed import PackedProblem
 from .mesh import Leaf, LocalProblem, Mesh, MeshValues, Nodes, Windowed
@@ -22,9 +23,24 @@ class RestartedSystem(ModelSystem):
     """The model, from a given state at its t0."""
 
     state: Array
+    passed: Array
+    """See `resumes_after`."""
+
+    @property
+    def resumes_after(self) -> Array:
+        return self.passed
 
     def initial(self) -> State:
         return self.at_state(self.state)
+
+
+def passed_before(starts: Float[Array, " segments"]) -> Float[Array, " segments"]:
+    """For each segment, the time up to which the one before has passed doses and switches.
+
+    The tolerance is that segment's own, so that whatever lies at a node is passed exactly once.
+    """
+    tolerance = time_tolerance(jnp.abs(starts[:-1]) + jnp.diff(starts))
+    return jnp.concatenate([jnp.array([-jnp.inf]), starts[1:] + tolerance])
 
 
 class Segments(Mesh):
@@ -77,16 +93,17 @@ class Segments(Mesh):
             moves,
         )
         shifts = jnp.pad(jnp.diag(sizes[unknowns:]), ((0, integrated), (0, 0)))
-        directions = RestartedSystem(packed.layout, moves, None, shifts)  # pyright: ignore[reportArgumentType]
+        directions = RestartedSystem(packed.layout, moves, None, shifts, None)  # pyright: ignore[reportArgumentType]
 
-        def solve(segment: tuple[Array, Array]) -> Solution:
-            times, state = segment
-            system = RestartedSystem(packed.layout, arrays, times[0], state)
+        def solve(segment: tuple[Array, Array, Array]) -> Solution:
+            times, state, passed = segment
+            system = RestartedSystem(packed.layout, arrays, times[0], state, passed)
             settings = packed.settings
             states, outcome = settings.derivatives.linearise(system, directions, times, settings)
-            return Solution(states.swapaxes(1, 2), outcome)
+            return Solution(system.visible(states.swapaxes(1, 2)), outcome)
 
-        return lax.map(solve, (jnp.asarray(self.times), nodes[:-1]))
+        times = jnp.asarray(self.times)
+        return lax.map(solve, (times, nodes[:-1], passed_before(times[:, 0])))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +112,11 @@ class SegmentMesher:
 
     segments: int | None = None
 
-    def __call__(self, packed: PackedProblem, breaks: np.ndarray) -> Segments:
+    @property
+    def held(self) -> None:
+        return None
+
+    def __call__(self, packed: PackedProblem, x: Leaf | None = None) -> Segments:
         experiments = packed.experiments
         points = experiments.times.shape[1]
         # Short segments are the safest, but each costs a solve of its own.

@@ -3,10 +3,13 @@
 A spline has one free coefficient for each interval, so it can only make the mean defect there
 vanish. What is left is its own error, and a heavy weight on that would bias the parameters towards
 solutions that splines follow easily. So only the means carry the full weight.
+
+At a bolus a spline is discontinuous, and the defect is its jump less the dose. So the nodes remain
+states, which can start at the data and be kept positive.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +18,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._dynamics.outputs import increment_mask
-from ..._errors import InputError
+from ..._dynamics import doses
+from ..._dynamics.system import ModelSystem
 from ..._linalg.dense import inverse_root
 from ..._linalg.products import crossprod
-from ..._problem.packed import PackedProblem
 from . import knots as placing
 from .mesh import Leaf, LocalProblem, Mesh, MeshValues, Nodes, Windowed, value_and_jacobians
+from .timetable import resolution
 
 _MOST_ON_OWN_ERROR = 3.0
 """The weight of the defects beyond each interval's mean stops rising here."""
+
+
+class DoseCounts(NamedTuple):
+    """Which doses reach each defect."""
+
+    order: Int[Leaf, "*experiments breaks"]
+    """Sorts the breaks by time."""
+    before: Int[Leaf, "*experiments defects"]
+    through: Int[Leaf, "*experiments defects"]
+    """How many lie before the defect; and with those that lie at it."""
+    per_time: Float[Leaf, "*experiments defects"]
+    """Makes a slope of the jump at a bolus. It is zero at every other defect."""
+
+    def inflows(self, system: ModelSystem, span: Array) -> Float[Array, "defects states"]:
+        """What the doses ask of each defect's slope."""
+        boluses, rates = (
+            jnp.cumsum(jnp.pad(change[self.order], ((1, 0), (0, 0))), axis=0)
+            for change in doses.changes(system, resolution(system.t0, span))
+        )
+        jumps, per_time = boluses[self.through] - boluses[self.before], self.per_time[:, None]
+        return jnp.where(per_time > 0, per_time * jumps, rates[self.through])
 
 
 class Splines(Mesh):
@@ -42,6 +66,7 @@ class Splines(Mesh):
     at_earlier: Float[Leaf, "*experiments points window"] | None
     order: int = eqx.field(static=True)
     """The Gauss points in each interval, whose defects become their mean and the rest; or 1."""
+    doses: DoseCounts | None = None
 
     @classmethod
     def padded_alike(cls, meshes: list["Splines"]) -> list["Splines"]:
@@ -75,10 +100,12 @@ class Splines(Mesh):
         identity = jnp.eye(nodes.shape[1])
 
         def defect(point: PyTree) -> tuple[Array, Array, Array]:
-            t, first, values, slopes = point
+            t, first, values, slopes, is_bolus = point
 
             def slope(y: Array, unknowns: Array) -> Array:
-                return local.system(unknowns).slope(t, y, None)
+                system = local.system(unknowns)
+                field = system.visible(system.slope(t, system.at_state(y)[:, 0], None))
+                return field if is_bolus is None else jnp.where(is_bolus, 0, field)
 
             y = _combine(nodes, first, values)
             wanted, by_state, by_local = value_and_jacobians(slope, y, local.values)
@@ -94,7 +121,12 @@ class Splines(Mesh):
             return Windowed(self.point_nodes, states, jacobian)
 
         points = local.experiment.t0 + self.times, self.defect_nodes, self.values, self.slopes
-        value, jacobian, by_state = lax.map(defect, points)
+        is_bolus = None if self.doses is None else self.doses.per_time > 0
+        value, jacobian, by_state = lax.map(defect, (*points, is_bolus))
+        if self.doses is not None:
+            inflows, by_local = _inflows(self.doses, local)
+            value -= inflows
+            jacobian -= jnp.pad(by_local, ((0, 0), (0, 0), (self.window * len(identity), 0)))
         defects = Windowed(self.defect_nodes, self._mixed(value), self._mixed(jacobian))
         earlier = None if self.at_earlier is None else at(self.at_earlier)
         return MeshValues(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
@@ -119,87 +151,15 @@ class Splines(Mesh):
         return jnp.reshape(sum(parts[1:], parts[0]), array.shape)
 
 
-@dataclasses.dataclass(frozen=True)
-class SplineMesher:
-    """How to lay splines over a problem's experiments. See `ContinuousShooting` for the options."""
+def _inflows(counts: DoseCounts, local: LocalProblem) -> tuple[Array, Array]:
+    """With their Jacobian by the local unknowns."""
 
-    knots: int | Sequence[float] | np.ndarray | None
-    points: int | Sequence[float] | np.ndarray | None
-    by_gaps: bool
-    """Whether defects are weighted by the gaps between data, or all alike."""
+    def inflows(values: Array) -> tuple[Array, ...]:
+        span = local.experiment.times[-1] - local.experiment.t0
+        return (counts.inflows(local.system(values), span),) * 2
 
-    def __call__(self, packed: PackedProblem, breaks: np.ndarray) -> Splines:
-        t0, times = np.asarray(packed.experiments.t0), np.asarray(packed.experiments.times)
-        each = map(self._one, t0, times - t0[:, None], breaks - t0[:, None])
-        mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        if not increment_mask(packed.layout).any():
-            return mesh
-        # For increments, each point's window must also hold the point before.
-        previous = np.asarray(packed.experiments.previous)
-        first = np.take_along_axis(mesh.point_nodes, previous, axis=1)
-        earlier = np.take_along_axis(mesh.at_points, previous[..., None], axis=1)
-        return mesh.widened(mesh.window + int(np.max(mesh.point_nodes - first)), first, earlier)
-
-    def _one(self, t0: float, times: np.ndarray, breaks: np.ndarray) -> Splines:
-        distinct = np.union1d([0.0], times if times[-1] > 0 else [1.0])
-        edges, order = self._edges(t0, distinct, times.size, breaks)
-        if self.points is None:
-            points, durations = placing.gauss_points(edges, order)
-        else:
-            points = _given("points", self.points, t0, distinct[-1], covering=False)
-            _require_enough_points(points.size, edges.size + 2)
-            durations = np.diff(np.concatenate([[0], (points[1:] + points[:-1]) / 2, edges[-1:]]))
-        order = order if self.by_gaps and self.points is None else 1
-        gap = np.clip(np.searchsorted(distinct, points), 1, distinct.size - 1)
-        quadrature = durations * np.diff(distinct)[gap - 1] if self.by_gaps else durations > 0
-        quadrature = quadrature.reshape(-1, order).sum(axis=1).repeat(order)
-        first, values, slopes = placing.basis(edges, points)
-        point_nodes, at_points, _ = placing.basis(edges, times)
-        common = placing.greville(edges), quadrature * 1.0, first
-        at_defects = points, durations, values, slopes
-        return Splines(*common, edges, *at_defects, point_nodes, at_points, None, order)
-
-    def _edges(
-        self, t0: float, distinct: np.ndarray, count: int, breaks: np.ndarray
-    ) -> tuple[np.ndarray, int]:
-        """The edges of the intervals, and how many points each needs."""
-        span = distinct[-1]
-        if self.knots is not None:
-            return placing.not_a_knot(_given("knots", self.knots, t0, span, covering=True)), 2
-        intervals = placing.default_intervals(count)
-        if not 0 < breaks.size <= placing.MOST_CORNERS:
-            intervals = max(intervals, breaks.size)
-            return placing.following_data(distinct, intervals, np.zeros(0)), 2
-        # Jumps within rounding of an end, or of each other, get no corner of their own.
-        corners = np.unique(breaks[(breaks > 1e-9 * span) & (breaks < (1 - 1e-9) * span)])
-        corners = corners[np.diff(corners, prepend=0) > 1e-9 * span]
-        return placing.following_data(distinct, intervals + 4 * breaks.size, corners), 3
-
-
-def _given(
-    name: str, given: int | Sequence[float] | np.ndarray, t0: float, span: float, *, covering: bool
-) -> np.ndarray:
-    """Times since t0, from a count or from the user's own times."""
-    if isinstance(given, int):
-        return np.linspace(0, span, given)
-    times, slack = np.array(given) - t0, 1e-9 * span
-    reaches = abs(times[0]) <= slack and times[-1] >= span - slack
-    if not (reaches if covering else times[0] >= -slack and times[-1] <= span + slack):
-        raise InputError(
-            f"The {name} run from {given[0]:g} to {given[-1]:g}, but must "
-            f"{'run from' if covering else 'lie between'} t0 = {t0:g} "
-            f"{'to' if covering else 'and'} the last time of the data, {t0 + span:g}. For "
-            "experiments with different spans, give a count."
-        )
-    return times
-
-
-def _require_enough_points(points: int, coefficients: int) -> None:
-    if points < coefficients:
-        raise InputError(
-            f"With {points} points for {coefficients} coefficients, a spline can meet the equation "
-            "at every point whatever the parameters are. Use about twice as many points as knots."
-        )
+    jacobian, value = jax.jacfwd(inflows, has_aux=True)(local.values)
+    return value, jacobian
 
 
 def _combine(nodes: Nodes, first: Leaf, basis: Leaf) -> Array:

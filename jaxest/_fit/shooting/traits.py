@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._arrays import rows_of
-from ..._dynamics import calls
-from ..._dynamics.doses import break_times
+from ..._dynamics import calls, doses, jumps
 from ..._dynamics.outputs import increment_mask
-from ..._model.inputs import inputs_of
+from ..._dynamics.system import ModelSystem
 from ..._problem.packed import PackedProblem
+from .timetable import Timing, find_timing
 
 _SAMPLES = 128
 """The least number of random points at which the model is called."""
+_TIMING_SAMPLES = 4
+"""The random values of the unknowns at which it is seen which of them move a jump."""
 
 
 class ModelTraits(NamedTuple):
@@ -26,8 +28,6 @@ class ModelTraits(NamedTuple):
     """For each experiment and state, the unknown that simply is its initial value, or -1."""
     positive: np.ndarray
     """For each state, whether the equations seem to keep it from going negative."""
-    breaks: np.ndarray
-    """Each experiment's jump times, at the model's own values."""
 
 
 def probe_model(packed: PackedProblem, values: np.ndarray) -> ModelTraits:
@@ -45,7 +45,7 @@ def probe_model(packed: PackedProblem, values: np.ndarray) -> ModelTraits:
     # fails may then be negative in the samples, which can make others fail.
     while True:
         states = np.where(positive, sizes, signs * sizes)
-        initial, at_zero, outputs, breaks = jax.device_get(
+        initial, at_zero, outputs = jax.device_get(
             _sample_model(packed, which, unknowns, times, states)
         )
         still = positive & ~np.any((initial < 0) | (at_zero < 0), axis=0)
@@ -55,7 +55,16 @@ def probe_model(packed: PackedProblem, values: np.ndarray) -> ModelTraits:
     shown = np.where(increment_mask(packed.layout), -1, _matches(outputs, states))
     own = [slice(experiments + index, None, experiments) for index in range(experiments)]
     setting = np.array([_matches(initial[rows], unknowns[rows]) for rows in own])
-    return ModelTraits(shown, setting, positive, breaks[:experiments])
+    return ModelTraits(shown, setting, positive)
+
+
+def probe_timing(packed: PackedProblem, values: np.ndarray) -> Timing | None:
+    """`None` for a model with no doses or switches."""
+    system, rng = ModelSystem(packed.layout, packed.arrays, jnp.zeros(())), np.random.default_rng(0)
+    if not system.has_crossings:
+        return None
+    state = rng.uniform(0.1, 0.9, len(calls.state_names(system.model)))
+    return find_timing(packed, values, _scattered(packed, values, _TIMING_SAMPLES, rng), state)
 
 
 def _matches(found: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -80,7 +89,8 @@ def _scattered(
 
 @eqx.filter_jit
 def _sample_model(packed: PackedProblem, *samples: PyTree) -> tuple[Array, ...]:
-    """The initial state, each state's slope where it is zero, the outputs and the jump times."""
+    """The initial state, the outputs, and between those a number that is negative for each state
+    that its slope at zero, a dose or an event may make negative."""
 
     def one(index: Array, values: Array, t: Array, y: Array) -> tuple[Array, ...]:
         experiment = rows_of(packed.experiments, index)
@@ -90,13 +100,10 @@ def _sample_model(packed: PackedProblem, *samples: PyTree) -> tuple[Array, ...]:
         slopes = jax.vmap(lambda y: system.dynamics.rule(system.model, t, y))(emptied)
         outputs = packed.outputs_at(system.arrays, local, rows_of(experiment.overrides, 0), t, y)
         initial = calls.initial_state(system.model)
-        return (
-            initial,
-            jnp.diagonal(slopes),
-            outputs,
-            jnp.concatenate(
-                [break_times(system), *(table.times for table in inputs_of(system.model))]
-            ),
-        )
+        # With every infusion taken for a bolus, these are the amounts of the doses.
+        moves = [jnp.diagonal(slopes)[None], doses.changes(system, jnp.inf)[0]]
+        for event in jumps.events(system.model):
+            moves.append(jumps.action(system.model, event, t, y, y)[None])
+        return initial, jnp.nanmin(jnp.concatenate(moves), axis=0), outputs
 
     return jax.vmap(one)(*samples)

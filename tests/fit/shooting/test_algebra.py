@@ -20,10 +20,11 @@ seeds = st.integers(0, 10_000)
 def test_basis_is_scipys_also_with_corners(seed, corners):
     rng = np.random.default_rng(seed)
     times = np.append(0, np.cumsum(rng.lognormal(0, 2, 7)))
-    edges = knots.following_data(times, 20, np.sort(rng.uniform(0, times[-1], corners)))
+    places, repeats = np.sort(rng.uniform(0, times[-1], corners)), rng.choice([1, 3, 4], corners)
+    edges = knots.following_data(times, 20, places, repeats)
     assert edges.size == 21 and edges[0] == 0 and edges[-1] == times[-1]
-    assert np.sum(np.diff(edges) == 0) == 2 * corners and np.all(np.diff(edges) >= 0)
-    coefficients, at = rng.normal(size=(23, 1)), np.append(rng.uniform(0, times[-1], 30), times)
+    assert np.sum(np.diff(edges) == 0) == np.sum(repeats - 1) and np.all(np.diff(edges) >= 0)
+    coefficients, at = rng.normal(size=(23, 1)), np.r_[rng.uniform(0, times[-1], 30), times, places]
     reference = BSpline(np.pad(edges, 3, mode="edge"), coefficients[:, 0], 3)
     first, _, slopes = knots.basis(edges, at)
     assert knots.spline_at(edges, coefficients, at)[:, 0] == pytest.approx(reference(at))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
-from jaxest._fit.shooting.splines import SplineMesher
+from jaxest._fit.shooting.spline_mesher import SplineMesher
 from jaxest._problem.problem import objective_of
 
 METHODS = [jx.ContinuousShooting(), jx.MultipleShooting()]
@@ -18,9 +18,28 @@ class Decay(jx.ODE):
         return -self.k * y
 
 
-class Dosed(Decay):
+class Lagged(Decay):
     def doses(self):
-        return [jx.Dose(1.5, "x", 1.0)]
+        return [jx.Dose(self.k, "x", 1.0)]
+
+
+class Infused(Decay):
+    def doses(self):
+        return [jx.Dose(1.0, "x", 1.0, self.k)]
+
+
+class Late(Decay):
+    """At the model's own value, the switch lies after the data."""
+
+    def vector_field(self, t, y):
+        return -y * (t < 10 * self.k)
+
+
+class Delayed(Decay):
+    feed = jx.Input([0, 1, 2], [0, 1, 0], interpolation="previous")
+
+    def vector_field(self, t, y):
+        return self.feed(t - self.k) - y
 
 
 class Reset(Decay):
@@ -41,18 +60,21 @@ class Line(jx.Curve):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    ("model", "words"), [(Dosed(), "doses"), (Reset(), "events"), (Line(), "fits a jx.ODE")]
-)
-def test_what_is_unsupported_is_named(method, model, words):
-    with pytest.raises(jx.InputError, match=f"{type(method).__name__}.*{words}"):
-        jx.fit(jx.Problem(model, DATA, estimate=["k"]), method=method)
+def test_only_an_ode_is_fitted(method):
+    with pytest.raises(jx.InputError, match=f"{type(method).__name__} fits a jx.ODE"):
+        jx.fit(jx.Problem(Line(), DATA, estimate=["k"]), method=method)
 
 
-def test_a_jump_time_needs_the_polish():
+def test_splines_refuse_events():
+    with pytest.raises(jx.InputError, match="ContinuousShooting.*events.*MultipleShooting"):
+        jx.fit(jx.Problem(Reset(), DATA, estimate=["k"]), method=jx.ContinuousShooting())
+
+
+@pytest.mark.parametrize("model", [Switched, Lagged, Infused, Late, Delayed])
+def test_a_jump_time_needs_the_polish(model):
     with pytest.raises(jx.InputError, match="jump time.*'k'"):
         jx.fit(
-            jx.Problem(Switched(), DATA, estimate=["k"]), method=jx.ContinuousShooting(polish=False)
+            jx.Problem(model(), DATA, estimate=["k"]), method=jx.ContinuousShooting(polish=False)
         )
 
 
@@ -86,6 +108,4 @@ def test_bad_options(options, words):
 )
 def test_a_mesh_must_suit_the_data(knots, points, words):
     with pytest.raises(jx.InputError, match=words):
-        SplineMesher(knots, points, True)(
-            objective_of(jx.Problem(Decay(), DATA)).packed, np.zeros((1, 0))
-        )
+        SplineMesher(knots, points, True)(objective_of(jx.Problem(Decay(), DATA)).packed)
