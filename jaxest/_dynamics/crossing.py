@@ -66,7 +66,8 @@ def first_discrete(system: "ModelSystem", y: Array, window: tuple[Array, Array] 
         resumes = False if passed is None else passed >= t
         t = t if passed is None else jnp.maximum(t, passed)
         mode = mode._replace(sides=switches.updated(system.point(t, y), mode.sides, gaps)[0])
-        fires = np.array([event.may_fire_at_start for event in jumps.events(system.model)], bool)
+        given = [event.may_fire_at_start for event in jumps.events(system.model)]
+        fires = jnp.array([own() if callable(own) else own for own in given], bool)
         triggers = switches.triggers(system.point(t, y), mode.sides) & (resumes | ~fires)
         at_start = _before_switches_at_start(system, y, mode)
         mode = at_start if passed is None else select(jnp.asarray(resumes), mode, at_start)

@@ -25,8 +25,8 @@ class QueuedEvent(Event):
     """Of the events that are due, the one with the highest value goes first."""
     persistent: bool = True
     """Whether it still happens if another event makes its condition false first."""
-    may_fire_at_start: bool = False
-    """Whether it fires if its condition is positive at t0."""
+    may_fire_at_start: bool | Callable[[], Array] = False
+    """Whether it fires if its condition is positive at t0. A function is called once in a solve."""
     assignment: Callable[[Array, Array, Array], Array] | None = None
     """In place of `action`: the new state from `(t, y, the state when it was triggered)`."""
     remembers: tuple[int, ...] = eqx.field(static=True, default=())

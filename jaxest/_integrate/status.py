@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -92,6 +93,8 @@ _EXPLANATIONS = {
 
 
 def failure_message(status: int, reached: float) -> str:
+    if reached == -math.inf:
+        return f"The pre-equilibration reached no steady state: {Status(status).explanation}"
     return f"The solve stopped at t = {reached:.10g}: {Status(status).explanation}"
 
 
@@ -103,7 +106,7 @@ def nan_unless(valid: Array) -> Array:
 class Outcome(NamedTuple):
     status: Array
     reached: Array
-    """The time at which the solve ended."""
+    """The time at which the solve ended; -inf if that was in a pre-equilibration."""
     steps: Array
 
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._dynamics.outputs import dynamic_slots, increment_mask
+from .._dynamics.outputs import increment_mask
 from .._model.layout import Layout, flatten, layout_and_arrays
+from .equilibration import Equilibrations, slots_reaching_states
 from .experiment import Experiment, Values, links_in
 from .likelihood import Likelihood
 from .measurements import Measurements
@@ -91,6 +92,7 @@ def assemble(objective: "Objective", least: tuple[int, int] = (0, 0)) -> PackedP
         box=Box.of(unknowns),
         terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *objective.terms),
         settings=dataclasses.replace(objective.settings, steady=bool(np.isinf(times).any())),
+        equilibrations=Equilibrations.of(layout, experiments, local[:, :integrated]),
     )
 
 
@@ -182,7 +184,7 @@ def _local_unknowns(
     layout: Layout, experiments: Sequence[Experiment], points: Sequence[_Points]
 ) -> tuple[np.ndarray, int]:
     """Each experiment's unknowns, with those that reach the states first; and how many those are."""
-    dynamic, leading, trailing = dynamic_slots(layout), [], []
+    dynamic, leading, trailing = slots_reaching_states(layout), [], []
     for experiment, own in zip(experiments, points):
         links = [link for v in (experiment.values, *own.overrides) for link in links_in(v).items()]
         reaching = {unknown for slot, unknown in links if slot in dynamic}

@@ -4,6 +4,7 @@ Experiments are padded to one shape and solved in a loop, so the compiled progra
 their number. Each uses a few *local* unknowns, and is differentiated along those alone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,17 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from .._arrays import Tree, rows_of
 from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics.equations import outputs_of
 from .._dynamics.outputs import as_increments
-from .._dynamics.system import ModelSystem
+from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Status
 from .._model.layout import Arrays, Layout
 from .._simulate.outputs import Overrides, trajectory
 from .._stored import stored_as
+from .equilibration import Equilibrations, Rest, Share, equilibrate
 from .likelihood import Likelihood, Signals
 from .priors import Term
 from .unknowns import Box
@@ -106,6 +109,7 @@ class PackedProblem(eqx.Module):
     box: Box
     terms: tuple[Term, ...]
     settings: Settings
+    equilibrations: Equilibrations | None = eqx.field(default=None, kw_only=True)
 
     def predict(self, values: Array) -> Prediction:
         """The signals at these natural values of the unknowns."""
@@ -169,33 +173,58 @@ class PackedProblem(eqx.Module):
         )
 
     def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
-        def one(experiment: Experiments, present: Array) -> Prediction:
-            local_sizes = None if sizes is None else self.local(experiment, sizes)
-            return _checked(
-                self._one(experiment, self.local(experiment, values), local_sizes), present
-            )
+        def rest(experiment: Experiments) -> Rest:
+            system, directions, integrated = self._moving(experiment, values, sizes)
+            return equilibrate(system, self.settings, directions, integrated)
 
-        each = (self.experiments, self.likelihood.present)
-        if self.experiments.t0.shape[0] > 1:
-            return lax.map(lambda pair: one(*pair), each)
-        return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], each)))
+        def one(experiment: Experiments, present: Array, share: Share | None) -> Prediction:
+            start = None if share is None or rests is None else share.of(rests)
+            return _checked(self._one(experiment, values, sizes, start), present)
 
-    def _one(self, experiment: Experiments, local: Array, sizes: Array | None) -> Prediction:
+        rests = shares = None
+        if self.equilibrations is not None:
+            rests = _map_rows(rest, rows_of(self.experiments, self.equilibrations.experiments))
+            shares = self.equilibrations.shares
+        return _map_rows(one, self.experiments, self.likelihood.present, shares)
+
+    def _moving(
+        self, experiment: Experiments, values: Array, sizes: Array | None
+    ) -> tuple[ModelSystem, Directions | None, int]:
+        """An experiment's system, its directions, and how many of those are integrated."""
+        system = self.system(experiment, self.local(experiment, values))
+        if sizes is None:
+            return system, None, 0
+        directions = experiment.assignment.directions(self.layout, self.local(experiment, sizes))
+        return system, directions, self.integrated
+
+    def _one(
+        self, experiment: Experiments, values: Array, sizes: Array | None, start: Rest | None
+    ) -> Prediction:
         def overridden(own: Assignment, arrays: Arrays, local: Array) -> Arrays:
-            return own.apply(self.layout, arrays, local)
+            return own.apply(system.layout, arrays, local)
 
-        directions, overrides = None, Overrides(overridden, experiment.overrides, local)
+        system, directions, integrated = self._moving(experiment, values, sizes)
+        if start is not None:
+            system, directions = start.continued(system, directions, experiment.unknowns.size)
+        overrides = Overrides(overridden, experiment.overrides, self.local(experiment, values))
         if sizes is not None:
-            directions = experiment.assignment.directions(self.layout, sizes)
+            sizes = self.local(experiment, sizes)
             overrides = overrides._replace(tangents=jnp.diag(sizes))
-        system, integrated = self.system(experiment, local), 0 if sizes is None else self.integrated
         _, outputs, tangents, outcome = trajectory(
             system, experiment.times, self.settings, directions, integrated, overrides
         )
         jacobian = None
         if tangents is not None and sizes is not None:
             jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
+        outcome = outcome if start is None else start.followed_by(outcome)
         return Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome)
+
+
+def _map_rows(function: Callable[..., Tree], *trees: PyTree) -> Tree:
+    """Call `function` for each row of the trees, in a loop unless there is only one."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return lax.map(lambda rows: function(*rows), trees)
+    return jax.tree.map(lambda leaf: leaf[None], function(*rows_of(trees, 0)))
 
 
 def _checked(prediction: Prediction, present: Array) -> Prediction:

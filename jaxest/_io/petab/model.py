@@ -1,4 +1,4 @@
-"""The `ODE` that an SBML model and PEtab's observables become."""
+"""The `ODE` that an SBML model becomes, alone or with PEtab's tables."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -10,9 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._arrays import Numbers, array_module
 from ..._dynamics.jumps import QueuedEvent
 from ..._dynamics.powers import with_regular_powers
-from ..._model.base import ODE
+from ..._dynamics.times import INFINITE_TIME
+from ..._errors import unknown_name
+from ..._model.equilibrating import Equilibrating
+from ..._model.layout import spread
 from ..._simulate.steady_state import steady_state
 from ..._stored import Record
 from .tape import Tape, Vector
@@ -47,6 +51,8 @@ class EventTapes(NamedTuple):
     """For the `targets` among the states; from the states, followed by those at the trigger."""
     persistent: bool
     may_fire_at_start: bool
+    carries_over: bool = False
+    """Whether its trigger begins with the value that it had at the end of a pre-equilibration."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -73,8 +79,8 @@ class Formulas:
         return Record("Formulas", **fields, changes=events, jump_times=Tape((), ()))
 
 
-class SbmlModel(ODE):
-    """A model read from PEtab. Its parameters are named by their ids."""
+class SbmlModel(Equilibrating):
+    """A model read from SBML. Its parameters are named by their ids, and are also attributes."""
 
     is_translated: ClassVar[bool] = True
 
@@ -87,11 +93,49 @@ class SbmlModel(ODE):
     """Those last entries of `dynamic` during pre-equilibration. If only some experiments have one,
     a flag follows."""
     equilibrates: bool = eqx.field(static=True)
-    limits: SolverLimits = eqx.field(static=True)
+    limits: SolverLimits | None = eqx.field(static=True)
+    """For a pre-equilibration outside the problem, as in `simulate`."""
+    rest_state: Array | None
+    """Where the pre-equilibration ended, if that has been solved already."""
+
+    def __init__(
+        self,
+        formulas: Formulas,
+        dynamic: Vector,
+        observed: Vector,
+        equilibration: Vector,
+        equilibrates: bool = False,
+        limits: SolverLimits | None = None,
+        rest_state: Array | None = None,
+        **values: Numbers,
+    ):
+        """`values` are by id, so that `dataclasses.replace(model, k=2)` works as for any model."""
+        known = [name for names in formulas.slots for name in names]
+        for name in values.keys() - set(known):
+            raise unknown_name("parameter", name, known)
+        self.dynamic, self.observed, self.equilibration = (
+            _with_values(array, names, values)
+            for array, names in zip((dynamic, observed, equilibration), formulas.slots)
+        )
+        self.formulas, self.limits = formulas, limits
+        self.equilibrates, self.rest_state = equilibrates, rest_state
+
+    def __getattr__(self, name: str) -> Array:
+        fields = vars(self)  # It is empty while the model is being built or unpickled.
+        for field, names in (self.entry_labels() if "formulas" in fields else {}).items():
+            if name in names:
+                return fields[field][names.index(name)]
+        raise AttributeError(f"The SBML model has no attribute or parameter {name!r}.")
 
     @property
     def states(self) -> Sequence[str]:
         return self.formulas.states
+
+    @property
+    def values(self) -> dict[str, Array]:
+        """The value of each parameter, by its id."""
+        labels = self.entry_labels().items()
+        return {k: v for field, names in labels for k, v in zip(names, getattr(self, field))}
 
     def entry_labels(self) -> Mapping[str, Sequence[str]]:
         return self.formulas.slots._asdict()
@@ -100,11 +144,9 @@ class SbmlModel(ODE):
         def declared() -> Array:
             return self._run(self.formulas.initial_state, jnp.zeros(()), jnp.zeros(0))
 
-        if not self.equilibrates:
-            return declared()
-        if EQUILIBRATES in self.formulas.slots.equilibration:
-            return lax.cond(self.equilibration[-1] != 0, lambda: self._equilibrated(), declared)
-        return self._equilibrated()
+        return self._after_rest(
+            lambda rest: self._run(self.formulas.restart, jnp.zeros(()), rest), declared
+        )
 
     def vector_field(self, t: Array, y: Array, /) -> Array:
         return self.formulas.vector_field(t, y, self.dynamic)
@@ -116,6 +158,49 @@ class SbmlModel(ODE):
         slots = jnp.concatenate([self.dynamic, self.observed])
         return dict(zip(self.formulas.outputs, self.formulas.observe.scalars(t, y, slots)))
 
+    def equilibration_slots(self) -> list[int] | None:
+        if not self.equilibrates:
+            return None
+        sizes = [len(names) for names in self.formulas.slots]
+        return [*range(sizes[0] - self._conditional), *range(sum(sizes[:2]), sum(sizes))]
+
+    def first_phase(self) -> tuple["SbmlModel", Array]:
+        count = self._conditional
+        shared = self.dynamic[: self.dynamic.size - count]
+        values = jnp.concatenate([shared, self.equilibration[:count]])
+        # The fields that the states do not depend on are blanked, so that they get no derivatives.
+        unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
+        is_used = self.equilibration[-1] != 0 if self._has_flag else True
+        return SbmlModel(self.formulas, values, *unused), jnp.where(is_used, jnp.inf, 0.0)
+
+    def second_phase(self, rest: Array) -> "SbmlModel":
+        earlier = lax.stop_gradient(self.equilibration)  # Its effect is all in `rest`.
+        return dataclasses.replace(self, equilibration=earlier, rest_state=rest)
+
+    @property
+    def _has_flag(self) -> bool:
+        return EQUILIBRATES in self.formulas.slots.equilibration
+
+    @property
+    def _conditional(self) -> int:
+        """How many entries of `dynamic` the conditions set."""
+        return len(self.formulas.slots.equilibration) - self._has_flag
+
+    def _after_rest(self, then: Callable[[Array], Array], otherwise: Callable[[], Array]) -> Array:
+        """`then` of the state that the pre-equilibration ends in, if this experiment has one."""
+
+        def equilibrated() -> Array:
+            if self.rest_state is not None:
+                return then(self.rest_state)
+            before, limits = self.first_phase()[0], self.limits._asdict() if self.limits else {}
+            return then(steady_state(before, start=before.initial_state(), t=np.inf, **limits))
+
+        if not self.equilibrates:
+            return otherwise()
+        if self._has_flag:
+            return lax.cond(self.equilibration[-1] != 0, equilibrated, otherwise)
+        return equilibrated()
+
     def _event(self, tapes: EventTapes) -> QueuedEvent:
         def scalar(tape: Tape) -> Callable[[Array, Array], Array]:
             return lambda t, y: jnp.asarray(tape.scalars(t, y, self.dynamic)[0])
@@ -126,12 +211,18 @@ class SbmlModel(ODE):
                 y = jnp.where(np.arange(y.size) == target, value, y)
             return y
 
+        def was_false(rest: Array) -> Array:
+            return tapes.trigger(INFINITE_TIME, rest, self.first_phase()[0].dynamic)[0] == 0
+
+        def may_fire_at_start() -> Array:
+            return self._after_rest(was_false, lambda: jnp.asarray(tapes.may_fire_at_start))
+
         return QueuedEvent(
             scalar(tapes.trigger),
             lambda t, y: assignment(t, y, y),
             tapes.priority and scalar(tapes.priority),
             tapes.persistent,
-            tapes.may_fire_at_start,
+            may_fire_at_start if tapes.carries_over else tapes.may_fire_at_start,
             assignment,
             tuple(i - len(self.states) for i in tapes.values.states if i >= len(self.states)),
         )
@@ -141,12 +232,9 @@ class SbmlModel(ODE):
         has_powers = any(step[0] == "power" for step in tape.steps)
         return (with_regular_powers(tape) if has_powers else tape)(t, y, jnp.asarray(self.dynamic))
 
-    def _equilibrated(self) -> Array:
-        count = len(set(self.formulas.slots.equilibration) - {EQUILIBRATES})
-        shared = self.dynamic[: self.dynamic.size - count]
-        values = jnp.concatenate([shared, self.equilibration[:count]])
-        # The fields that the states do not depend on are blanked, so that they get no derivatives.
-        unused = np.zeros(self.observed.shape), np.zeros(self.equilibration.shape)
-        before = SbmlModel(self.formulas, values, *unused, equilibrates=False, limits=self.limits)
-        rest = steady_state(before, start=before.initial_state(), t=np.inf, **self.limits._asdict())
-        return self._run(self.formulas.restart, jnp.zeros(()), rest)
+
+def _with_values(array: Vector, names: Sequence[str], values: Mapping[str, Numbers]) -> Vector:
+    for name in values.keys() & set(names):
+        value = spread(name, values[name], 1)
+        array = array_module((array, value)).where(np.array(names) == name, value, array)
+    return array
