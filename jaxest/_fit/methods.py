@@ -21,7 +21,7 @@ from .._result import Result
 from .evaluations import evaluate_many, predict_many
 from .optimisers import NelderMead, OptimiserChoice, choose_optimiser
 from .search import End, Start, minimise
-from .single_shooting import SingleShootingCost
+from .single_shooting import cost_for
 
 
 class Conclusion(NamedTuple):
@@ -134,7 +134,7 @@ class SingleShooting(Method):
         # optax needs only the gradient, which reverse mode gives at one price for all parameters.
         if isinstance(optimiser, OptaxDescent) and packed.settings.derivatives == AUTOMATIC:
             packed = with_settings(packed, derivatives=REVERSE)
-        return End(*minimise(SingleShootingCost, packed, optimiser, starts, batch))
+        return End(*minimise(cost_for(packed), packed, optimiser, starts, batch))
 
     def conclude(self, objective: Objective, best: End) -> Conclusion:
         packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)

@@ -33,6 +33,10 @@ _EXACT_TOLERANCE = 1e-17
 """The last tolerance where there is no solver's error."""
 _LEAST_EFFECT = 1e-2
 """Keeps the steps of a coordinate without any effect within ten times the usual ones."""
+_LARGEST_FALL = 1e-2
+"""A straight step takes a value on the log scale down to this share of itself, at most."""
+_LARGE_OFFSET = 1e3
+"""Times that lie this many times their span from zero are timestamps."""
 
 ROUNDING = 1e-15
 """The relative error of a value that a few operations have rounded."""
@@ -98,6 +102,18 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
         """A tighter solve may not stray where the model is undefined, but it cannot be quicker."""
         return (status != Status.STIFF) & (status != Status.TOO_MANY_STEPS)
 
+    @property
+    def uses_qr(self) -> bool:
+        """The normal equations resolve 1e-7 of the Jacobian, which is about what a solver does."""
+        return not dynamics_of(self.packed.layout).is_integrated
+
+    def other_path(self, x: Vector, point: Vector) -> Vector | None:
+        """Straight on the natural scale, like the valley of a + b t for t near 1e9."""
+        if not self.uses_qr:
+            return None
+        straight = x + jnp.log1p(jnp.maximum(point - x, _LARGEST_FALL - 1))
+        return jnp.where(self.packed.box.is_log, jnp.clip(straight, *self.bounds()), point)
+
     def expand(self, x: Vector, stage: _AccuracyStage) -> Expansion:
         rtol = jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.number])
         packed = with_settings(self.packed, rtol=rtol, max_steps=stage.max_steps)
@@ -105,19 +121,36 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
         prediction = packed.linearise(values, tangent_sizes(packed, x, values, stage.typical))
         prediction = _floored(packed, prediction, jnp.asarray(_FLOORS)[stage.number])
         smoothing = jnp.asarray(_SMOOTHINGS)[stage.number]
-        value, gradient, curvature, error_gain = _gauss_newton(
-            packed, values, prediction, smoothing
-        )
         error = dynamics_of(packed.layout).relative_error(rtol, ROUNDING)
+        value, gradient, curvature, noise = _gauss_newton(
+            packed, values, prediction, smoothing, error, self.uses_qr
+        )
         return Expansion(
             value=value,
             gradient=gradient,
             curvature=curvature,
             scale=_step_scales(packed, x, stage.typical, curvature.diagonal()),
-            noise=error * error_gain + rounding_error(packed, value),
+            noise=noise + rounding_error(packed, value),
             status=prediction.status,
             details=jnp.max(prediction.outcome.steps),
         )
+
+
+class _TimestampCost(SingleShootingCost):
+    """A trend against timestamps makes the Jacobian ill conditioned, whatever the solver's error."""
+
+    @property
+    def uses_qr(self) -> bool:
+        return True
+
+
+def cost_for(packed: PackedProblem) -> type[SingleShootingCost]:
+    """The kind of cost that suits a problem."""
+    times = np.asarray(packed.experiments.times)
+    times = times[np.isfinite(times)]
+    has_offset = times.size and np.abs(times).min() > _LARGE_OFFSET * np.ptp(times) > 0
+    is_integrated = dynamics_of(packed.layout).is_integrated
+    return _TimestampCost if has_offset and is_integrated else SingleShootingCost
 
 
 def typical_sizes(packed: PackedProblem, x: Vector) -> Vector:
@@ -171,11 +204,16 @@ def _floored(packed: PackedProblem, prediction: Prediction, share: Array) -> Pre
 
 
 def _gauss_newton(
-    packed: PackedProblem, values: Vector, prediction: Prediction, smoothing: Array
+    packed: PackedProblem,
+    values: Vector,
+    prediction: Prediction,
+    smoothing: Array,
+    error: Array | float,
+    uses_qr: bool,
 ) -> tuple[Array, Vector, SymmetricMatrix, Array]:
-    """The value, gradient and curvature on the search scale; and the value's gain of errors.
+    """The value, gradient and curvature on the search scale; and the value's error.
 
-    That gain is its change per unit of relative error in the signals.
+    `error` is the relative error of the signals.
     """
     signals, jacobian, _ = prediction
     assert jacobian is not None
@@ -183,13 +221,12 @@ def _gauss_newton(
     rows = jnp.sum(factors[..., None] * jacobian[:, :, None], axis=3)
     rows, slope = rows.reshape(len(rows), -1, rows.shape[-1]), packed.box.slope(values)
     gradients = jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2))
-    gain = jnp.sum(jnp.abs(by_signal * signals))
-    if dynamics_of(packed.layout).is_integrated:
-        # The normal equations resolve 1e-7 of the Jacobian, which is about what a solver does.
+    noise = error * jnp.sum(jnp.abs(by_signal * signals))
+    if not uses_qr:
         cost = Cost(value, *packed.assemble(gradients, gram(rows)))
         cost = with_terms(cost, packed.terms, values, smoothing)
         curvature = DenseMatrix(cost.curvature * slope[:, None] * slope[None, :])
-        return cost.value, cost.gradient * slope, curvature, gain
+        return cost.value, cost.gradient * slope, curvature, noise
 
     gradient = jnp.sum(_by_all_unknowns(packed, gradients[:, None]), axis=0)
     cost = Cost(value, gradient, jnp.zeros((values.size, values.size)))
@@ -199,14 +236,14 @@ def _gauss_newton(
     root = triangular_root(rows)
     # A signal is also rounded like its parts, as when a + b t cancels at t = 1e9.
     misfit = jnp.sum(jnp.where(factors[:, :, 0] != 0, by_signal / factors[:, :, 0], 0) ** 2)
-    gain += jnp.sqrt(misfit * jnp.sum((root * values[None, :]) ** 2))
+    noise += ROUNDING * jnp.sqrt(misfit * jnp.sum((root * values[None, :]) ** 2))
     if packed.terms:
         root = triangular_root(jnp.vstack([semidefinite_root(cost.curvature), root]))
     return (
         cost.value,
         cost.gradient * slope,
         FactoredMatrix.of_triangle(root * slope[None, :]),
-        gain,
+        noise,
     )
 
 

@@ -97,6 +97,13 @@ class StagedCost(eqx.Module, Generic[StageT]):
         """The stage, with what it should know of the current point when it tries the next."""
         return stage
 
+    def other_path(self, x: Vector, point: Vector) -> Vector | None:
+        """Where the step to `point` ends on another curve that leaves `x` in the same direction.
+
+        A narrow valley that is bent in these coordinates may follow that curve. `None` offers none.
+        """
+        return None
+
     def may_recover(self, status: Array) -> Array:
         """Whether a stage that fails in this way at its first point should pass on to the next."""
         return jnp.array(False)

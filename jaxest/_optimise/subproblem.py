@@ -14,6 +14,8 @@ from .._linalg.products import Vector, norm
 from .cost import Expansion
 
 _MOST_FACTORISATIONS = 12
+_ROUNDING = 1e-15
+"""The relative error of a point, with a margin."""
 _FROZEN = 1e100
 """A curvature that holds a coordinate still, without changing the shape of the system."""
 
@@ -37,6 +39,8 @@ class _DampingSearch(NamedTuple):
     damping: Array
     next_damping: Array
     frozen: Array
+    frozen_step: Vector
+    """Without a barrier to lead it there, a frozen coordinate goes straight to its bound."""
     full_decrease: Array
     count: Array
     done: Array
@@ -46,9 +50,12 @@ def propose(
     x: Vector, lower: Vector, upper: Vector, model: Expansion, radius: Array, last_damping: Array
 ) -> Proposal:
     gradient, curvature, scale = model.gradient, model.curvature, model.scale
-    room = jnp.where(gradient > 0, x - lower, upper - x)
+    room, diagonal = jnp.where(gradient > 0, x - lower, upper - x), curvature.diagonal()
     barrier = jnp.where(room > 0, jnp.abs(gradient) / room, _FROZEN / scale**2)
-    diagonal = curvature.diagonal()
+    # Across a narrow valley, the rounding of the point gives a slope that is no push on a bound.
+    rounding_squared = _ROUNDING**2 * diagonal * jnp.sum(diagonal * x**2)
+    unpushed = gradient**2 < rounding_squared
+    barrier = jnp.where(unpushed, 0, barrier)
     shift = barrier + curvature.ridge() + 1e-100 / scale**2
     most_damping = norm(gradient * scale) / radius  # This much always meets the radius.
 
@@ -58,7 +65,7 @@ def propose(
     def refine(search: _DampingSearch) -> _DampingSearch:
         damping = search.next_damping
         solve = curvature.factor(shift + (damping + search.frozen * _FROZEN) / scale**2)
-        step = -solve(gradient)
+        step = search.frozen_step - solve(gradient + curvature.times(search.frozen_step))
         length, first = norm(step / scale), search.count == 0
         # Newton's method on 1 / length, which is nearly linear in the damping.
         weighted = step / scale**2
@@ -78,6 +85,7 @@ def propose(
             damping=damping,
             next_damping=jnp.where(fits, damping, jnp.where(following >= 0, following, fallback)),
             frozen=search.frozen | (blocked & outside),
+            frozen_step=jnp.where(blocked & outside & unpushed, clipped, search.frozen_step),
             full_decrease=jnp.where(first, full, search.full_decrease),
             count=search.count + 1,
             done=(fits & ~blocked) | (search.count + 1 >= _MOST_FACTORISATIONS),
@@ -85,7 +93,7 @@ def propose(
 
     zero, no = jnp.zeros(()), jnp.array(False)
     step, frozen = jnp.zeros_like(x), jnp.zeros(x.shape, bool)
-    first = _DampingSearch(step, zero, zero, frozen, zero, jnp.array(0), no)
+    first = _DampingSearch(step, zero, zero, frozen, step, zero, jnp.array(0), no)
     search = lax.while_loop(lambda search: ~search.done, refine, first)
     point = jnp.clip(x + search.step, lower, upper)
     single = jnp.max(0.5 * gradient**2 / (diagonal + shift))

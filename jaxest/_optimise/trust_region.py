@@ -18,6 +18,10 @@ _LEAST_RADIUS = 1e-14
 """A shorter step is lost in the rounding of the point."""
 _SHORT_STEP = 1e-2
 """A last step up to this length is taken without an evaluation to check it."""
+_BENT_STEP = 3e-2
+"""Below this length the two paths of a step hardly differ, except across a narrow valley."""
+_GOOD_RATIO = 0.75
+"""A step is good if it gains this share of what was promised."""
 _FLAT = 1e-3
 """Where no step helps, a point is an optimum if no single coordinate promises more than this."""
 
@@ -34,6 +38,8 @@ class TrustRegionState(NamedTuple):
     """The status of the last trial that failed, unless full steps have succeeded since."""
     iterations: Array
     stop: Array
+    on_other_path: Array
+    """Whether steps follow the cost's `other_path`."""
 
 
 class TrustRegion(Optimiser[StagedCost[PyTree], TrustRegionState, Minimum]):
@@ -46,14 +52,21 @@ class TrustRegion(Optimiser[StagedCost[PyTree], TrustRegionState, Minimum]):
         zero, far, none = jnp.zeros(()), jnp.array(jnp.inf), jnp.zeros((), int)
         here, trial = blank._replace(value=far), Proposal(x, zero, far, far, far, zero)
         radius, running = jnp.array(_FIRST_RADIUS), jnp.array(int(Stop.RUNNING))
-        return TrustRegionState(x, here, trial, stage, jnp.array(True), radius, none, none, running)
+        yes, no = jnp.array(True), jnp.array(False)
+        return TrustRegionState(x, here, trial, stage, yes, radius, none, none, running, no)
 
     def step(self, cost: StagedCost[StageT], state: TrustRegionState) -> TrustRegionState:
         """Judge the trial point, and propose the next."""
         there = _expand(cost, state.trial.point, state.stage)
         evaluated = there.status == 0
-        x, here, radius, accepted = _judge_trial(state, there)
+        x, here, radius, accepted, good = _judge_trial(state, there)
         proposal = propose(x, *cost.bounds(), here, radius, state.trial.damping)
+        on_other_path = state.on_other_path
+        if (other := cost.other_path(x, proposal.point)) is not None:
+            # If even a short step disappoints, the valley may be bent. So try the other path.
+            switches = ~on_other_path & (state.trial.length < _BENT_STEP)
+            on_other_path = jnp.where(good | state.opens_stage, on_other_path, switches)
+            proposal = proposal._replace(point=jnp.where(on_other_path, other, proposal.point))
 
         # A stage is over once it has converged, or the promised decrease is lost in the noise and
         # the gradient has stopped shrinking.
@@ -85,6 +98,7 @@ class TrustRegion(Optimiser[StagedCost[PyTree], TrustRegionState, Minimum]):
             last_failure=failure,
             iterations=state.iterations + 1,
             stop=jnp.where(hopeless, there.status, stop).astype(int),
+            on_other_path=on_other_path,
         )
 
     def result(self, cost: StagedCost[StageT], state: TrustRegionState) -> Minimum:
@@ -106,8 +120,8 @@ def final_point(cost: StagedCost[StageT], state: TrustRegionState) -> Vector:
 
 def _judge_trial(
     state: TrustRegionState, there: Expansion
-) -> tuple[Vector, Expansion, Array, Array]:
-    """The point, expansion and radius to go on from, and whether they are the trial's."""
+) -> tuple[Vector, Expansion, Array, Array, Array]:
+    """The point, expansion and radius to go on from; whether the trial was taken; and if it was good."""
     trial, here = state.trial, state.here
     evaluated, gain = there.status == 0, here.value - there.value
     # Below the noise, values cannot judge a step, but gradients still lead the way.
@@ -121,8 +135,9 @@ def _judge_trial(
     step, change = trial.point - state.x, there.gradient - here.gradient
     there = there._replace(curvature=there.curvature.bfgs_update(step, change, near))
     x, here = select(accepted, (trial.point, there), (state.x, here))
+    good = evaluated & (ratio > _GOOD_RATIO)
     resized = _next_radius(state.radius, trial.length, ratio, evaluated)
-    return x, here, jnp.where(state.opens_stage, state.radius, resized), accepted
+    return x, here, jnp.where(state.opens_stage, state.radius, resized), accepted, good
 
 
 @jax.jit
@@ -138,5 +153,5 @@ def _expand(cost: StagedCost[StageT], x: Vector, stage: StageT) -> Expansion:
 def _next_radius(radius: Array, length: Array, ratio: Array, evaluated: Array) -> Array:
     """The textbook rule, by the ratio of the actual decrease to the promised one."""
     poor = ~evaluated | ~(ratio > 0.25)
-    grown = jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
+    grown = jnp.where(ratio > _GOOD_RATIO, jnp.maximum(radius, 2 * length), radius)
     return jnp.where(poor, 0.3 * jnp.minimum(length, radius), grown)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxest as jx
 from jaxest._batch import Batch, loop
@@ -59,6 +59,39 @@ def test_a_line_far_from_the_origin(offset):
     assert fit.standard_errors["c[0]"] == pytest.approx(truth.stderr, rel=1e-6)
     errors = jx.predict(fit, offset + STEPS[:2]).standard_errors["y"]
     assert errors[0] == pytest.approx(truth.intercept_stderr, rel=1e-6)
+
+
+@pytest.mark.parametrize("offset", [1e5, 1e9])
+@pytest.mark.parametrize("bounds", [(0, 10), (0.1, 10), (1e-6, 1e6), (0, 1.5), (0.1, 1.5)])
+def test_such_a_line_with_its_slope_bounded_or_on_the_log_scale(offset, bounds):
+    fit = jx.fit(line(offset + STEPS, estimate={"c[0]": bounds, "c[1]": None}))
+    assert fit.success and fit.estimates["c[0]"] == pytest.approx(min(1.97, bounds[1]), rel=1e-6)
+
+
+class Drifting(jx.ODE):
+    states = ("x",)
+    k: float = 0.1
+    y0: float = 5.0
+    base: float = 0.0
+    drift: float = 0.0
+
+    def vector_field(self, t, y):
+        return -self.k * y
+
+    def observe(self, t, y):
+        return {"y": y[0] + self.base + self.drift * t}
+
+
+def test_an_ode_with_a_drift_against_timestamps(quick_compilation):
+    def formula(t, k, y0, base, drift):
+        return y0 * np.exp(-k * t) + base + drift * t
+
+    times = np.linspace(0, 50, 30)
+    values = formula(times, 0.2, 10, 1, 0.05) + np.random.default_rng(0).normal(0, 0.05, 30)
+    best, covariance = optimize.curve_fit(formula, times, values, (0.2, 10, 1, 0.05))
+    fit = jx.fit(jx.Problem(Drifting(), jx.Data(1e9 + times, {"y": values}), t0=1e9))
+    assert fit.success and fit.estimates["drift"] == pytest.approx(best[3], rel=1e-4)
+    assert fit.standard_errors["drift"] == pytest.approx(covariance[3, 3] ** 0.5, rel=1e-3)
 
 
 def test_the_profile_of_such_a_line_gives_students_interval():

@@ -12,7 +12,7 @@ from ..._optimise.trust_region import TrustRegion
 from ..._problem.packed import PackedProblem
 from ..._problem.patches import Patch
 from ..search import End, Start, minimise
-from ..single_shooting import SingleShootingCost
+from ..single_shooting import cost_for
 from .cost import PenaltyCost
 from .descent import MeshDescent, Path
 from .mesh import Mesher
@@ -59,4 +59,6 @@ class ShootingRun:
 
     def single_shooting(self, max_iterations: float = np.inf) -> End:
         optimiser = TrustRegion(np.asarray(min(self.max_iterations, max_iterations)))
-        return End(*minimise(SingleShootingCost, self.packed, optimiser, self.starts, self.batch))
+        return End(
+            *minimise(cost_for(self.packed), self.packed, optimiser, self.starts, self.batch)
+        )
