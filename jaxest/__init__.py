@@ -18,7 +18,7 @@ from ._fit.shooting import ContinuousShooting, MultipleShooting
 from ._homotopy import solve_all
 from ._integrate.rodas import Rodas5P
 from ._integrate.status import Status
-from ._io.petab import read_petab, write_petab_parameters
+from ._io.petab import read_petab, read_sbml, write_petab_parameters
 from ._io.storage import load, write_csv
 from ._io.tables import read_data
 from ._model.base import ODE, Curve, Dose, Event, Map
@@ -57,7 +57,7 @@ __all__ = [
     "sensitivities", "fisher", "gsf", "select_subsets", "design", "equilibria", "propagate",
     "recovery_study", "profile", "bootstrap", "predict", "compare", "cross_validate", "interactions",
     # Files
-    "read_data", "read_petab", "write_petab_parameters", "load", "write_csv",
+    "read_data", "read_petab", "read_sbml", "write_petab_parameters", "load", "write_csv",
     # Errors
     "InputError", "SolveError", "FitError",
 ]

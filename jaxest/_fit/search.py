@@ -105,7 +105,7 @@ class _Descents(Task):
 
 
 @eqx.filter_jit
-def _value(task: _Descents, patch: Patch | None, x: np.ndarray) -> Array:
+def _value(task: _Descents, patch: Patch | None, x: Array) -> Array:
     return task.cost(patched(task.packed, patch)).value(x)[0]
 
 

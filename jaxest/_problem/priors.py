@@ -116,6 +116,40 @@ class Prior:
         return cls(*as_floats([centre, scale]).tolist(), heavy_tailed=True)
 
 
+class Kernel(NamedTuple):
+    """A negative log density that is neither normal nor Laplace's. Of x, it is
+
+    constant + linear x + quadratic x² - power log(x) + log(1 + (sharpness (x - centre))²),
+
+    which covers the uniform, log-uniform, gamma, Rayleigh and Cauchy distributions. For several
+    unknowns, each field is an array.
+    """
+
+    constant: float = 0.0
+    linear: float = 0.0
+    quadratic: float = 0.0
+    power: float = 0.0
+    centre: float = 0.0
+    sharpness: float = 0.0
+
+    def value(self, x: Array) -> Array:
+        polynomial = self.constant + x * (self.linear + x * self.quadratic)
+        logarithm = self.power * jnp.log(jnp.where(self.power == 0, 1, x))
+        return polynomial - logarithm + jnp.log1p((self.sharpness * (x - self.centre)) ** 2)
+
+    def curvature(self, x: Array, cauchy_weight: Array | float) -> Array:
+        """The convex part of the second derivative, with Cauchy's as a weighted square."""
+        of_power = jnp.maximum(self.power, 0) / jnp.where(self.power > 0, x, 1) ** 2
+        return 2 * self.quadratic + of_power + cauchy_weight * self.sharpness**2
+
+
+class Density(NamedTuple):
+    """A prior as files may give it: the product of a `Prior`, if there is one, and a kernel's."""
+
+    prior: Prior | None
+    kernel: Kernel
+
+
 class Cost(NamedTuple):
     """A term of the objective to second order in the unknowns, on their natural scale."""
 
@@ -157,27 +191,45 @@ class Priors(Term):
     heavy_tailed: Array
     on_log: Array
     density_of_log: Array
+    kernels: Kernel | None = None
 
     @classmethod
-    def of(cls, priors: Mapping[int, Prior], count: int) -> "Priors":
+    def of(cls, densities: Mapping[int, Prior | Density], count: int) -> "Priors":
+        split = {i: (d, None) if isinstance(d, Prior) else d for i, d in densities.items()}
+        priors = {index: prior for index, (prior, _) in split.items() if prior}
+        own = {index: kernel for index, (_, kernel) in split.items() if kernel}
+        columns = np.array([own.get(index, Kernel()) for index in range(count)], dtype=float).T
+        kernels = Kernel(*columns) if own else None
         rows = [dataclasses.astuple(priors.get(index, Prior(0.0, 1.0))) for index in range(count)]
         given = np.isin(np.arange(count), list(priors))
-        return cls(given, *map(np.array, zip(*rows)))  # pyright: ignore[reportArgumentType]
+        return cls(given, *map(np.array, zip(*rows)), kernels=kernels)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def have_centres(self) -> bool:
+        """Whether each is flat or has a centre, which a bootstrap can draw afresh."""
+        return self.kernels is None or not np.any(self.kernels[1:])
 
     def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
         z, stretch = self._standardised(values)
         normal = 0.5 * z**2 + 0.5 * math.log(2 * math.pi)
         kernel = jnp.where(self.heavy_tailed, huber(z, smoothing) + math.log(2), normal)
         density = kernel + jnp.log(self.width * jnp.where(self.density_of_log, 1, stretch))
-        return jnp.sum(jnp.where(self.given, density, 0))
+        further = 0 if self.kernels is None else self.kernels.value(values)
+        return jnp.sum(jnp.where(self.given, density, 0) + further)
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
-        return self._diagonal(
-            values, 1 / jnp.maximum(jnp.abs(self._standardised(values)[0]), smoothing)
-        )
+        distance = jnp.maximum(jnp.abs(self._standardised(values)[0]), smoothing)
+        matrix = self._diagonal(values, 1 / distance)
+        if (kernels := self.kernels) is None:
+            return matrix
+        weight = 2 / (1 + (kernels.sharpness * (values - kernels.centre)) ** 2)
+        return matrix + jnp.diag(kernels.curvature(values, weight))
 
     def information(self, values: Array) -> Array:
-        return self._diagonal(values, 1.0)
+        matrix = self._diagonal(values, 1.0)
+        # The information in a Cauchy density's centre is half that of a normal one of its width.
+        kernels = self.kernels
+        return matrix if kernels is None else matrix + jnp.diag(kernels.curvature(values, 0.5))
 
     def _diagonal(self, values: Array, heavy_weight: Array | float) -> Array:
         weight = jnp.where(self.heavy_tailed, heavy_weight, 1)

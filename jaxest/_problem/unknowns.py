@@ -13,7 +13,7 @@ from .._arrays import Numbers, array_module
 from .._errors import InputError, unknown_name
 from .._model.layout import Layout, spread
 from .._model.names import split_label, with_label
-from .priors import Prior
+from .priors import Density, Prior
 
 _Vector = TypeVar("_Vector", np.ndarray, Array)
 _IS_LOG = {"log": True, "log10": True, "linear": False, "lin": False}
@@ -81,7 +81,7 @@ class Unknown(NamedTuple):
     lower: float
     upper: float
     is_log: bool
-    prior: Prior | None = None
+    prior: Prior | Density | None = None
     start_quantile: Callable[[np.ndarray], np.ndarray] | None = None
     """Maps (0, 1) to random starts, where they are not to be spread evenly between the bounds."""
 

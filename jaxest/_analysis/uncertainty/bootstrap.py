@@ -240,5 +240,5 @@ def _fit_warnings(
             "reliable than `jx.profile`."
         )
     terms = penalty_terms(context_of(fit).fitted.packed.terms)
-    if not all(isinstance(term, Priors) for term in terms):
+    if not all(isinstance(term, Priors) and term.have_centres for term in terms):
         yield "Every fit has the same penalties, so the intervals leave out any bias from those."

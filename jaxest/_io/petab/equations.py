@@ -27,11 +27,11 @@ class Equations:
     species are held as amounts, so that dilution needs no term of its own.
     """
 
-    def __init__(self, network: Network, inputs: Mapping[str, Expr]):
-        self.network, self.inputs = network, inputs
-        moving = {*network.species, *network.rate_rules, *network.event_targets}
-        moving -= set(network.assignment_rules)
+    def __init__(self, network: Network, inputs: Mapping[str, Expr], initial_time: Expr = ZERO):
+        self.network, self.inputs, self.initial_time = network, inputs, initial_time
+        moving = network.moving
         self.names = [name for name in network.values if name in moving]
+        self.states = [state(index) for index in range(len(self.names))]
         self._index = {name: index for index, name in enumerate(self.names)}
         self.at_start = _scope(self._initial_meaning)
         self.running = _scope(self._running_meaning)
@@ -55,6 +55,17 @@ class Equations:
             unit = at_states(y)(self.running(self._unit(name)))
             y[self._index[name]] = where(happens, value * unit, y[self._index[name]])
         return y
+
+    def changed(self, changes: Mapping[str, tuple[Expr, Expr]]) -> list[Expr]:
+        """The states after a period's changes, which keep concentrations where an event would not."""
+        resized = at_states(self.assign(self.states, changes))
+        kept = {}
+        for name in self.names:
+            unit = self.running(self._unit(name))
+            if resized(unit) is not unit:
+                happens, value = changes.get(name, (ZERO, ZERO))
+                kept[name] = ONE, where(happens, value, self.running(symbol(name)))
+        return self.assign(self.states, {**changes, **kept})
 
     def diluted(self, before: Sequence[Expr], after: Sequence[Expr], kept: set[str]) -> list[Expr]:
         """`after`, with concentrations rescaled so that a jump in size leaves amounts unchanged."""
@@ -123,7 +134,7 @@ class Equations:
             return self.inputs.get(name) or leaf("declared", name)
         if node.kind == "declared":
             return self._declared(name)
-        return ZERO if node is TIME else node
+        return self.initial_time if node is TIME else node
 
     def _declared(self, name: str) -> Expr:
         network = self.network
@@ -133,7 +144,7 @@ class Equations:
         if value is not None:
             return value
         if name not in network.species and name not in network.compartments:
-            raise InputError(f"{name!r} has no value in the model, and no table gives it one.")
+            raise InputError(f"{name!r} has no value in the model, and none is given for it.")
         default = ZERO if name in network.species else ONE
         message = f"The model gives {name!r} no value; {default.value:g} is used."
         warnings.warn(message, stacklevel=2)

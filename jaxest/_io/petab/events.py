@@ -12,17 +12,24 @@ _JUST_AFTER = 1e-13
 
 
 class EventFormulas(NamedTuple):
-    event: TriggeredEvent
     trigger: Expr
     """1 or 0."""
     priority: Expr | None
     changes: dict[int, Expr]
     """New values of some states. The states at the time of the trigger are numbered after these."""
+    persistent: bool = True
+    may_fire_at_start: bool = False
+    carries_over: bool = False
+
+
+def period_event(time: Expr, after: list[Expr]) -> EventFormulas:
+    """The start of a period, at which the states become `after`."""
+    changes = {index: new for index, new in enumerate(after) if new is not state(index)}
+    return EventFormulas(~apply("less", TIME, time), None, changes)
 
 
 def event_formulas(equations: Equations, slopes: list[Expr]) -> list[EventFormulas]:
-    count = len(slopes)
-    now = [state(index) for index in range(count)]
+    count, now = len(slopes), equations.states
     at_trigger = at_states([state(count + index) for index in range(count)])
     drifting = {TIME, *(own for own, slope in zip(now, slopes) if slope is not ZERO)}
 
@@ -34,10 +41,11 @@ def event_formulas(equations: Equations, slopes: list[Expr]) -> list[EventFormul
         assigned = equations.assign(now, {name: (ONE, value) for name, value in values.items()})
         after = equations.diluted(now, assigned, set(values))
         return EventFormulas(
-            event,
             _trigger(equations.running(event.trigger), event.name, drifting),
             None if event.priority is None else equations.running(event.priority),
             {index: new for index, (old, new) in enumerate(zip(now, after)) if new is not old},
+            event.persistent,
+            event.may_fire_at_start,
         )
 
     return [formulas(event) for event in equations.network.events]

@@ -170,6 +170,11 @@ def slots_of(roots: Iterable[Expr]) -> list[str]:
     return [node.name for node in walk(roots) if node.kind == "slot"]
 
 
+def symbols_of(roots: Iterable[Expr]) -> list[str]:
+    """The ids that some formulas read, in order of appearance."""
+    return [node.name for node in walk(roots) if node.kind in ("symbol", "rate")]
+
+
 class Rewriter:
     """Rebuilds expressions from the leaves up, passing each rebuilt part through `change`."""
 

@@ -15,6 +15,15 @@ from ..._errors import InputError, listing, unknown_name
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))", re.ASCII)
 _BLANK = ("", "nan", "NaN", "NAN")
 _FILE_KEYS = ("sbml_files", "condition_files", "observable_files", "measurement_files")
+_TABLES_OF_FORMAT_2 = {
+    "parameter_files": ("parameterId", "estimate"),
+    "condition_files": ("conditionId", "targetId", "targetValue"),
+    "observable_files": ("observableId", "observableFormula", "noiseFormula"),
+    "measurement_files": ("observableId", "time", "measurement"),
+    "experiment_files": ("experimentId", "time", "conditionId"),
+    "mapping_files": ("petabEntityId",),
+}
+"""With the columns that each must have."""
 
 
 @contextlib.contextmanager
@@ -64,16 +73,31 @@ def number_or_name(cell: str) -> float | str:
 
 
 class ProblemFiles(NamedTuple):
+    version: int
     model: Path
     parameters: list[TsvRow]
     conditions: list[TsvRow]
     observables: list[TsvRow]
     measurements: list[TsvRow]
+    experiments: Sequence[TsvRow] = ()
+    mappings: Sequence[TsvRow] = ()
+    model_id: str = ""
 
 
 def read_files(path: Path) -> ProblemFiles:
     with located(path.name):
         config = _read_yaml(path)
+        version = str(config["format_version"]).split(".")[0]
+        if version not in ("1", "2"):
+            raise InputError(
+                f"PEtab format version {config['format_version']} is not supported, only versions "
+                "1 and 2."
+            )
+    return (_files_of_format_1 if version == "1" else _files_of_format_2)(path, config)
+
+
+def _files_of_format_1(path: Path, config: Mapping[str, object]) -> ProblemFiles:
+    with located(path.name):
         problem = _only_problem(config)
         models, conditions, observables, measurements = (
             _paths(path.parent, problem, key) for key in _FILE_KEYS
@@ -82,12 +106,56 @@ def read_files(path: Path) -> ProblemFiles:
             raise InputError(f"Several sbml_files are not supported; got {len(models)}.")
         parameters = _paths(path.parent, config, "parameter_file")
     return ProblemFiles(
+        1,
         models[0],
         _rows(parameters, "parameterId", "estimate"),
         _rows(conditions, "conditionId"),
         _rows(observables, "observableId", "observableFormula", "noiseFormula"),
         _rows(measurements, "observableId", "simulationConditionId", "time", "measurement"),
     )
+
+
+def _files_of_format_2(path: Path, config: Mapping[str, object]) -> ProblemFiles:
+    with located(path.name):
+        known = ("format_version", "id", "model_files", *_TABLES_OF_FORMAT_2)
+        _refuse_other_keys(config, (*known, "visualization_files", "extensions"), 2)
+        _refuse_required_extensions(config.get("extensions") or {})
+        model_id, model = _only_model(path.parent, config.get("model_files"))
+        paths = {
+            key: _paths(path.parent, config, key)
+            if config.get(key) or key == "measurement_files"
+            else []
+            for key in _TABLES_OF_FORMAT_2
+        }
+    parameters, conditions, observables, measurements, experiments, mappings = (
+        _rows(paths[key], *columns) for key, columns in _TABLES_OF_FORMAT_2.items()
+    )
+    return ProblemFiles(
+        2, model, parameters, conditions, observables, measurements, experiments, mappings, model_id
+    )
+
+
+def _only_model(folder: Path, models: object) -> tuple[str, Path]:
+    if isinstance(models, dict) and len(models) > 1:
+        raise InputError(f"Several models in one problem are not supported; got {listing(models)}.")
+    name, entry = next(iter(models.items())) if isinstance(models, dict) and models else ("", None)
+    if not isinstance(entry, dict) or not isinstance(entry.get("location"), str):
+        raise InputError(
+            "model_files must name one model, as in {model: {location: model.xml, language: "
+            f"sbml}}}}; got {models!r}."
+        )
+    if str(entry.get("language", "sbml")).lower() != "sbml":
+        raise InputError(f"The model language {entry['language']!r} is not supported, only SBML.")
+    return str(name), local_file(entry["location"], folder)
+
+
+def _refuse_required_extensions(extensions: object) -> None:
+    """One that says it is not required leaves the problem's mathematics as it is."""
+    if not isinstance(extensions, dict):
+        raise InputError(f"extensions must be a mapping by name; got {extensions!r}.")
+    for name, entry in extensions.items():
+        if not isinstance(entry, dict) or entry.get("required") is not False:
+            raise InputError(f"The extension {name!r} is not supported.")
 
 
 def local_file(name: str | Path, folder: Path = Path()) -> Path:
@@ -108,15 +176,11 @@ def _read_yaml(path: Path) -> Mapping[str, object]:
         raise InputError(f"This is not valid YAML: {error}") from None
     if not isinstance(config, dict) or "format_version" not in config:
         raise InputError("Expected the YAML file of a PEtab problem, which has a format_version.")
-    if str(config["format_version"]).split(".")[0] != "1":
-        raise InputError(
-            f"PEtab format version {config['format_version']} is not supported, only version 1."
-        )
     return config
 
 
 def _only_problem(config: Mapping[str, object]) -> Mapping[str, object]:
-    _refuse_other_keys(config, ("format_version", "parameter_file", "problems"))
+    _refuse_other_keys(config, ("format_version", "parameter_file", "problems"), 1)
     problems = config.get("problems")
     if not isinstance(problems, list) or not problems or not isinstance(problems[0], dict):
         raise InputError(f"`problems` must list one entry, with {listing(_FILE_KEYS)}.")
@@ -124,14 +188,16 @@ def _only_problem(config: Mapping[str, object]) -> Mapping[str, object]:
         raise InputError(
             f"Several problems (models) in one file are not supported; got {len(problems)}."
         )
-    _refuse_other_keys(problems[0], (*_FILE_KEYS, "visualization_files"))
+    _refuse_other_keys(problems[0], (*_FILE_KEYS, "visualization_files"), 1)
     return problems[0]
 
 
-def _refuse_other_keys(entries: Mapping[str, object], known: Sequence[str]) -> None:
+def _refuse_other_keys(entries: Mapping[str, object], known: Sequence[str], version: int) -> None:
     for key, value in entries.items():
         if key not in known and value:
-            raise InputError(f"The entry {key!r} is not supported. Format 1 has {listing(known)}.")
+            raise InputError(
+                f"The entry {key!r} is not supported. Format {version} has {listing(known)}."
+            )
 
 
 def _paths(folder: Path, entries: Mapping[str, object], key: str) -> list[Path]:

@@ -1,7 +1,7 @@
 """What an SBML model says, as plain data. Its formulas still hold symbols."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..._errors import InputError, unknown_name
@@ -47,6 +47,8 @@ class Network:
     assignment_rules: Mapping[str, Expr]
     rate_rules: Mapping[str, Expr]
     events: tuple[TriggeredEvent, ...]
+    assigned: tuple[str, ...] = ()
+    """What the later periods of an experiment set."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.values or name in self.reactions
@@ -54,6 +56,17 @@ class Network:
     @property
     def event_targets(self) -> list[str]:
         return [name for event in self.events for name in event.assignments]
+
+    @property
+    def moving(self) -> set[str]:
+        """The symbols that are states."""
+        names = {*self.species, *self.rate_rules, *self.event_targets, *self.assigned}
+        return names - set(self.assignment_rules)
+
+    def with_states(self, names: Sequence[str]) -> "Network":
+        """With these as states too. One that only the observables have becomes a parameter."""
+        added = dict.fromkeys(name for name in names if name not in self.values)
+        return dataclasses.replace(self, values={**self.values, **added}, assigned=tuple(names))
 
     def check(self) -> None:
         """Refuse what SBML forbids, where one of two definitions would otherwise be dropped."""

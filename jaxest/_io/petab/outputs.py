@@ -4,9 +4,9 @@ import math
 
 from ..._errors import InputError
 from .equations import Equations
-from .expressions import TIME, Expr, Rewriter, leaf, number, slots_of, substitution, symbol
+from .expressions import TIME, Expr, Rewriter, leaf, number, slots_of, substitution
 from .files import located
-from .tables import Observable, PetabMeasurement, PetabTables, Value
+from .tables import Observable, PetabMeasurement, PetabTables, Value, as_formula
 from .varying import SlotValues, VaryingSymbol, fill_slots
 
 
@@ -34,7 +34,7 @@ class Outputs:
             if len(values) > 1
         }
         self._placeholders = {
-            name: varying[name].value if name in varying else _constant(*values)
+            name: varying[name].value if name in varying else as_formula(*values)
             for name, values in cells.items()
         }
         self.formulas, noises = self._resolve_all({row.observable for row in tables.measurements})
@@ -95,10 +95,6 @@ def _cells_by_placeholder(rows: list[PetabMeasurement]) -> dict[str, dict[Value,
         for name, value in row.overrides.items():
             cells.setdefault(name, {})[value] = None
     return cells
-
-
-def _constant(value: Value) -> Expr:
-    return symbol(value) if isinstance(value, str) else number(value)
 
 
 def _known_noise(noise: Expr, values: SlotValues, place: str) -> float | None:

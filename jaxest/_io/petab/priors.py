@@ -1,4 +1,4 @@
-"""The priors of a parameter table."""
+"""The priors of a parameter table in format 1."""
 
 import dataclasses
 import math

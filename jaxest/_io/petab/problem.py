@@ -19,8 +19,7 @@ from ..._problem.unknowns import Link, NamedConstant, Unknown
 from .files import TsvRow
 from .model import SbmlModel, SolverLimits
 from .outputs import noise_output
-from .priors import StartQuantile, UniformPrior, unread_prior_columns
-from .tables import PetabMeasurement, PetabParameter
+from .tables import PetabMeasurement, PetabParameter, start_time
 from .translate import Translation
 from .varying import SlotValues
 
@@ -31,11 +30,11 @@ class PetabProblem(AssembledProblem):
     """A problem that keeps the parameter table that it was read from."""
 
     def __init__(self, translation: Translation, rows: Sequence[TsvRow], settings: Settings):
-        super().__init__(_objective(translation, rows, settings))
+        super().__init__(_objective(translation, settings))
         self._parameter_rows = rows
 
 
-def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Settings) -> Objective:
+def _objective(translation: Translation, settings: Settings) -> Objective:
     table, formulas = translation.tables.parameters, translation.formulas
     unknowns = [_unknown(name, p) for name, p in table.items() if p.estimated]
     constants = {
@@ -54,10 +53,10 @@ def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Setti
     dynamic, observed, equilibration = (
         np.array([values[name] for name in field], dtype=float) for field in formulas.slots
     )
-    equilibrates = any(before for before, _ in translation.experiments)
+    equilibrates, periods = translation.equilibrates, translation.tables.experiments
     experiments = [
-        Experiment(_label(*pair), 0.0, linked(slot_values))
-        for pair, slot_values in translation.experiments.items()
+        Experiment(label, start_time(periods[label]), linked(slot_values))
+        for label, slot_values in translation.experiments.items()
     ]
     overrides = [linked(slot_values) for slot_values in translation.overrides]
     return Objective(
@@ -67,7 +66,7 @@ def _objective(translation: Translation, rows: Sequence[TsvRow], settings: Setti
         experiments,
         _measurements(translation, overrides if any(overrides) else None),
         settings,
-        notes=_notes(table, rows),
+        notes=[*_notes(table), *translation.tables.notes],
         constants=constants,
         published=True,
     )
@@ -80,21 +79,16 @@ def _limits(settings: Settings) -> SolverLimits:
 
 
 def _unknown(name: str, parameter: PetabParameter) -> Unknown:
-    prior = parameter.objective_prior
-    lower, upper = parameter.lower, parameter.upper
-    if isinstance(prior, UniformPrior):
-        lower, upper, prior = max(lower, prior.lower), min(upper, prior.upper), None
-    is_log, value = parameter.scale != "lin", parameter.nominal
+    lower, upper, is_log = parameter.lower, parameter.upper, parameter.is_log
+    value = parameter.nominal
     if math.isnan(value):
         middle = math.sqrt(lower * upper) if is_log else (lower + upper) / 2
         usable = math.isfinite(middle) and (middle > 0 or not is_log)
         value = middle if usable else min(max(1.0, lower), upper)
-    starts = parameter.initialization_prior
-    quantile = None if starts is None else StartQuantile(starts, lower, upper)
-    return Unknown(name, value, lower, upper, is_log, prior, quantile)
+    return Unknown(name, value, lower, upper, is_log, parameter.prior, parameter.start_quantile)
 
 
-def _notes(table: Mapping[str, PetabParameter], rows: Sequence[TsvRow]) -> list[str]:
+def _notes(table: Mapping[str, PetabParameter]) -> list[str]:
     notes = []
     if blank := [name for name, parameter in table.items() if math.isnan(parameter.nominal)]:
         notes.append(f"Without a nominalValue, the middle of the bounds serves: {listing(blank)}.")
@@ -103,16 +97,7 @@ def _notes(table: Mapping[str, PetabParameter], rows: Sequence[TsvRow]) -> list[
         notes.append(
             f"A nominalValue outside its bounds starts at the nearer one: {listing(outside)}."
         )
-    if unread := unread_prior_columns(rows):
-        notes.append(
-            f"The parameter table's columns {listing(unread)} are not used. In format 1, a prior "
-            "is given by objectivePriorType and objectivePriorParameters."
-        )
     return notes
-
-
-def _label(equilibration: str, condition: str) -> str:
-    return f"{equilibration}:{condition}" if equilibration else condition
 
 
 def _measurements(
@@ -120,7 +105,7 @@ def _measurements(
 ) -> Measurements:
     rows, known = translation.tables.measurements, translation.known_noise
     output = {name: index for index, name in enumerate(translation.formulas.outputs)}
-    experiment = {pair: index for index, pair in enumerate(translation.experiments)}
+    experiment = {label: index for index, label in enumerate(translation.experiments)}
     noise = {
         name: _DISTRIBUTIONS[o.distribution](o.transformation.replace("lin", "identity"))
         for name, o in translation.tables.observables.items()
@@ -151,5 +136,5 @@ def _data(rows: Sequence[PetabMeasurement]) -> Data:
     columns = defaultdict(lambda: np.full(len(rows), np.nan))
     for index, row in enumerate(rows):
         columns[row.observable][index] = row.value
-    labels = [_label(*row.experiment) for row in rows]
+    labels = [row.experiment for row in rows] if rows[0].experiment else None
     return Data([row.time for row in rows], dict(columns), experiment=labels)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import libsbml
@@ -9,6 +10,7 @@ import libsbml
 from ..._errors import InputError
 from .expressions import ONE, Expr, number, symbol
 from .files import located
+from .mapping import apply_aliases, local_parameters
 from .mathml import MathReader
 from .network import Network, Reaction, Species, TriggeredEvent
 
@@ -18,13 +20,17 @@ _NOTES_AND_ANNOTATIONS = (range(10401, 10405), range(10801, 10806), range(99401,
 _Assignment = libsbml.Rule | libsbml.InitialAssignment | libsbml.EventAssignment
 
 
-def read_network(path: Path) -> Network:
+def read_network(path: Path, aliases: Mapping[str, str] | None = None) -> Network:
+    """`aliases` renames ids, and makes local parameters global. Without it, all of those are."""
     with located(path.name):
         document = libsbml.readSBMLFromFile(str(path))
         _check_document(document)
         model = document.getModel()
         _refuse_unsupported(model)
-        return _SbmlReader(model).network()
+        if aliases is None:
+            names = [n for item in model.getListOfReactions() for n in local_parameters(item)]
+            return _SbmlReader(model, dict(zip(names, names))).network()
+        return _SbmlReader(model, apply_aliases(model, aliases)).network()
 
 
 def _check_document(document: libsbml.SBMLDocument) -> None:
@@ -72,8 +78,9 @@ def _refuse_unsupported(model: libsbml.Model) -> None:
 
 
 class _SbmlReader:
-    def __init__(self, model: libsbml.Model):
-        self.model, self.math = model, MathReader(model)
+    def __init__(self, model: libsbml.Model, promoted: Mapping[str, str]):
+        """`promoted` gives a global id to some local parameters, by their full names."""
+        self.model, self.math, self.promoted = model, MathReader(model), promoted
         self.values: dict[str, Expr | None] = {}
 
     def network(self) -> Network:
@@ -95,7 +102,9 @@ class _SbmlReader:
                 reactions[item.getId()] = self._reaction(item, {*assigned, *rated, *initial})
         network = Network(
             values=self.values,
-            parameters=frozenset(item.getId() for item in model.getListOfParameters()),
+            parameters=frozenset(
+                [*(item.getId() for item in model.getListOfParameters()), *self.promoted.values()]
+            ),
             compartments=frozenset(item.getId() for item in model.getListOfCompartments()),
             species=species,
             reactions=reactions,
@@ -149,10 +158,13 @@ class _SbmlReader:
         if law is None:
             raise InputError("It has no kinetic law.")
         local = {}
-        for parameter in law.getListOfLocalParameters() or law.getListOfParameters():
-            if not parameter.isSetValue():
+        for name, parameter in local_parameters(item).items():
+            value = number(parameter.getValue()) if parameter.isSetValue() else None
+            if name in self.promoted:
+                self.values[self.promoted[name]], value = value, symbol(self.promoted[name])
+            if value is None:
                 raise InputError(f"The local parameter {parameter.getId()!r} has no value.")
-            local[parameter.getId()] = number(parameter.getValue())
+            local[parameter.getId()] = value
         changes = [(r, -self._stoichiometry(r, targets)) for r in item.getListOfReactants()]
         changes += [(p, self._stoichiometry(p, targets)) for p in item.getListOfProducts()]
         return Reaction(

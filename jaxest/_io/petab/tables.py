@@ -1,32 +1,46 @@
-"""The four tables of a PEtab problem, checked and typed."""
+"""What the tables of a PEtab problem say in either format, and the cells that both read alike."""
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from ..._errors import InputError, unknown_name
-from ..._problem.priors import Prior
-from .expressions import Expr
-from .files import ProblemFiles, TsvRow, located, number_or_name
+from ..._problem.priors import Density, Prior
+from .expressions import Expr, number, symbol
+from .files import TsvRow, located, number_or_name
 from .formulas import parse_formula
-from .priors import USES, UniformPrior, read_prior
 
 Entry = TypeVar("Entry")
 Value = float | str
 """A number, or the id of a parameter."""
+Cell = Value | Expr
+"""What a condition sets something to."""
+Changes = Mapping[str, Cell]
 
 SCALES = ("lin", "log", "log10")
+OVERRIDDEN = ("observable", "noise")
+"""The two kinds of placeholder."""
+_QUALITATIVE = ("ordinal", "semiquantitative", "nonlinear_monotone", "censored")
+"""The endings of those of pyPESTO's measurement types that change the likelihood."""
 
 
 class PetabParameter(NamedTuple):
     estimated: bool
     nominal: float
-    scale: str = "lin"
     lower: float = -math.inf
     upper: float = math.inf
-    objective_prior: Prior | UniformPrior | None = None
-    initialization_prior: Prior | UniformPrior | None = None
+    is_log: bool = False
+    prior: Prior | Density | None = None
+    start_quantile: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class Period(NamedTuple):
+    time: float
+    """When it starts; -inf for a pre-equilibration."""
+    changes: Changes
 
 
 class Observable(NamedTuple):
@@ -43,35 +57,35 @@ class Observable(NamedTuple):
 class PetabMeasurement(NamedTuple):
     place: str
     observable: str
-    experiment: tuple[str, str]
-    """The ids of its pre-equilibration condition, which may be empty, and of its condition."""
+    experiment: str
     time: float
     value: float
     overrides: Mapping[str, Value]
 
 
 class PetabTables(NamedTuple):
+    version: int
     parameters: Mapping[str, PetabParameter]
-    conditions: Mapping[str, Mapping[str, Value]]
+    conditions: Mapping[str, Changes]
     """What each condition sets. Blank cells are left out."""
+    experiments: Mapping[str, Sequence[Period]]
+    """Those that were measured. The periods are sorted, and at least one has a finite time."""
     observables: Mapping[str, Observable]
     measurements: list[PetabMeasurement]
+    notes: list[str]
 
 
-def read_tables(files: ProblemFiles) -> PetabTables:
-    parameters = _by_id(files.parameters, "parameterId", _parameter)
-    conditions = _by_id(files.conditions, "conditionId", _condition)
-    observables = _by_id(files.observables, "observableId", _observable)
-    if not files.measurements:
-        raise InputError("The measurement table has no rows.")
-    measurements = []
-    for row in files.measurements:
-        with located(row.place):
-            measurements.append(_measurement(row, observables, conditions))
-    return PetabTables(parameters, conditions, observables, measurements)
+def as_formula(cell: Cell) -> Expr:
+    if isinstance(cell, Expr):
+        return cell
+    return symbol(cell) if isinstance(cell, str) else number(cell)
 
 
-def _by_id(rows: list[TsvRow], column: str, read: Callable[[TsvRow], Entry]) -> dict[str, Entry]:
+def start_time(periods: Sequence[Period]) -> float:
+    return next(period.time for period in periods if period.time > -math.inf)
+
+
+def by_id(rows: Sequence[TsvRow], column: str, read: Callable[[TsvRow], Entry]) -> dict[str, Entry]:
     """Tables of one kind may repeat a row, but not contradict one another."""
     entries: dict[str, Entry] = {}
     seen: dict[str, TsvRow] = {}
@@ -85,75 +99,64 @@ def _by_id(rows: list[TsvRow], column: str, read: Callable[[TsvRow], Entry]) -> 
     return entries
 
 
-def _parameter(row: TsvRow) -> PetabParameter:
+def read_parameter(row: TsvRow) -> PetabParameter:
+    """Without its scale and its prior."""
     flag = row.required("estimate")
     estimated = {"true": 1, "false": 0}.get(flag.lower(), number_or_name(flag))
     if estimated not in (0, 1):
-        raise InputError(f"estimate must be 0 or 1; got {flag!r}.")
-    if row.text("parameterType") not in ("", "sigma", "scaling", "offset"):
-        raise InputError(f"The parameterType {row.text('parameterType')!r} is not supported.")
+        raise InputError(f"estimate must be true or false, or 0 or 1; got {flag!r}.")
     nominal = row.number("nominalValue", math.nan if estimated else None)
     if not estimated:
         return PetabParameter(False, nominal)
-    scale = row.choice("parameterScale", SCALES)
     lower, upper = row.number("lowerBound"), row.number("upperBound")
     if lower > upper:
         raise InputError(f"lowerBound ({lower:g}) lies above upperBound ({upper:g}).")
     if lower == upper:
         return PetabParameter(False, lower)
-    if scale != "lin" and (lower < 0 or upper <= 0):
-        raise InputError(
-            f"A parameter on the {scale} scale needs positive bounds; got {lower:g} and {upper:g}. "
-            "Bounds are given on the linear scale."
-        )
-    priors = (read_prior(row, use, scale, lower, upper) for use in USES)
-    return PetabParameter(True, nominal, scale, lower, upper, *priors)
+    return PetabParameter(True, nominal, lower, upper)
 
 
-def _condition(row: TsvRow) -> dict[str, Value]:
-    columns = [name for name in row.cells if name not in ("conditionId", "conditionName")]
-    return {name: number_or_name(row.text(name)) for name in columns if row.text(name)}
+def words_in(row: TsvRow) -> list[str]:
+    """Those in the formulas of an observable."""
+    return re.findall(r"\w+", f"{row.text('observableFormula')} {row.text('noiseFormula')}")
 
 
-def _observable(row: TsvRow) -> Observable:
-    name = row.required("observableId")
-    formula, noise = (parse_formula(row.required(f"{k}Formula")) for k in ("observable", "noise"))
-    words = re.findall(r"\w+", f"{row.text('observableFormula')} {row.text('noiseFormula')}")
-    return Observable(
-        formula,
-        noise,
-        row.choice("observableTransformation", SCALES, "lin"),
-        row.choice("noiseDistribution", ("normal", "laplace"), "normal"),
-        {f"{k}Parameters": _placeholders(k, name, words) for k in ("observable", "noise")},
-        words,
-    )
+def read_observable(
+    row: TsvRow, transformation: str, distribution: str, placeholders: Sequence[list[str]]
+) -> Observable:
+    formula, noise = (parse_formula(row.required(f"{kind}Formula")) for kind in OVERRIDDEN)
+    by_column = {f"{kind}Parameters": names for kind, names in zip(OVERRIDDEN, placeholders)}
+    return Observable(formula, noise, transformation, distribution, by_column, words_in(row))
 
 
-def _placeholders(kind: str, observable: str, words: list[str]) -> list[str]:
-    pattern = re.compile(rf"{kind}Parameter\d+_{re.escape(observable)}")
-    found = set(filter(pattern.fullmatch, words))
-    expected = [f"{kind}Parameter{n}_{observable}" for n in range(1, len(found) + 1)]
-    for name in expected:
-        if name not in found:
-            raise InputError(f"Placeholders count from 1 without gaps, but {name!r} is missing.")
-    return expected
+def read_measurements(
+    rows: Sequence[TsvRow],
+    labels: Sequence[str],
+    experiments: Mapping[str, Sequence[Period]],
+    observables: Mapping[str, Observable],
+) -> list[PetabMeasurement]:
+    """`labels` names the experiment of each row."""
+    if not rows:
+        raise InputError("The measurement table has no rows.")
+    measurements = []
+    for row, label in zip(rows, labels):
+        with located(row.place):
+            start = start_time(experiments[label])
+            measurements.append(_measurement(row, label, start, observables))
+    return measurements
 
 
 def _measurement(
-    row: TsvRow, observables: Mapping[str, Observable], conditions: Collection[str]
+    row: TsvRow, experiment: str, start: float, observables: Mapping[str, Observable]
 ) -> PetabMeasurement:
-    name, condition = row.required("observableId"), row.required("simulationConditionId")
-    equilibration = row.text("preequilibrationConditionId")
+    name = row.required("observableId")
     if name not in observables:
         raise unknown_name("observableId", name, observables)
-    for label in filter(None, (condition, equilibration)):
-        if label not in conditions:
-            raise unknown_name("conditionId", label, conditions)
-    if row.text("measurementType"):  # pyPESTO's extension, which changes the likelihood.
+    if row.text("measurementType").lower().endswith(_QUALITATIVE):
         raise InputError(f"The measurementType {row.text('measurementType')!r} is not supported.")
     time, value = row.number("time"), row.number("measurement")
-    if time < 0:
-        raise InputError(f"Simulations start at time 0; got time {time:g}.")
+    if time < start:
+        raise InputError(f"This experiment's solves start at time {start:g}; got time {time:g}.")
     transformation = observables[name].transformation
     if math.isinf(value) or (transformation != "lin" and value <= 0):
         raise InputError(
@@ -162,7 +165,7 @@ def _measurement(
     overrides = {}
     for column, placeholders in observables[name].placeholders.items():
         overrides |= _overrides(row, column, placeholders)
-    return PetabMeasurement(row.place, name, (equilibration, condition), time, value, overrides)
+    return PetabMeasurement(row.place, name, experiment, time, value, overrides)
 
 
 def _overrides(row: TsvRow, column: str, placeholders: list[str]) -> dict[str, Value]:

@@ -5,7 +5,7 @@ import importlib.util
 import io
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ..._arrays import Numbers
 from ..._atomic import as_path, replacing
@@ -14,6 +14,7 @@ from ..._errors import InputError, unknown_name
 from ..._fit.result import Fit
 from ..._integrate.rodas import Rodas5P
 from ..._integrate.settings import Solver
+from ..._model.base import ODE
 from ..._model.layout import spread
 from ..._problem.problem import Problem
 from ..._simulate.options import Derivatives, make_settings
@@ -29,7 +30,7 @@ def read_petab(
     max_steps: int | None = None,
     derivatives: Derivatives | None = None,
 ) -> Problem:
-    r"""Read a problem in PEtab format 1, with an SBML model.
+    r"""Read a problem in PEtab format 1 or 2, with an SBML model.
 
     Parameters are named by their parameterIds and given on the linear scale, and `problem.nll()` is
     the negative log-likelihood at the nominal values. What is not supported raises `InputError`.
@@ -37,7 +38,7 @@ def read_petab(
     Args:
         yaml_path: The problem's YAML file. It and the files that it names must be local.
         solver: A diffrax solver. The default is the stiff `Rodas5P()`, since such models are stiff
-            somewhere within their bounds. Pre-equilibration always uses `Rodas5P()`.
+            somewhere within their bounds. Pre-equilibration uses it too.
         rtol: The relative tolerance, as for `simulate`. It holds in pre-equilibration too.
         atol: The absolute tolerance, as for `simulate`. It holds in pre-equilibration too.
         max_steps: The most steps that a solve or a pre-equilibration may take.
@@ -45,7 +46,7 @@ def read_petab(
             pre-equilibration are always under error control.
 
     Returns:
-        A `Problem`, with an experiment for each condition that was measured.
+        A `Problem`, with each experiment that was measured.
 
     Example:
         >>> import jaxest as jx
@@ -72,12 +73,11 @@ def read_petab(
         >>> round(float(problem.nll({"k": 3})), 4)
         0.9189
     """
-    if not all(map(importlib.util.find_spec, ("libsbml", "yaml"))):
-        raise ImportError("Reading PEtab needs an extra: pip install 'jaxest[petab]'")
+    _require_extra("PEtab")
+    from . import format1, format2
     from .files import local_file, read_files
     from .problem import PetabProblem
     from .sbml import read_network
-    from .tables import read_tables
     from .translate import translate
 
     if not isinstance(yaml_path, str | os.PathLike):
@@ -87,8 +87,60 @@ def read_petab(
         solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
     )
     files = read_files(local_file(os.fspath(yaml_path)))
-    translation = translate(read_network(files.model), read_tables(files))
+    network = read_network(files.model, format2.read_aliases(files.mappings))
+    translation = translate(
+        network, (format1 if files.version == 1 else format2).read_tables(files)
+    )
     return PetabProblem(translation, files.parameters, settings)
+
+
+@own_settings
+def read_sbml(
+    path: str | os.PathLike[str],
+    *,
+    values: Mapping[str, float] | None = None,
+    outputs: str | Iterable[str] | Mapping[str, str] | None = None,
+) -> ODE:
+    """Read an SBML model, for `simulate`, `Problem` and every other function that takes a model.
+
+    Each number that the file declares is a parameter, named by its id: parameters, compartment
+    sizes, and the initial values of species. A reaction's local parameter is named
+    `reactionId.parameterId`. Read one as `model.k` or from the dict `model.values`, and change it
+    with `dataclasses.replace(model, k=2.0)`. What is not supported raises `InputError`.
+
+    Args:
+        path: The SBML file.
+        values: Values by id that replace the file's own. One that replaces an initial assignment
+            makes its target a parameter.
+        outputs: The ids to observe, or a dict of formulas by name, such as `{"total": "A + B"}`.
+            By default, the species and any other states.
+
+    Returns:
+        An `ODE`.
+
+    Example:
+        >>> import dataclasses
+        >>> import jaxest as jx
+        >>> from pathlib import Path
+        >>> _ = Path("model.xml").write_text(
+        ...     '<?xml version="1.0" encoding="UTF-8"?><sbml level="2" version="4" '
+        ...     'xmlns="http://www.sbml.org/sbml/level2/version4"><model><listOfParameters>'
+        ...     '<parameter id="k" value="3"/></listOfParameters></model></sbml>'
+        ... )
+        >>> model = jx.read_sbml("model.xml", outputs={"y": "k * time"})
+        >>> print(jx.simulate(dataclasses.replace(model, k=2.0), [0, 1, 2])["y"])
+        [0. 2. 4.]
+    """
+    _require_extra("SBML")
+    from .files import local_file
+    from .sbml import read_network
+    from .standalone import standalone_model
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of an SBML file; got {type(path).__name__}.")
+    if not isinstance(values, Mapping | None):
+        raise InputError(f'values must be a dict by id, such as {{"k": 0.5}}; got {values!r}.')
+    return standalone_model(read_network(local_file(os.fspath(path))), values or {}, outputs)
 
 
 @own_settings
@@ -147,6 +199,11 @@ def write_petab_parameters(
     writer.writerows(rows.values())
     with replacing(as_path(path)) as file:
         file.write(text.getvalue().encode())
+
+
+def _require_extra(kind: str) -> None:
+    if not all(map(importlib.util.find_spec, ("libsbml", "yaml"))):
+        raise ImportError(f"Reading {kind} needs an extra: pip install 'jaxest[petab]'")
 
 
 def _finite_values(estimates: Fit | Mapping[str, float]) -> dict[str, float]:

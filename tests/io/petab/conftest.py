@@ -144,6 +144,39 @@ def write_problem(tmp_path):
 
 
 @pytest.fixture
+def write_format_2(tmp_path):
+    """Each table is text, with `|` between cells and `,` between rows. Returns the YAML."""
+    counter = itertools.count()
+    headers = {
+        "parameter": "parameterId|nominalValue|estimate|lowerBound|upperBound|priorDistribution"
+        "|priorParameters",
+        "condition": "conditionId|targetId|targetValue",
+        "experiment": "experimentId|time|conditionId",
+        "observable": "observableId|observableFormula|noiseFormula|noiseDistribution"
+        "|observablePlaceholders|noisePlaceholders",
+        "measurement": "experimentId|time|observableId|measurement|observableParameters"
+        "|noiseParameters|modelId",
+        "mapping": "petabEntityId|modelEntityId",
+    }
+
+    def write(model, **tables):
+        folder = tmp_path / f"format-2-{next(counter)}"
+        folder.mkdir()
+        lines = ["format_version: 2.0.0", "model_files: {m: {location: m.xml, language: sbml}}"]
+        for kind, text in ({"observable": "y|A|1", "measurement": "|1|y|1"} | tables).items():
+            # Each row gets a file of its own, since tables of one kind are to be joined.
+            names = [f"{kind}{n}.tsv" for n in range(text.count(",") + 1)]
+            for name, row in zip(names, text.split(",")):
+                (folder / name).write_text(f"{headers[kind]}\n{row.strip()}\n".replace("|", "\t"))
+            lines.append(f"{kind}_files: {names}")
+        (folder / "m.xml").write_text(libsbml.writeSBMLToString(model.document))
+        (folder / "problem.yaml").write_text("\n".join(lines) + "\n")
+        return folder / "problem.yaml"
+
+    return write
+
+
+@pytest.fixture
 def model_of(write_problem):
     """The `jx.ODE` of an SBML model, with outputs y0, y1, ... and table parameters by keyword."""
 

@@ -37,7 +37,7 @@ def overridden(decay, write_problem):
         decay,
         parameters=[
             parameter("k_slow", 0.2, parameterScale="log10", lowerBound=0.01, note="kept"),
-            parameter("gain", 3),
+            parameter("gain", 3, parameterType="kinetic"),
             parameter("sd", 0.4, parameterScale="log", lowerBound=0.01),
             parameter("dose", 5, estimate=0),
         ],
@@ -274,7 +274,7 @@ def test_faults_in_tables(decay, write_problem, table, rows, message):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("problem.yaml", "version: 1", "version: 2.0.0", "format version 2.0.0 is not supported"),
+        ("problem.yaml", "version: 1", "version: 3.0.0", "format version 3.0.0 is not supported"),
         ("problem.yaml", "format_version: 1", "", "has a format_version"),
         ("problem.yaml", "problems:", "extensions: {sciml: 1}\nproblems:", "'extensions'"),
         ("problem.yaml", "problems:", "problems:\n- {sbml_files: [b.xml]}", "Several problems"),
@@ -318,6 +318,54 @@ def test_a_blank_condition_is_the_models_number(decay, write_problem):
     problem = jx.read_petab(write_problem(decay, conditions=conditions, measurements=measurements))
     slope = jx.sensitivities(problem.model, [1.0], wrt="k", solver=jx.Rodas5P()).values
     assert slope[0, 0, 0] == pytest.approx(-2 * np.exp(-0.5))
+
+
+@pytest.fixture
+def equilibrated(decay, write_problem):
+    """Six experiments with four pre-equilibrations, of which three have equal values."""
+    decay.parameters(inflow=None)
+    decay.reaction("-> A", "inflow")
+    inflows = {"a": "basal", "b": "basal", "named": "fixed", "plain": 3, "other": "raised"}
+    pairs = [("a", "plain"), ("a", "other"), ("b", "a"), ("named", "a"), ("plain", "other")]
+    return write_problem(
+        decay,
+        parameters=[
+            parameter("raised", 5),
+            parameter("basal", 3),
+            parameter("k", 0.5),
+            parameter("fixed", 3, estimate=0),
+        ],
+        conditions=[{"conditionId": name, "inflow": cell} for name, cell in inflows.items()],
+        measurements=[
+            measurement(during, 1, 1, preequilibrationConditionId=before)
+            for before, during in [*pairs, ("other", "a")]
+        ],
+    )
+
+
+def equilibrated_nll(values):
+    raised, basal, k = (values[name] for name in ("raised", "basal", "k"))
+    before = jax.numpy.array([basal, basal, basal, values.get("fixed", 3), 3, raised])
+    during = jax.numpy.array([3, raised, basal, basal, raised, basal])
+    means = (during + (before - during) * jax.numpy.exp(-k)) / k
+    return -jax.scipy.stats.norm.logpdf(means, 1).sum()
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_pre_equilibration_is_shared_by_its_sources_and_not_its_values(equilibrated):
+    problem = jx.read_petab(equilibrated)
+    packed, point = objective_of(problem).packed, problem.values
+    assert packed.equilibrations.shares.index.tolist() == [0, 0, 0, 1, 2, 3]
+    assert problem.nll({"fixed": 1}) == pytest.approx(equilibrated_nll(point | {"fixed": 1}))
+    expected = jax.grad(equilibrated_nll)(point)
+    slopes = jax.jit(jax.grad(problem.nll))(point)
+    np.testing.assert_allclose(jax.tree.leaves(slopes), jax.tree.leaves(expected), rtol=1e-6)
+
+    def reversed_through_both_loops(values):
+        return 0.5 * ((packed.predict(values).signals - 1) ** 2).sum()
+
+    slopes = jax.jit(jax.grad(reversed_through_both_loops))(np.array([*point.values()]))
+    np.testing.assert_allclose(slopes, [expected[name] for name in point], rtol=1e-6)
 
 
 def test_pre_equilibration_keeps_to_the_solvers_options(decay, write_problem):
