@@ -30,6 +30,8 @@ _GRAM_ROUNDING = 1e-14
 class FactoredMatrix(SymmetricMatrix):
     """rootᵀ root."""
 
+    resolves_narrow_valleys = True
+
     root: Matrix
     dependent: Bool[Array, " size"]
 

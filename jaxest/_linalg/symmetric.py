@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ _RIDGE = 1e-14
 
 class SymmetricMatrix(eqx.Module):
     """A positive semi-definite matrix, in whatever storage suits its structure."""
+
+    resolves_narrow_valleys: ClassVar[bool] = False
+    """Whether it keeps eigenvalues that are below the rounding of the largest."""
 
     @abc.abstractmethod
     def diagonal(self) -> Vector: ...

@@ -52,10 +52,11 @@ def propose(
     gradient, curvature, scale = model.gradient, model.curvature, model.scale
     room, diagonal = jnp.where(gradient > 0, x - lower, upper - x), curvature.diagonal()
     barrier = jnp.where(room > 0, jnp.abs(gradient) / room, _FROZEN / scale**2)
-    # Across a narrow valley, the rounding of the point gives a slope that is no push on a bound.
-    rounding_squared = _ROUNDING**2 * diagonal * jnp.sum(diagonal * x**2)
-    unpushed = gradient**2 < rounding_squared
-    barrier = jnp.where(unpushed, 0, barrier)
+    unpushed = False
+    if curvature.resolves_narrow_valleys:
+        # Across such a valley, the rounding of the point gives a slope that is no push on a bound.
+        unpushed = gradient**2 < _ROUNDING**2 * diagonal * jnp.sum(diagonal * x**2)
+        barrier = jnp.where(unpushed, 0, barrier)
     shift = barrier + curvature.ridge() + 1e-100 / scale**2
     most_damping = norm(gradient * scale) / radius  # This much always meets the radius.
 
@@ -65,7 +66,10 @@ def propose(
     def refine(search: _DampingSearch) -> _DampingSearch:
         damping = search.next_damping
         solve = curvature.factor(shift + (damping + search.frozen * _FROZEN) / scale**2)
-        step = search.frozen_step - solve(gradient + curvature.times(search.frozen_step))
+        if curvature.resolves_narrow_valleys:
+            step = search.frozen_step - solve(gradient + curvature.times(search.frozen_step))
+        else:
+            step = -solve(gradient)
         length, first = norm(step / scale), search.count == 0
         # Newton's method on 1 / length, which is nearly linear in the damping.
         weighted = step / scale**2

@@ -154,6 +154,18 @@ def test_a_fit_worse_than_the_mean_has_not_converged():
     assert fit.success and fit.rss > np.sum((noise - noise.mean()) ** 2)
 
 
+def test_a_step_without_slopes_is_no_plateau_to_nelder_mead():
+    class Stairs(jx.Curve):
+        rate: float = 1.8
+
+        def observe(self, t):
+            return {"y": jnp.floor(self.rate * t)}
+
+    problem = jx.Problem(Stairs(), jx.Data(STEPS, {"y": VALUES - 1}))
+    fit = jx.fit(problem, method=jx.SingleShooting(optimizer=jx.NelderMead()))
+    assert fit.success and fit.rss == pytest.approx(0.1)
+
+
 def peaks(offset, second):
     times = np.linspace(-5, 5, 41)
     values = 3 * np.exp(-(times**2)) + second * np.exp(-4 * (times - 3) ** 2)
