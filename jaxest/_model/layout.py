@@ -90,8 +90,6 @@ class Layout:
     def select(self, names: str | Iterable[str] | None) -> tuple[int, ...]:
         """The slots of several names, in the order given. `None` selects every parameter."""
         if names is None:
-            for name in self._complex_fields():
-                raise _complex_parameter(name)
             return tuple(s for field in self.fields if not field.tabulated for s in field.slots)
         names = [names] if isinstance(names, str) else names
         return tuple(dict.fromkeys(slot for name in names for slot in self.slots(name)))
@@ -133,15 +131,15 @@ class Layout:
             replaced.append(array)
         return tuple(replaced)
 
-    def _complex_fields(self) -> list[str]:
-        """They serve as constants, but must not be passed over where parameters are meant."""
+    def complex_fields(self) -> list[str]:
+        """They serve as constants, and cannot be named as parameters."""
         constants = [part for part in self.parts if isinstance(part, _Constant)]
         return [part.name for part in constants if is_complex(part.value)]
 
     def _unknown(self, name: str) -> InputError:
         field_name = name.split("[")[0]
         if positions_of(
-            field_name.removesuffix(".real").removesuffix(".imag"), self._complex_fields()
+            field_name.removesuffix(".real").removesuffix(".imag"), self.complex_fields()
         ):
             return _complex_parameter(name)
         for field in self.fields:
@@ -201,7 +199,7 @@ def layout_and_arrays(model: object) -> tuple[Layout, Arrays]:
 def _complex_parameter(name: str) -> InputError:
     return InputError(
         f"{name!r} is complex, but parameters are real. Give each part a field, as in `self.re + "
-        "1j * self.im`; or, to keep it as a constant, name the parameters that you mean."
+        "1j * self.im`; or leave it out of the parameters, to keep it as a constant."
     )
 
 

@@ -63,6 +63,7 @@ def read_objective(
     require_pointwise(layout, frozenset().union(*predictors.values()))
     columns, unused = match_columns(data, outputs, reserved)
     given, blanks = read_conditions(conditions, data, layout)
+    passed_over = layout.complex_fields() if estimate is None else []
     if estimate is None:
         conditioned = set.intersection(*map(set, given.values())).union(slot for _, slot in blanks)
         estimate = [layout.names[slot] for slot in layout.select(None) if slot not in conditioned]
@@ -84,6 +85,7 @@ def read_objective(
     _check_increments(model, data, outputs, measurements, experiments)
     notes = [
         *_notes(model, data, columns, unused, weights),
+        *map(_held_for_being_complex, passed_over),
         *unused_solver_options(layout, settings),
     ]
     by_index = {outputs.index(output): column for output, column in columns.items()}
@@ -136,6 +138,13 @@ def _check_increments(
             f"{data.row_name(int(measured.row[empty[0]]))} is measured at t0, so it covers no time. Pass "
             "the start of its interval as t0."
         )
+
+
+def _held_for_being_complex(name: str) -> str:
+    return (
+        f"{name!r} is complex, so it is held fixed. To estimate it, give each part a field, as in "
+        "`self.re + 1j * self.im`."
+    )
 
 
 def _notes(

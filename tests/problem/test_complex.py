@@ -102,12 +102,25 @@ def line(model, values, **options):
     return jx.Problem(model, jx.Data(TIMES, {"y": values}), **options)
 
 
+def test_a_complex_field_is_held_fixed_with_a_note():
+    class Gain(jx.Curve):
+        impedance: complex = 3 + 4j
+        a: float = 1.0
+
+        def observe(self, t):
+            return {"y": self.a * abs(self.impedance) * t}
+
+    fit = jx.fit(line(Gain(), 10 * TIMES))
+    assert fit.estimates == pytest.approx({"a": 2})
+    assert "'impedance' is complex, so it is held fixed" in " ".join(str(fit).split())
+    assert jx.sensitivities(Gain(), TIMES).parameters == ("a",)
+
+
 REFUSED = {
     "real data": lambda: line(Line(), TIMES),
     "real output": lambda: line(Real(), 1j * TIMES),
-    "parameter": lambda: line(Line(a=1j), 1j * TIMES),
     "named parameter": lambda: line(Line(a=np.array(1j)), 1j * TIMES, estimate=["a"]),
-    "sensitivity": lambda: jx.sensitivities(Real(a=1j), TIMES),
+    "sensitivity": lambda: jx.sensitivities(Real(a=1j), TIMES, parameters=["a"]),
     "value": lambda: line(Real(), TIMES).nll({"a": np.complex128(1j)}),
     "bound": lambda: line(Real(), TIMES, estimate={"a": (0, np.complex128(1 + 1j))}),
     "traced parameter": lambda: jax.jit(lambda a: jx.simulate(Line(a=a), TIMES))(1j),
