@@ -58,7 +58,7 @@ class ShootingEnd:
     def evaluation(self) -> tuple[Evaluation, bool]:
         """The likelihood and its Jacobian, and whether they are those of the real model."""
         if self.finisher == Finisher.SEGMENTS:
-            mesh = self.meshers.segments(self.packed)
+            mesh = dataclasses.replace(self.meshers.segments, anticipates=False)(self.packed)
             return self._on_mesh(mesh, self.paths.segments, _SEGMENT_WEIGHT), True
         found = evaluate(self.packed, self._natural(self.x))
         failed = np.any(found.outcome.status) or not np.isfinite(found.nll)

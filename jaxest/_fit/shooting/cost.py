@@ -43,9 +43,11 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         packed, summary = self.packed, self.packed.summary
         start = jnp.where(jnp.isnan(summary.measured_starts), start, summary.measured_starts)
         start = jnp.clip(start, packed.box.lower, packed.box.upper)
-        initial = packed.initial_states(packed.box.to_natural(start))[:, None]
-        nodes = jnp.where(jnp.isnan(summary.guess), initial, summary.guess)[:, 1:]
-        return jnp.maximum(self._joined(start, nodes), self.bounds()[0])
+        values = packed.box.to_natural(start)
+        initial = packed.initial_states(values)[:, None]
+        nodes = jnp.where(jnp.isnan(summary.guess), initial, summary.guess)
+        nodes += packed.node_offsets(values)
+        return jnp.maximum(self._joined(start, nodes[:, 1:]), self.bounds()[0])
 
     def bounds(self) -> tuple[Vector, Vector]:
         packed, summary = self.packed, self.packed.summary

@@ -37,6 +37,7 @@ class Path(NamedTuple):
     likelihood: Array
     """The objective of single shooting, if the model's predictions were those of this path."""
     nodes: Array
+    """Without their offsets."""
     signals: Array
     weight: Array
     defect: Array
@@ -105,7 +106,7 @@ class MeshDescent(Optimiser[PenaltyCost, _StagedState, Path]):
             stop=jnp.where(broken, Stop.STALLED, loop.stop),
             iterations=loop.iterations,
             likelihood=likelihood,
-            nodes=now.nodes,
+            nodes=now.nodes - packed.node_offsets(packed.box.to_natural(x)),
             signals=now.signals,
             weight=stage.weight,
             defect=defect,

@@ -78,6 +78,10 @@ class Mesh(eqx.Module):
     def propagators(self, state_jacobians: Array) -> Float[Array, "steps states states"]:
         """Matrices whose product carries a small change of state along the trajectory."""
 
+    def offsets(self, system: ModelSystem) -> Nodes | None:
+        """What the nodes hold beyond the states, if anything."""
+        return None
+
     @classmethod
     def padded_alike(cls, meshes: list[Self]) -> list[Self]:
         """Meshes for equally many times, padded where their shapes would differ."""

@@ -49,6 +49,15 @@ class MeshedProblem(PackedProblem):
 
         return map_rows(initial, self.experiments)
 
+    def node_offsets(self, values: Array) -> Float[Array, "experiments nodes states"] | float:
+        """See `Mesh.offsets`."""
+
+        def offsets(experiment: Experiments, mesh: Mesh) -> Array | None:
+            return mesh.offsets(self.system(experiment, self.local(experiment, values)))
+
+        found = map_rows(offsets, self.experiments, self.mesh)
+        return 0.0 if found is None else found
+
 
 def with_mesh(
     packed: PackedProblem, mesh: Mesh, traits: ModelTraits, schedule: WeightSchedule

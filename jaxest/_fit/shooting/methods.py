@@ -78,7 +78,8 @@ class _MeshMethod(Method):
         traits = probe_model(objective.packed, objective.nominal)
         timing = probe_timing(objective.packed, objective.nominal)
         splines = dataclasses.replace(self._spline_mesher(), timing=timing)
-        return Discretisation(traits, splines, SegmentMesher(self.segments))
+        moves_doses = splines.held is not None and structure_of(objective.packed.layout).lasting
+        return Discretisation(traits, splines, SegmentMesher(self.segments, bool(moves_doses)))
 
     def _run(self, objective: Objective, starts: Start, batch: Batch) -> ShootingRun:
         limit = self.max_iterations or _MAX_ITERATIONS

@@ -2,16 +2,19 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._dynamics import doses
 from ..._dynamics.outputs import increment_mask
 from ..._dynamics.system import ModelSystem, State
 from ..._dynamics.times import time_tolerance
 from ..._integrate.status import Solution
+from ..._linalg.products import crossprod
 from ..._problem.packed import PackedProblem
 from .mesh import Leaf, LocalProblem, Mesh, MeshValues, Nodes, Windowed
 
@@ -51,9 +54,32 @@ class Segments(Mesh):
     """Each segment's start, its times of observation, and its end, repeated as padding."""
     point_nodes: Int[Leaf, "*experiments points"]
     point_slots: Int[Leaf, "*experiments points"]
+    anticipates: bool = eqx.field(static=True, default=False)
+    """Whether the unknowns may move a bolus across a node. See `offsets`."""
+
+    def offsets(self, system: ModelSystem) -> Nodes | None:
+        """A share of each bolus ahead of a node, which grows to all of it as the bolus comes near.
+
+        The state at a node jumps when a bolus moves across it, and a descent would stall there.
+        With this share added, the node changes continuously, and stays positive if the state does.
+        """
+        if not self.anticipates:
+            return None
+        times = jnp.append(self.times[:, 0], self.times[-1, -1])
+        lengths = jnp.diff(times, append=times[-1])
+        lengths = jnp.where(lengths > 0, lengths, jnp.max(lengths) + (jnp.max(lengths) == 0))
+        breaks = doses.break_times(system, padded=False)[None, :]
+        shares = 1 - (breaks - times[:, None]) / lengths[:, None]
+        is_ahead = (breaks > passed_before(times)[:, None]) & (shares > 0)
+        is_ahead &= np.arange(times.size)[:, None] > 0  # The first node is the initial state.
+        return crossprod(jnp.where(is_ahead, shares, 0).T, doses.changes(system, 0.0)[0])
 
     def evaluate(self, local: LocalProblem, sizes: Array, nodes: Nodes) -> MeshValues:
         count, unknowns = nodes.shape[1], local.values.size
+        by_local, offsets = jax.jacfwd(
+            lambda values: (self.offsets(local.system(values)),) * 2, has_aux=True
+        )(local.values)
+        nodes = nodes if offsets is None else nodes - offsets
         columns, outcome = self._solve(local, sizes, nodes)
         states = columns[:, :, 0]
         integrated = columns.shape[2] - 1 - count
@@ -61,19 +87,23 @@ class Segments(Mesh):
         tangents = jnp.swapaxes(columns[:, :, 1:], 2, 3) / units[None, None, None, :]
 
         # The columns are by a segment's own node, by the next node, and by the local unknowns.
-        def jacobian(tangents: Array, by_next: Array) -> Array:
+        def jacobian(first: Leaf, tangents: Array, by_next: Array) -> Array:
             by_next = jnp.broadcast_to(by_next[None], (len(tangents), count, count))
-            unused = jnp.zeros((len(tangents), count, unknowns - integrated))
-            blocks = [tangents[..., :count], by_next, tangents[..., count:], unused]
-            return jnp.concatenate(blocks, axis=2)
+            by_nodes = jnp.concatenate([tangents[..., :count], by_next], axis=2)
+            direct = jnp.pad(tangents[..., count:], ((0, 0), (0, 0), (0, unknowns - integrated)))
+            if offsets is not None:
+                moves = jnp.concatenate([by_local[first], by_local[first + 1]], axis=1)
+                direct -= jnp.sum(by_nodes[..., None] * moves[:, None], axis=2)
+            return jnp.concatenate([by_nodes, direct], axis=2)
 
         def at(slots: Leaf) -> Windowed:
             where = self.point_nodes, slots
-            blocks = jacobian(tangents[where], jnp.zeros((count, count)))
+            blocks = jacobian(self.point_nodes, tangents[where], jnp.zeros((count, count)))
             return Windowed(self.point_nodes, states[where], blocks)
 
         jumps = states[:, -1] - nodes[1:]
-        defects = Windowed(self.defect_nodes, jumps, jacobian(tangents[:, -1], -jnp.eye(count)))
+        by_all = jacobian(self.defect_nodes, tangents[:, -1], -jnp.eye(count))
+        defects = Windowed(self.defect_nodes, jumps, by_all)
         counts = increment_mask(local.packed.layout).any()
         earlier = at(jnp.maximum(self.point_slots - 1, 0)) if counts else None
         by_state, status = tangents[:, -1, :, :count], jnp.max(outcome.status)
@@ -111,6 +141,7 @@ class SegmentMesher:
     """Cuts each experiment at times of observation, with equally many in each segment."""
 
     segments: int | None = None
+    anticipates: bool = False
 
     @property
     def held(self) -> None:
@@ -124,7 +155,8 @@ class SegmentMesher:
         count = min(self.segments or plenty, points)
         slots = 1 + -(-points // count)
         each = [_cut(*own, count, slots) for own in zip(experiments.t0.tolist(), experiments.times)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        mesh = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        return dataclasses.replace(mesh, anticipates=self.anticipates)
 
 
 def _cut(t0: float, times: Leaf, count: int, slots: int) -> Segments:

@@ -1,6 +1,7 @@
 """Meshes over doses and switches. For linear equations, one linear solve makes the defects vanish."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -129,6 +130,17 @@ def test_segments_pass_what_falls_on_a_node_once(lasting):
     assert found[:, 1] == pytest.approx(exact(more) - exact(model), abs=1e-6)
     by_onset = -np.exp(-model.k * (TIMES - 0.5)) * (TIMES > 0.49)
     assert found[:, 2] == pytest.approx(by_onset, abs=1e-6)
+
+
+def test_defects_do_not_jump_when_a_bolus_moves_across_a_node():
+    def defects(when):
+        objective = objective_for(Fed(when=(when, -1, -1, -1)), ("amount", "when[0]"))
+        mesh = SegmentMesher(anticipates=True)(objective.packed)
+        return jax.device_get(_at_zero_nodes(objective.packed, mesh, objective.nominal).defects)
+
+    assert defects(0.3 - 1e-9).value == pytest.approx(defects(0.3 + 1e-9).value, abs=1e-6)
+    slopes = (defects(0.34 + 1e-4).value - defects(0.34 - 1e-4).value) / 2e-4
+    assert defects(0.34).jacobian[..., -1] == pytest.approx(slopes, abs=1e-3)
 
 
 class Lit(jx.ODE):
