@@ -16,6 +16,7 @@ from ._errors import FitError, InputError, SolveError
 from ._fit import Fit, NelderMead, OneStep, SingleShooting, fit, fit_many
 from ._fit.shooting import ContinuousShooting, MultipleShooting
 from ._homotopy import solve_all
+from ._integrate.bdf import BDF
 from ._integrate.rodas import Rodas5P
 from ._integrate.status import Status
 from ._io.petab import read_petab, read_sbml, write_petab_parameters
@@ -42,6 +43,7 @@ from ._version import __version__ as __version__
 
 # fmt: off
 __all__ = [
+    "BDF",
     # Models, and solving them
     "ODE", "Map", "Curve", "Input", "Dose", "Event", "models",
     "simulate", "steady_state", "Rodas5P", "Status",

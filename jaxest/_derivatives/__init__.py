@@ -1,7 +1,7 @@
 """The rules by which a solve is differentiated."""
 
-from .controlled import Automatic, Controlled
+from .controlled import Adjoint, Automatic, Controlled
 from .through_steps import Forward, Reverse
 
 CONTROLLED, FORWARD, REVERSE = Controlled(), Forward(), Reverse()
-AUTOMATIC = Automatic()
+ADJOINT, AUTOMATIC = Adjoint(), Automatic()

@@ -20,7 +20,9 @@ from .._dynamics.times import INFINITE_TIME, time_tolerance
 from .._integrate.settings import DerivativeRule, Settings
 from .._integrate.solve import solve
 from .._integrate.status import Solution
+from .adjoint import pull_back
 from .directions import parameter_sizes
+from .linear_map import linear_map
 from .sensitivity_system import DIRECTIONS, SensitivitySystem
 
 _Solved = tuple[Solution, Mode | None]
@@ -47,8 +49,21 @@ class Controlled(DerivativeRule):
         return system.jump(crossing, t, z)
 
 
+class Adjoint(Controlled):
+    """Gradients come from the adjoint equations. Jacobians still come from the sensitivities."""
+
+    name = "adjoint"
+
+    def uses_adjoint(self, parameters: int, times: int) -> bool:
+        return True
+
+
 class Automatic(Controlled):
-    """The default. It is controlled, but a method that needs only a gradient may choose another."""
+    """The default, which gets a gradient in whichever of the two ways is cheaper."""
+
+    def uses_adjoint(self, parameters: int, times: int) -> bool:
+        # The adjoint starts afresh at each time. These costs were measured on published models.
+        return parameters > 20 + times / 5
 
 
 @eqx.filter_custom_jvp
@@ -61,15 +76,16 @@ def _solve_jvp(
     primals: tuple[System, Array, Settings], tangents: tuple[System, Array | None, Settings]
 ) -> tuple[_Solved, _Solved]:
     (system, times, settings), (system_tangent, times_tangent, _) = primals, tangents
-    if sum(leaf.size for leaf in jax.tree.leaves(system_tangent)):
-        directions, combine = _enclosing(system, system_tangent) or _basis(system, system_tangent)
-        extended = SensitivitySystem(system, directions)
-        (columns, outcome), modes = _solve(extended, times, settings)
-        blocks = extended.blocks(columns)
-        states, tangent = blocks[:, :, 0], combine(blocks[:, :, 1 : 1 + extended.count])
+    count = sum(leaf.size for leaf in jax.tree.leaves(system_tangent))
+    is_plain = system is system.base and system.base.dynamics.is_integrated and not _is_enclosed()
+    if count and not (is_plain and settings.derivatives.uses_adjoint(count, times.size)):
+        ((states, outcome), modes), tangent = _with_tangent(system, times, settings, system_tangent)
     else:
         (states, outcome), modes = _solve(system, times, settings)
         tangent = jnp.zeros_like(states)
+        if count:  # Only later does it turn out whether JAX wants this tangent, or its transpose.
+            point = system, times, settings
+            tangent = linear_map(_tangent, pull_back, point, system_tangent, states)
     if times_tangent is not None and system.base.dynamics.is_integrated:
         finite = jnp.minimum(times, INFINITE_TIME)
         # At a break the state is the one after it, so the slope must be too.
@@ -80,17 +96,37 @@ def _solve_jvp(
     return (Solution(states, outcome), modes), (Solution(tangent, of_outcome), of_modes)
 
 
+def _with_tangent(
+    system: System, times: Array, settings: Settings, tangent: System
+) -> tuple[_Solved, Array]:
+    directions, combine = _enclosing(system, tangent) or _basis(system, tangent)
+    extended = SensitivitySystem(system, directions)
+    (columns, outcome), modes = _solve(extended, times, settings)
+    blocks = extended.blocks(columns)
+    solved = Solution(blocks[:, :, 0], outcome), modes
+    return solved, combine(blocks[:, :, 1 : 1 + extended.count])
+
+
+def _tangent(point: tuple[System, Array, Settings], tangent: System) -> Array:
+    return _with_tangent(*point, tangent)[1]
+
+
+def _is_enclosed() -> bool:
+    try:
+        lax.axis_size(DIRECTIONS)
+    except NameError:
+        return False
+    return True
+
+
 def _enclosing(system: System, tangent: System) -> tuple[System, _Combination] | None:
     """The directions of the solve whose initial state holds this one, if there is such a solve.
 
     A pre-equilibration then carries as many tangents as the experiment, not one for each number.
     """
-    if system is not system.base:
+    if system is not system.base or not _is_enclosed():
         return None
-    try:
-        own = lax.axis_index(DIRECTIONS)
-    except NameError:
-        return None
+    own = lax.axis_index(DIRECTIONS)
     return lax.all_gather(tangent, DIRECTIONS), lambda columns: columns[:, :, own]
 
 

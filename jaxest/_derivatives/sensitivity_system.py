@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from .._dynamics.mode import Crossing, Discrete, Mode
 from .._dynamics.system import ModelSystem, RowGroups, State, System, timing_fields
 from .._linalg.dense import finite_part
+from .._linalg.square import Factors
 from .directions import differentiate_along
 
 DIRECTIONS = "jaxest_directions"
@@ -99,12 +100,12 @@ class SensitivitySystem(System):
         return jax.tree.map(_join, *pair)
 
     def resolve(
-        self, t: Array, z: State, mode: Mode | None, h: Array, inverse: Array, rhs: State
+        self, t: Array, z: State, mode: Mode | None, h: Array, factors: Factors, rhs: State
     ) -> State:
         """The Jacobian is block triangular, with that of `inner` in every diagonal block."""
 
         def solve(rhs: State) -> State:
-            return self.inner.resolve(t, self.blocks(z)[:, 0], mode, h, inverse, rhs)
+            return self.inner.resolve(t, self.blocks(z)[:, 0], mode, h, factors, rhs)
 
         def response(system: System, parts: RowGroups) -> RowGroups:
             return jax.jvp(

@@ -11,6 +11,7 @@ from jax._src import util as jax_util
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
+from .._linalg.sparse import Pattern
 from .._model.base import Model
 from .._model.layout import Arrays, Layout
 from . import calls, jumps
@@ -18,6 +19,7 @@ from .graph import Graph, Rewrite, equations_in, evaluate
 from .kinds import dynamics_of
 from .powers import is_singular, regular_at_zero
 from .products import as_sum, is_small_product
+from .sparsity import jacobian_entries
 from .structure import structure_of
 from .switches.detection import find_switches, may_jump
 from .switches.held import Switches
@@ -26,6 +28,8 @@ Function = Callable[[Arrays, Array, Array], Array]
 """Of the model's numbers, the time and the state."""
 _Call = Callable[[Model, Array, Array], Array]
 
+_FEWEST_SPARSE_STATES = 13
+"""Below this, a dense inverse is the faster whatever the pattern."""
 _INFINITE_IN_RULES = ("log", "pow")
 _INFINITE_IN_OUTPUTS = ("div", "log", "pow")
 """Rate laws are full of quotients, and guarding them all would slow every step of a solve."""
@@ -60,6 +64,23 @@ def equations_of(layout: Layout) -> TracedEquations:
     declares_jumps = bool(structure.jump_times or structure.events)
     switches.check(f"{layout.kind.__name__}.vector_field", declares_jumps)
     return TracedEquations(rule, switches if switches.count or structure.events else None)
+
+
+@_cached
+def pattern_of(layout: Layout, infused: tuple[int, ...]) -> Pattern | None:
+    """Where the Jacobian may be nonzero; `None` if it is better held as a dense matrix."""
+    states, switches = (
+        len(calls.state_names(layout.build(layout.zeros()))),
+        equations_of(layout).switches,
+    )
+    # Sliding couples all the states that the switch reads to all those that it affects.
+    if states < _FEWEST_SPARSE_STATES or (switches and switches.slidable):
+        return None
+    rows, columns = jacobian_entries(_trace(layout, dynamics_of(layout).rule))
+    rows = np.concatenate([rows, np.array(infused, int)])
+    columns = np.concatenate([columns, states + np.arange(len(infused))])
+    pattern = Pattern(states + len(infused), rows, columns)
+    return pattern if pattern.elimination else None
 
 
 @_cached

@@ -16,11 +16,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import dense
+from .._linalg.sparse import Pattern
+from .._linalg.sparse_product import take
+from .._linalg.square import DenseSquare, Factors, SparseSquare, SquareMatrix
 from .._model.base import Model
 from .._model.layout import Arrays, Layout
 from . import calls, crossing, doses, sliding
 from .dependence import fields_used
-from .equations import equations_of
+from .equations import equations_of, pattern_of
 from .kinds import Dynamics, dynamics_of
 from .mode import Crossing, Discrete, Mode
 from .structure import Structure, structure_of
@@ -31,6 +34,7 @@ Directions = tuple[Array | None, ...]
 """For each field, how it moves along each direction (the leading axis); `None` if it is fixed."""
 RowGroups = list[Array]
 """A state cut into groups of rows."""
+_FEW_CROSSINGS = 20
 
 
 class System(eqx.Module):
@@ -70,9 +74,9 @@ class System(eqx.Module):
 
     @abc.abstractmethod
     def resolve(
-        self, t: Array, z: State, mode: Mode | None, h: Array, inverse: Array, rhs: State
+        self, t: Array, z: State, mode: Mode | None, h: Array, factors: Factors, rhs: State
     ) -> State:
-        """Solve (c I - h J) x = rhs for the Jacobian J of `rule`, given the base's `inverse`."""
+        """Solve (c I - h J) x = rhs for the Jacobian J of `rule`, given the base's `factors`."""
 
     @abc.abstractmethod
     def jump(self, at: Crossing, t: Array, z: State, order: int = 0) -> tuple[State, Discrete]:
@@ -113,8 +117,20 @@ class ModelSystem(System):
         return equations_of(self.layout).switches
 
     @property
+    def pattern(self) -> Pattern | None:
+        return pattern_of(self.layout, self.structure.infused)
+
+    @property
     def has_crossings(self) -> bool:
         return bool(self.structure.breaks or self.switches)
+
+    @property
+    def restarts_often(self) -> bool:
+        """Whether a solve may well have more than a few crossings."""
+        switches = self.switches
+        if switches and (switches.has_tables or switches.is_periodic.any()):
+            return True
+        return self.structure.breaks + (switches.count if switches else 0) > _FEW_CROSSINGS
 
     def moving(self, directions: Directions) -> "ModelSystem":
         """A tangent of this system in which only the model's fields move."""
@@ -124,6 +140,10 @@ class ModelSystem(System):
     def clock(self, t: Array) -> Array:
         """The time that the model sees."""
         return t
+
+    def farthest_step(self, t: Array) -> Array | float:
+        """How far a step from `t` may go, if the equations hide something that it could miss."""
+        return np.inf
 
     def point(self, t: Array, y: Array) -> list[Array]:
         """The inputs of the model's traced functions."""
@@ -169,18 +189,26 @@ class ModelSystem(System):
         slope = self.slope(t, jnp.concatenate([part.ravel() for part in parts]), mode)
         return [part.reshape(-1, 1) for part in self.cut(slope)]
 
-    def jacobian(self, t: Array, z: State, mode: Mode | None) -> Float[Array, "states states"]:
+    def jacobian(self, t: Array, z: State, mode: Mode | None) -> SquareMatrix:
+        """That of `rule`, at the first column of `z`."""
+
         def column(parts: RowGroups) -> RowGroups:
             return jax.jvp(lambda parts: self.rule_by_parts(t, parts, mode), (values,), (parts,))[1]
 
-        values, units = self.cut(z[:, :1]), self.cut(np.eye(len(z))[..., None])  # pyright: ignore[reportArgumentType]
-        rows = [part[..., 0] for part in jax.vmap(column, 1, 1)(units)]
-        return dense.finite_part(jnp.concatenate(rows))
+        pattern = self.pattern
+        colours = np.arange(len(z)) if pattern is None else pattern.colours
+        seeds = np.equal.outer(colours, np.arange(colours.max() + 1)).astype(float)
+        values, units = self.cut(z[:, :1]), self.cut(seeds[..., None])  # pyright: ignore[reportArgumentType]
+        found = jnp.concatenate([part[..., 0] for part in jax.vmap(column, 1, 1)(units)])
+        if pattern is None:
+            return DenseSquare(dense.finite_part(found))
+        places = pattern.rows * seeds.shape[1] + colours[pattern.columns]
+        return SparseSquare(pattern, dense.finite_part(take(found.ravel(), places)))
 
     def resolve(
-        self, t: Array, z: State, mode: Mode | None, h: Array, inverse: Array, rhs: State
+        self, t: Array, z: State, mode: Mode | None, h: Array, factors: Factors, rhs: State
     ) -> State:
-        return dense.apply(inverse, rhs)
+        return factors.solve(rhs)
 
     def jump(self, at: Crossing, t: Array, z: State, order: int = 0) -> tuple[State, Discrete]:
         y, discrete = crossing.cross(self, at, t, z[:, 0], order)

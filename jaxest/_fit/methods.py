@@ -103,8 +103,7 @@ class SingleShooting(Method):
 
     Args:
         optimizer: By default, a bounded trust-region Gauss-Newton method. `jx.NelderMead()` needs
-            no derivatives. An optax optimiser suits models with hundreds of parameters; it gets
-            its gradients by reverse mode, unless the problem's `derivatives` says otherwise.
+            no derivatives. An optax optimiser suits models with thousands of parameters.
         max_iterations: The most iterations from one start. By default this is 2,000 for the trust
             region, 50,000 for Nelder-Mead and 5,000 for optax.
 
@@ -131,8 +130,9 @@ class SingleShooting(Method):
 
     def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
         packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)
-        # optax needs only the gradient, which reverse mode gives at one price for all parameters.
-        if isinstance(optimiser, OptaxDescent) and packed.settings.derivatives == AUTOMATIC:
+        # optax needs only the gradient. Reverse mode gives that exactly where nothing is integrated.
+        is_exact = packed.settings.derivatives == AUTOMATIC and not objective.dynamics.is_integrated
+        if isinstance(optimiser, OptaxDescent) and is_exact:
             packed = with_settings(packed, derivatives=REVERSE)
         return End(*minimise(cost_for(packed), packed, optimiser, starts, batch))
 

@@ -15,7 +15,7 @@ from .._integrate.status import Status
 from .._linalg.dense import gram
 from .._linalg.products import Vector
 from .._linalg.qr import FactoredMatrix, semidefinite_root, triangular_root
-from .._linalg.symmetric import DenseMatrix, SymmetricMatrix
+from .._linalg.symmetric import DenseMatrix, LearntMatrix, SymmetricMatrix
 from .._optimise.cost import CostFunction, Expansion, StagedCost, Stop
 from .._problem.evaluate import predict_by_unknowns, with_settings
 from .._problem.packed import PackedProblem, Prediction
@@ -37,6 +37,8 @@ _LARGEST_FALL = 1e-2
 """A straight step takes a value on the log scale down to this share of itself, at most."""
 _LARGE_OFFSET = 1e3
 """Times that lie this many times their span from zero are timestamps."""
+_GAUSS_NEWTON_ADVANTAGE = 8
+"""Adjoints must be about this much cheaper to repay the further iterations that they need."""
 
 ROUNDING = 1e-15
 """The relative error of a value that a few operations have rounded."""
@@ -47,6 +49,8 @@ class _AccuracyStage(NamedTuple):
     typical: Vector
     """The size of each coordinate, as far as the start and the bounds tell."""
     max_steps: Array
+    curvature: SymmetricMatrix | None = None
+    """What has been learnt of it so far, if it cannot be computed."""
 
 
 class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
@@ -61,7 +65,7 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
     def value(self, x: Vector) -> tuple[Array, Array]:
         packed, values = self.packed, self.packed.box.to_natural(x)
         # Under the other rules, the gradient comes from the Jacobian by the unknowns.
-        reverses = packed.settings.derivatives.reverses_steps
+        reverses = packed.settings.derivatives.reverses_steps or packed.uses_adjoint
         prediction = packed.predict(values) if reverses else predict_by_unknowns(values, packed)
         # At the best noise levels, moving them changes nothing to first order.
         levels = packed.likelihood.best_levels(lax.stop_gradient(prediction.signals))
@@ -90,7 +94,9 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
     def next_stage(self, stage: _AccuracyStage, here: Expansion) -> tuple[_AccuracyStage, Array]:
         last = len(_TOLERANCES) - 1
         number = jnp.minimum(stage.number + 1, last)
-        following = _AccuracyStage(number, stage.typical, self.packed.settings.max_steps)
+        following = self.continued_stage(stage, here)._replace(
+            number=number, max_steps=self.packed.settings.max_steps
+        )
         return following, stage.number == last
 
     def continued_stage(self, stage: _AccuracyStage, here: Expansion) -> _AccuracyStage:
@@ -117,11 +123,18 @@ class SingleShootingCost(CostFunction, StagedCost[_AccuracyStage]):
     def expand(self, x: Vector, stage: _AccuracyStage) -> Expansion:
         rtol = jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.number])
         packed = with_settings(self.packed, rtol=rtol, max_steps=stage.max_steps)
+        return self._expand(
+            packed, x, stage, dynamics_of(packed.layout).relative_error(rtol, ROUNDING)
+        )
+
+    def _expand(
+        self, packed: PackedProblem, x: Vector, stage: _AccuracyStage, error: Array | float
+    ) -> Expansion:
+        """With the stage's solver settings, which give the signals this relative `error`."""
         values = packed.box.to_natural(x)
         prediction = packed.linearise(values, tangent_sizes(packed, x, values, stage.typical))
         prediction = _floored(packed, prediction, jnp.asarray(_FLOORS)[stage.number])
         smoothing = jnp.asarray(_SMOOTHINGS)[stage.number]
-        error = dynamics_of(packed.layout).relative_error(rtol, ROUNDING)
         value, gradient, curvature, noise = _gauss_newton(
             packed, values, prediction, smoothing, error, self.uses_qr
         )
@@ -144,9 +157,56 @@ class _TimestampCost(SingleShootingCost):
         return True
 
 
+class _QuasiNewtonCost(SingleShootingCost):
+    """An adjoint gives the gradient alone, so the curvature is learnt from how that changes."""
+
+    def first_stage(self, x: Vector) -> _AccuracyStage:
+        return super().first_stage(x)._replace(curvature=LearntMatrix(jnp.zeros((x.size, x.size))))
+
+    def continued_stage(self, stage: _AccuracyStage, here: Expansion) -> _AccuracyStage:
+        return super().continued_stage(stage, here)._replace(curvature=here.curvature)
+
+    def _expand(
+        self, packed: PackedProblem, x: Vector, stage: _AccuracyStage, error: Array | float
+    ) -> Expansion:
+        def predict(values: Vector) -> tuple[Array, Prediction]:
+            prediction = packed.predict(values)
+            return prediction.signals, prediction
+
+        values, smoothing = packed.box.to_natural(x), jnp.asarray(_SMOOTHINGS)[stage.number]
+        signals, pull_back, prediction = jax.vjp(predict, values, has_aux=True)
+        raised = False
+        if packed.likelihood.needs_positive_mean:
+            signals, raised = packed.likelihood.floored(signals, jnp.asarray(_FLOORS)[stage.number])
+        value, by_signal, _ = packed.likelihood.quadratic(signals, smoothing)
+        (by_values,) = pull_back(jnp.where(raised, 0, by_signal))
+        cost = Cost(value, by_values, jnp.zeros((x.size, x.size)))
+        cost = with_terms(cost, packed.terms, values, smoothing)
+        gradient = cost.gradient * packed.box.slope(values)
+        scale = jnp.where(packed.box.is_log, 1.0, jnp.maximum(jnp.abs(x), stage.typical))
+        # The first guess puts the optimum one large change away.
+        first = jnp.diag((jnp.linalg.norm(gradient * scale) + _TOLERANCES[-1]) / scale**2)
+        assert isinstance(stage.curvature, LearntMatrix)
+        learnt = stage.curvature.matrix
+        noise = error * jnp.sum(jnp.abs(by_signal * signals)) + rounding_error(packed, cost.value)
+        has_failed = (prediction.status == 0) & jnp.isfinite(value) & jnp.any(jnp.isnan(gradient))
+        return Expansion(
+            value=cost.value,
+            gradient=gradient,
+            curvature=LearntMatrix(jnp.where(learnt[0, 0] > 0, learnt, first)),
+            scale=scale,
+            noise=noise,
+            status=jnp.where(has_failed, self.gradient_failure, prediction.status).astype(int),
+            details=jnp.max(prediction.outcome.steps),
+        )
+
+
 def cost_for(packed: PackedProblem) -> type[SingleShootingCost]:
     """The kind of cost that suits a problem."""
-    times = np.asarray(packed.experiments.times)
+    times, rule = np.asarray(packed.experiments.times), packed.settings.derivatives
+    fewer = packed.integrated // _GAUSS_NEWTON_ADVANTAGE
+    if packed.uses_adjoint and rule.uses_adjoint(fewer, times.shape[-1]):
+        return _QuasiNewtonCost
     times = times[np.isfinite(times)]
     has_offset = times.size and np.abs(times).min() > _LARGE_OFFSET * np.ptp(times) > 0
     is_integrated = dynamics_of(packed.layout).is_integrated

@@ -12,6 +12,7 @@ from .._errors import FitError, listing
 from .._inference.covariance import Inference
 from .._inference.diagnostics import chi_squared_warnings, residual_warnings
 from .._inference.freedom import Freedom
+from .._integrate.choice import solver_name
 from .._optimise.cost import Stop
 from .._problem.constraints import ResidualTerm
 from .._problem.evaluate import Evaluation
@@ -52,7 +53,7 @@ def summarise(
         "model": type(problem.model).__name__,
         "method": conclusion.description,
         "noise": "; ".join(distribution.name for distribution in packed.likelihood.distributions),
-        "solver": type(packed.settings.solver).__name__ if packed.settings.solver else "automatic",
+        "solver": solver_name(packed.layout, packed.settings),
         "rtol": float(packed.settings.rtol),
         "seed": seed,
         "time_name": problem.data.time_name,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._dynamics.system import State
 from .._errors import InputError
-from .._linalg.dense import larger, smaller
+from .._linalg.dense import larger, row_maxima, smaller
 from .settings import Settings
 
 _DYNAMIC_RANGE = 1e-6
@@ -62,7 +62,7 @@ def negligible_change(scales: Scales, z: State, settings: Settings) -> State:
     return state + jnp.where(_is_value(z), 0, share * scales.peak)
 
 
-def step_factor(square_error: Array, order: float) -> Array:
+def step_factor(square_error: Array, order: Array | float) -> Array:
     """How much to grow the step, given the mean square of error over tolerance."""
     # A float's bits are nearly its logarithm. That gives the root to 4%, far sooner than a power.
     bits = lax.bitcast_convert_type(jnp.abs(square_error), jnp.int64).astype(float)
@@ -77,7 +77,7 @@ def slack_for(scales: Scales, error: State) -> tuple[Array, Array]:
     That error is tiny where the vector field has a bounded jump, but not at a singularity. A state
     that has yet to move is not nearing one, so it is allowed more.
     """
-    worst, peak = jnp.max(jnp.abs(error), axis=1), scales.peak[:, 0]
+    worst, peak = row_maxima(jnp.abs(error)), scales.peak[:, 0]
     harmless = jnp.all(worst <= jnp.where(peak == 0, 1e-5, 1e-10) * jnp.maximum(jnp.max(peak), 1))
     # The slack halves with each step that is kept, so this factor lasts for about a dozen.
     return jnp.maximum(scales.slack, 1e4 * worst), harmless

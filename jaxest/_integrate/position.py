@@ -66,8 +66,7 @@ class Position(NamedTuple):
         return self.stops.is_located | self.has_reached(self.next_stop, t0)
 
 
-def start(system: System, span: Array, settings: Settings) -> Position:
-    z = system.initial()
+def start(system: System, z: State, span: Array, settings: Settings) -> Position:
     base, values = lax.stop_gradient((system.base, z))
     status = finiteness(z, of_state=Status.INITIAL_NOT_FINITE)
     if base.structure.breaks:
@@ -98,38 +97,38 @@ def finiteness(
     return jnp.where(jnp.all(jnp.isfinite(z[:, 0])), tangents, of_state).astype(int)
 
 
-def cross(
-    system: System, at: Position, span: Array, settings: Settings, recent: Callable[[Array], Array]
-) -> Position:
-    """Pass a threshold that the state has reached; or else a break; or else the switches in time.
+def crossing_at(
+    base: ModelSystem, at: Position, settings: Settings, recent: Callable[[Array], Array]
+) -> Crossing:
+    """A threshold that the state has reached; or else a break; or else the switches in time.
 
     `recent(age)` is how the state differed a short time ago.
     """
-    base, stops = lax.stop_gradient(system.base), at.stops
+    stops = at.stops
     assert stops is not None and at.discrete is not None
     is_break = ~stops.is_located & at.has_reached(stops.break_time, base.t0)
     index = jnp.where(is_break, stops.break_index, -1)
     crossed = stops.crossed | (jnp.arange(stops.crossed.size) == index)
-    t = base.t0 + at.t
-    age = 1e-13 * at.t + 2 * time_tolerance(t)  # Just longer than the time is uncertain by.
+    # Just longer than the time is uncertain by.
+    age = 1e-13 * at.t + 2 * time_tolerance(base.t0 + at.t)
     approach = jnp.where(stops.is_located, recent(age), 0)
-    rule = settings.derivatives
-    crossing = Crossing(
-        at.discrete,
-        stops.is_located,
-        approach,
-        index,
-        crossed,
-        _window(base, crossed),
-        rule.while_loop,
-    )
-    z, discrete = rule.jump(system, crossing, t, at.z)
+    window, while_loop = _window(base, crossed), settings.derivatives.while_loop
+    return Crossing(at.discrete, stops.is_located, approach, index, crossed, window, while_loop)
+
+
+def cross(
+    system: System, at: Position, crossing: Crossing, span: Array, settings: Settings
+) -> Position:
+    base, stops, crossed = lax.stop_gradient(system.base), at.stops, crossing.crossed
+    assert stops is not None
+    t = base.t0 + at.t
+    z, discrete = settings.derivatives.jump(system, crossing, t, at.z)
     discrete = lax.stop_gradient(discrete)
     horizon = jnp.asarray(INFINITE_TIME if settings.steady else span + time_tolerance(t + span))
     y = lax.stop_gradient(z[:, 0])
     switch_time = locate.next_in_time(base, discrete, at.t, y, span, horizon)
     if base.switches is not None:  # Those that fall with a break have their turn after it.
-        switch_time = jnp.where(is_break, at.t, switch_time)
+        switch_time = jnp.where(crossing.break_index >= 0, at.t, switch_time)
     repeats = jnp.where(at.steps == stops.steps, stops.repeats + 1, 0)
     is_endless = repeats > settings.max_steps + 2 * crossed.size
     status = jnp.where(is_endless, Status.TOO_MANY_STEPS, finiteness(z))

@@ -51,6 +51,10 @@ class DerivativeRule(abc.ABC):
     ) -> tuple[State, Discrete]:
         """The state just after a crossing, and the discrete state."""
 
+    def uses_adjoint(self, parameters: int, times: int) -> bool:
+        """Whether a gradient by so many parameters, of a solve at so many times, is an adjoint's."""
+        return False
+
     def while_loop(
         self, condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree
     ) -> Tree:

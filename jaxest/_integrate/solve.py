@@ -9,15 +9,13 @@ from jaxtyping import Array
 from .._arrays import select
 from .._dynamics.mode import Mode
 from .._dynamics.system import State, System
-from . import solvers
+from .choice import choose_solvers
 from .position import Position, finiteness, start
-from .rodas import Rodas5P
 from .settings import Settings
 from .status import Outcome, Solution, Status, nan_unless
 from .stepping import Samples, Stepper, StiffnessLimits
-from .tsit5 import LeanTsit5
 
-_LIMITS_WITH_FALLBACK = StiffnessLimits(taken=0, to_come=300)
+LIMITS_WITH_FALLBACK = StiffnessLimits(taken=0, to_come=300)
 """With both solvers compiled, changing over costs little."""
 _LIMITS_ALONE = StiffnessLimits(taken=3000, to_come=3000)
 """Higher, since giving up then costs the compilation of another program."""
@@ -32,28 +30,31 @@ def solve(system: System, times: Array, settings: Settings) -> tuple[Solution, M
     return solver(system, times, settings)
 
 
+def finite_span(times: Array) -> Array:
+    return lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
+
+
 def _solve_ode(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
     t0 = system.base.t0
     times = times - t0
-    span = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
+    span = finite_span(times)
     automatic = settings.solver is None
     falls_back = automatic and (settings.stiff_fallback or settings.steady)
 
+    solver, stiff_solver = choose_solvers(system.base, settings)
+
     def run_stiff(at: Position) -> tuple[Position, Samples]:
-        return Stepper(system, Rodas5P(), span, settings, settles=settings.steady).run(at, times)
+        return Stepper(system, stiff_solver, span, settings, settles=settings.steady).run(at, times)
 
     def continue_stiff(at: Position, early: Samples) -> tuple[Position, Samples]:
         at, late = run_stiff(at._replace(status=jnp.where(going_on, 0, at.status)))
         return at, jax.vmap(select)(early.reached, early, late)
 
-    at = start(system, span, settings)
-    if isinstance(settings.solver, Rodas5P):
+    at = start(system, system.initial(), span, settings)
+    if solver is None:
         at, samples = run_stiff(at)
     else:
-        solver = (
-            LeanTsit5() if settings.solver is None else solvers.prepare(settings.solver, settings)
-        )
-        limits = _LIMITS_WITH_FALLBACK if falls_back else _LIMITS_ALONE
+        limits = LIMITS_WITH_FALLBACK if falls_back else _LIMITS_ALONE
         at, samples = Stepper(system, solver, span, settings, limits=limits).run(at, times)
         if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
             stiff = (at.status == Status.TOO_MANY_STEPS) & _outruns_stability(system, at)

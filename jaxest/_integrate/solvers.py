@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -15,6 +15,19 @@ from .settings import Settings, Solver
 
 Step = tuple[PyTree, PyTree, dict[str, PyTree], PyTree, diffrax.RESULTS]
 """The new state, its error, the dense output, the solver's state, and whether the step worked."""
+
+
+class Attempt(NamedTuple):
+    """A step, with the verdict on it."""
+
+    z: Array
+    error: Array
+    dense: PyTree
+    state: PyTree
+    """To go on from, whether or not the step is kept."""
+    is_kept: Array
+    factor: Array
+    """For the size of the next step."""
 
 
 class DenseOutput(diffrax.AbstractLocalInterpolation):

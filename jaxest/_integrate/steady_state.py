@@ -57,7 +57,7 @@ def _is_still(system: System, at: Position, z: State, earlier: State, settings: 
     """
     t, peak = system.base.t0 + at.t, at.scales.peak
     negligible = control.negligible_change(at.scales, z, settings)
-    limit = linalg.apply(jnp.abs(system.base.jacobian(t, z, at.mode)), negligible)
+    limit = system.base.jacobian(t, z, at.mode).magnitudes_times(negligible)
     eventual = linalg.finite_part(system.base.rule(jnp.array(INFINITE_TIME), z[:, :1], at.mode))
     balanced = jnp.all(jnp.abs(system.rule(t, z, at.mode)) <= limit)
     balanced &= jnp.all(jnp.abs(eventual) <= limit[:, :1])

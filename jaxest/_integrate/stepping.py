@@ -9,14 +9,15 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import select
-from .._dynamics.mode import Mode
+from .._dynamics.mode import Crossing, Mode
 from .._dynamics.system import State, System
 from .._dynamics.times import time_tolerance
 from .._linalg import dense as linalg
-from . import control, locate
+from . import bdf, control, locate
 from . import steady_state as rest
-from .position import Position, cross, finiteness
+from .position import Position, cross, crossing_at, finiteness
 from .settings import Settings, Solver
+from .solvers import Attempt
 from .status import Status
 from .terms import SystemTerm
 from .tsit5 import LeanTsit5
@@ -42,7 +43,9 @@ class Samples(NamedTuple):
     """The mode at each time, if the state may slide, for the slope there."""
 
 
-class _Carry(NamedTuple):
+class SolveState(NamedTuple):
+    """A position, with what one solver needs to go on from it."""
+
     position: Position
     solver_state: PyTree
     step_start: Array
@@ -77,88 +80,92 @@ class Stepper:
 
     def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Samples]:
         """The final position, and the state at each time."""
-        solver_state = self._init_solver(at)
-        dense = self.solver_step.eval_shape(at.t, at.t, at.z, solver_state, at.mode)[2]
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dense)
         rest_check = rest.first_check(at, self.span) if self.settles else None
-        carry = _Carry(at, solver_state, at.t, at.t, blank, jnp.array(0), rest_check)
-        carry, samples = lax.scan(self._reach, carry, times)
+        carry, samples = lax.scan(self._reach, self.begin(at, rest_check), times)
         return carry.position, samples
 
-    def _reach(self, carry: _Carry, target: Array) -> tuple[_Carry, Samples]:
-        fixed = lax.stop_gradient(target)
+    def begin(self, at: Position, rest_check: rest.RestCheck | None) -> SolveState:
+        solver_state = self._init_solver(at)
+        dense = self.solver_step.eval_shape(at, at.t, solver_state).dense
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dense)
+        return SolveState(at, solver_state, at.t, at.t, blank, jnp.array(0), rest_check)
+
+    def can_step(self, carry: SolveState, target: Array) -> Array:
+        at = carry.position
+        going = (at.t < self._goal(carry, target)) & (at.status == Status.SUCCESS)
+        return going & ~at.must_cross(self.base.t0) if self.has_crossings else going
+
+    def can_cross(self, carry: SolveState, target: Array) -> Array:
+        """What falls at the target itself happens first."""
+        if not self.has_crossings:
+            return jnp.array(False)
+        at, last = carry.position, self._goal(carry, target)
+        timely = at.t <= last + time_tolerance(jnp.abs(self.base.t0) + last)
+        timely |= jnp.isinf(target) & self.settles
+        return at.must_cross(self.base.t0) & timely & (at.status == Status.SUCCESS)
+
+    def crossed(self, carry: SolveState, target: Array) -> SolveState:
+        """Pass the break or switch at the current position, if there is one."""
+        if not self.has_crossings:
+            return carry
+        return lax.cond(self.can_cross(carry, target), self._cross, lambda same: same, carry)
+
+    def checked(self, carry: SolveState, target: Array) -> SolveState:
+        """Look whether the state has come to rest, if it is time to."""
+        if not self.settles:
+            return carry
+        due = jnp.isinf(target) & (carry.position.t >= self._goal(carry, target))
+        due &= ~self.can_cross(carry, target)
+        return lax.cond(due, self._check_rest, lambda same: same, carry)
+
+    def _goal(self, carry: SolveState, target: Array) -> Array:
         if self.base.structure.events:
             # A condition that is zero at the target may rise just after.
-            fixed += time_tolerance(jnp.abs(self.base.t0) + fixed) / 2
-        span = self._horizon()
+            target += time_tolerance(jnp.abs(self.base.t0) + target) / 2
+        if carry.rest_check is None:
+            return jnp.minimum(target, self._horizon())
+        return jnp.where(jnp.isinf(target), carry.rest_check.goal, target)
 
-        def goal(carry: _Carry) -> Array:
-            if carry.rest_check is None:
-                return jnp.minimum(fixed, span)
-            return jnp.where(jnp.isinf(fixed), carry.rest_check.goal, fixed)
+    def _reach(self, carry: SolveState, target: Array) -> tuple[SolveState, Samples]:
+        fixed, while_loop = lax.stop_gradient(target), self.settings.derivatives.while_loop
 
-        def can_step(carry: _Carry) -> Array:
-            at = carry.position
-            going = (at.t < goal(carry)) & (at.status == Status.SUCCESS)
-            return going & ~at.must_cross(self.base.t0) if self.has_crossings else going
+        def stretch(carry: SolveState) -> SolveState:
+            carry = while_loop(lambda c: self.can_step(c, fixed), self.attempt, carry)
+            return self.checked(self.crossed(carry, fixed), fixed)
 
-        def can_cross(carry: _Carry) -> Array:
-            if not self.has_crossings:
-                return jnp.array(False)
-            # What falls at the target itself happens first.
-            at, last = carry.position, goal(carry)
-            timely = (at.t <= last + time_tolerance(jnp.abs(self.base.t0) + last)) | (
-                jnp.isinf(fixed) & self.settles
-            )
-            return at.must_cross(self.base.t0) & timely & (at.status == Status.SUCCESS)
+        def is_short(carry: SolveState) -> Array:
+            return self.can_step(carry, fixed) | self.can_cross(carry, fixed)
 
-        def stretch(carry: _Carry) -> _Carry:
-            carry = self.settings.derivatives.while_loop(can_step, self._attempt, carry)
-            if self.has_crossings:
-                carry = lax.cond(can_cross(carry), self._cross, lambda same: same, carry)
-            if self.settles:
-                due = jnp.isinf(fixed) & (carry.position.t >= goal(carry)) & ~can_cross(carry)
-                carry = lax.cond(due, self._check_rest, lambda same: same, carry)
-            return carry
-
-        if self.has_crossings or self.settles:
-            carry = self.settings.derivatives.while_loop(
-                lambda c: can_step(c) | can_cross(c), stretch, carry
-            )
-        else:
-            carry = stretch(carry)
+        is_one_stretch = not (self.has_crossings or self.settles)
+        carry = stretch(carry) if is_one_stretch else while_loop(is_short, stretch, carry)
         return carry, self._state_at(carry, target)
 
-    def _state_at(self, carry: _Carry, target: Array) -> Samples:
+    def _state_at(self, carry: SolveState, target: Array) -> Samples:
         at = carry.position
         inside = (carry.step_start < at.t) & (target <= at.t)
         z = at.z
         if self.settings.derivatives.through_steps:
             shift = jnp.where(inside | jnp.isinf(target), 0, target - lax.stop_gradient(target))
             z += shift * linalg.finite_part(self.term.vf(at.t, z, at.mode))
-        z = jnp.where(inside, self._piece(carry).evaluate(jnp.where(inside, target, at.t)), z)
+        z = jnp.where(inside, self.interpolant(carry).evaluate(jnp.where(inside, target, at.t)), z)
         reached = (at.status == Status.SUCCESS) | (inside & (target < at.t))
         slides = at.mode is not None and at.mode.leader.size
         reached &= self.settles | jnp.isfinite(target)
         return Samples(z, reached, at.mode if slides else None)
 
-    def _attempt(self, carry: _Carry) -> _Carry:
+    def attempt(self, carry: SolveState) -> SolveState:
         """Try one step, keep it if it is accurate enough, and choose the next size."""
         at = carry.position
         end, longest = self._limits(at)
         # A step that would end within 1% of a stop is stretched, to leave no sliver.
         t1 = jnp.where(at.t + 1.01 * at.h < end, at.t + at.h, end)
-        z1, error, dense, solver_state = self.solver_step(
-            at.t, t1, at.z, carry.solver_state, at.mode
+        z1, error, dense, solver_state, keep, factor = self.solver_step(at, t1, carry.solver_state)
+        allowed, peak = control.allowed_error(
+            at.scales, *lax.stop_gradient((at.z, z1)), self.settings
         )
-        old, new, error = lax.stop_gradient((at.z, z1, error))
-        allowed, peak = control.allowed_error(at.scales, old, new, self.settings)
-        square_error = linalg.total((error / allowed) ** 2) / (len(error) * self.system.columns)
-        keep = square_error <= 1
 
         # The shortest step still advances the time by several floats.
         shortest = 1e-15 * at.t + 1e-24 * jnp.where(self.span > 0, self.span, 1)
-        factor = control.step_factor(square_error, cast(float, self.solver.error_order(self.term)))
         # A step cut short by a break says nothing against the size that was planned.
         h = linalg.larger((t1 - at.t) * factor, jnp.where(keep & (t1 == end), at.h, shortest))
         stuck = ~keep & (at.h <= shortest)
@@ -186,8 +193,7 @@ class Stepper:
             steps=steps,
             status=status,
         )
-        solver_state = select(keep, solver_state, carry.solver_state)
-        carry = _Carry(position, solver_state, at.t, t1, dense, stiff_run, carry.rest_check)
+        carry = SolveState(position, solver_state, at.t, t1, dense, stiff_run, carry.rest_check)
         return self._stop_at_threshold(carry, keep, at.h) if self.watches else carry
 
     def _horizon(self) -> Array:
@@ -204,11 +210,11 @@ class Stepper:
             longest = jnp.where(self.span > 0, longest, at.h)
         if self.settles:
             end, longest = (jnp.where(at.t < self.span, x, jnp.inf) for x in (end, longest))
-        return jnp.minimum(end, at.next_stop), longest
+        return jnp.minimum(jnp.minimum(end, at.next_stop), self.base.farthest_step(at.t)), longest
 
-    def _stop_at_threshold(self, carry: _Carry, keep: Array, planned: Array) -> _Carry:
+    def _stop_at_threshold(self, carry: SolveState, keep: Array, planned: Array) -> SolveState:
         """Cut the step just taken short where the state first passes a threshold, if it does."""
-        at, piece = carry.position, self._piece(carry)
+        at, piece = carry.position, self.interpolant(carry)
         assert at.discrete is not None and at.stops is not None
         fixed = lax.stop_gradient(piece)
         t, found, resolved, margins = locate.first_in_step(
@@ -233,37 +239,57 @@ class Stepper:
         stiff = (stiff_run >= _STIFF_RUN) & (spent | hopeless)
         return jnp.where(stiff, Status.STIFF, spent * Status.TOO_MANY_STEPS).astype(int)
 
-    def _cross(self, carry: _Carry) -> _Carry:
-        """Pass the break or switch at the current position, and restart the solver beyond it."""
-        at, piece = carry.position, lax.stop_gradient(self._piece(carry))
+    def crossing(self, carry: SolveState) -> Crossing:
+        """The break or switch at the current position."""
+        at, piece = carry.position, lax.stop_gradient(self.interpolant(carry))
 
         def recent(age: Array) -> Array:
             change = piece.evaluate(at.t, jnp.maximum(at.t - age, carry.step_start))[:, 0]
             return jnp.where(carry.step_start < at.t, change, 0)
 
-        after = cross(self.system, at, self.span, self.settings, recent)
+        return crossing_at(self.base, at, self.settings, recent)
+
+    def _cross(self, carry: SolveState) -> SolveState:
+        at = carry.position
+        after = cross(self.system, at, self.crossing(carry), self.span, self.settings)
         return carry._replace(
             position=after, solver_state=self._init_solver(after), step_start=at.t
         )
 
-    def _check_rest(self, carry: _Carry) -> _Carry:
+    def _check_rest(self, carry: SolveState) -> SolveState:
         assert carry.rest_check is not None
         position, rest_check = rest.check_rest(
             self.system, carry.position, carry.rest_check, self.settings
         )
         return carry._replace(position=position, rest_check=rest_check)
 
-    def _piece(self, carry: _Carry) -> diffrax.AbstractLocalInterpolation:
-        return self.solver.interpolation_cls(t0=carry.step_start, t1=carry.step_end, **carry.dense)
+    def interpolant(self, carry: SolveState) -> diffrax.AbstractLocalInterpolation:
+        dense = carry.dense or bdf.dense_output(carry.solver_state)
+        return self.solver.interpolation_cls(t0=carry.step_start, t1=carry.step_end, **dense)
 
     def _init_solver(self, at: Position) -> PyTree:
+        if isinstance(self.solver, bdf.BDF):
+            return bdf.begin(self.term.implicit(at.mode), at.t, at.z)
         return self.solver.init(self.term, at.t, at.t + at.h, at.z, at.mode)
 
-    def _solver_step(
-        self, t0: Array, t1: Array, z: State, state: PyTree, mode: Mode | None
-    ) -> PyTree:
-        z1, error, dense, state, result = self.solver.step(self.term, t0, t1, z, mode, state, False)
+    def _solver_step(self, at: Position, t1: Array, state: PyTree) -> Attempt:
+        def allowed(z1: State) -> State:
+            return control.allowed_error(at.scales, *lax.stop_gradient((at.z, z1)), self.settings)[
+                0
+            ]
+
+        entries = len(at.z) * self.system.columns
+        if isinstance(self.solver, bdf.BDF):  # It chooses its order and its step size together.
+            equations = self.term.implicit(at.mode)
+            return bdf.attempt(equations, state, t1, lambda z1: entries**-0.5 / allowed(z1))
+        z1, error, dense, new_state, result = self.solver.step(
+            self.term, at.t, t1, at.z, at.mode, state, False
+        )
         assert error is not None
+        error = lax.stop_gradient(error)
         if result is not diffrax.RESULTS.successful:
             error = jnp.where(result == diffrax.RESULTS.successful, error, 1e100)  # Rejects it.
-        return z1, error, dense, state
+        square_error = linalg.total((error / allowed(z1)) ** 2) / entries
+        keep = square_error <= 1
+        factor = control.step_factor(square_error, cast(float, self.solver.error_order(self.term)))
+        return Attempt(z1, error, dense, select(keep, new_state, state), keep, factor)

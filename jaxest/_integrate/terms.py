@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import diffrax
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._dynamics.mode import Mode
 from .._dynamics.system import RowGroups, State, System
-from .._linalg.dense import invert
+from .bdf import ImplicitEquations
 
 _MOST_PARTS = 4
 """Separate rows make faster code, but each one adds to the compile time."""
@@ -52,5 +51,11 @@ class SystemTerm(diffrax.ODETerm):
     ) -> Callable[[State], State]:
         """A function that applies the inverse of (shift I - h J), for the Jacobian J at `z`."""
         t = self.system.base.t0 + t
-        inverse = invert(shift * jnp.eye(len(z)) - h * self.system.base.jacobian(t, z, mode))
-        return lambda rhs: self.system.resolve(t, z, mode, h, inverse, rhs)
+        factors = self.system.base.jacobian(t, z, mode).factorise(shift, h)
+        return lambda rhs: self.system.resolve(t, z, mode, h, factors, rhs)
+
+    def implicit(self, mode: Mode | None) -> ImplicitEquations:
+        base = self.system.base
+        return ImplicitEquations(
+            lambda t, z: self.vf(t, z, mode), lambda t, z: base.jacobian(base.t0 + t, z, mode)
+        )

@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 Weights = Sequence[float] | Sequence[Array] | Array | np.ndarray
 
-_LARGEST_INLINE_INVERSE = 64
-"""Beyond this size, LAPACK is worth the break that it makes in the compiled loop."""
+_LARGEST_INLINE_PRODUCT = 64
+"""Beyond this size, a library's product is worth the break that it makes in the compiled loop."""
+_LARGEST_INLINE_REDUCTION = 4000
+"""XLA hands a reduction of 4,096 entries to a library, which would break up the compiled loop."""
 
 
 def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -24,8 +26,6 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     size = len(matrix)
     if size == 1:
         return 1 / matrix
-    if size > _LARGEST_INLINE_INVERSE:
-        return jnp.linalg.inv(matrix)
     index = jnp.arange(size)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The matrix product. XLA would hand even a tiny one to a library."""
     size = len(matrix)
-    if size > _LARGEST_INLINE_INVERSE or columns.shape[1] == 1 or jax.default_backend() != "cpu":
+    if size > _LARGEST_INLINE_PRODUCT or columns.shape[1] == 1 or jax.default_backend() != "cpu":
         return matrix @ columns
 
     def add(k: Array, product: Array) -> Array:
@@ -72,7 +72,15 @@ def put(stack: Array, index: Array, entry: Array) -> Array:
 
 def total(matrix: Array) -> Array:
     """The sum of all entries, by rows first so that it runs on whole vectors."""
+    if matrix.size > _LARGEST_INLINE_REDUCTION:
+        return jnp.sum(lax.map(jnp.sum, matrix))
     return jnp.sum(jnp.sum(matrix, axis=0))
+
+
+def row_maxima(matrix: Array) -> Array:
+    if matrix.size > _LARGEST_INLINE_REDUCTION:
+        return lax.map(jnp.max, matrix)
+    return jnp.max(matrix, axis=1)
 
 
 def larger(first: ArrayLike, second: ArrayLike) -> Array:

@@ -21,6 +21,9 @@ class SymmetricMatrix(eqx.Module):
     resolves_narrow_valleys: ClassVar[bool] = False
     """Whether it keeps eigenvalues that are below the rounding of the largest."""
 
+    is_learnt: ClassVar[bool] = False
+    """Whether it knows nothing but what `bfgs_update` has told it."""
+
     @abc.abstractmethod
     def diagonal(self) -> Vector: ...
 
@@ -71,3 +74,17 @@ class DenseMatrix(SymmetricMatrix):
         added, removed = jnp.outer(change, change), jnp.outer(expected, expected)
         updated = self.matrix + added / seen - removed / assumed
         return DenseMatrix(jnp.where(usable, updated, self.matrix))
+
+
+class LearntMatrix(DenseMatrix):
+    is_learnt = True
+
+    def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "LearntMatrix":
+        """With Powell's damping, which keeps it positive definite whatever the change is."""
+        expected = self.times(step)
+        seen, assumed = jnp.sum(step * change), jnp.sum(step * expected)
+        share = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)
+        change = share * change + (1 - share) * expected
+        added = jnp.outer(change, change) / jnp.sum(step * change)
+        updated = self.matrix + added - jnp.outer(expected, expected) / assumed
+        return LearntMatrix(jnp.where(wanted & (assumed > 0), updated, self.matrix))

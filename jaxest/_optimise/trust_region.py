@@ -131,7 +131,7 @@ def _judge_trial(
     accepted = evaluated & (state.opens_stage | (ratio > 1e-4))
     # With large residuals, Gauss-Newton converges only linearly, and its steps line up with the
     # direction in which its curvature is most wrong. Near an optimum, one update corrects that.
-    near = ~state.opens_stage & (gain < 1)
+    near = ~state.opens_stage & ((gain < 1) | there.curvature.is_learnt)
     step, change = trial.point - state.x, there.gradient - here.gradient
     there = there._replace(curvature=there.curvature.bfgs_update(step, change, near))
     x, here = select(accepted, (trial.point, there), (state.x, here))

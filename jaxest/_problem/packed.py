@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._arrays import Tree, rows_of
 from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics.equations import outputs_of
+from .._dynamics.kinds import dynamics_of
 from .._dynamics.outputs import as_increments
 from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
@@ -110,6 +111,13 @@ class PackedProblem(eqx.Module):
     terms: tuple[Term, ...]
     settings: Settings
     equilibrations: Equilibrations | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def uses_adjoint(self) -> bool:
+        """Whether a gradient should come from `predict` in reverse mode, and not from `linearise`."""
+        points = self.experiments.times.shape[-1]
+        is_integrated = dynamics_of(self.layout).is_integrated
+        return is_integrated and self.settings.derivatives.uses_adjoint(self.integrated, points)
 
     def predict(self, values: Array) -> Prediction:
         """The signals at these natural values of the unknowns."""

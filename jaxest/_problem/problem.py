@@ -154,7 +154,8 @@ class Problem:
             2.76
         """
         packed, vector, levels = override(self._objective, self._objective.packed, values)
-        values_only = not packed.settings.derivatives.through_steps and not is_traced(packed)
+        values_only = not (packed.settings.derivatives.through_steps or packed.uses_adjoint)
+        values_only &= not is_traced(packed)
         if under_transform((packed, vector, levels)):
             return negative_log_likelihood(packed, vector, levels, values_only).value
         value, outcome = trying_explicit_first(

@@ -7,20 +7,21 @@ from jaxtyping import Array
 
 from .._arrays import Numbers, as_floats, is_traced
 from .._cache import enable_cache
-from .._derivatives import AUTOMATIC, CONTROLLED, FORWARD, REVERSE
+from .._derivatives import ADJOINT, AUTOMATIC, CONTROLLED, FORWARD, REVERSE
 from .._dynamics.kinds import dynamics_of
 from .._errors import InputError, require_count, unknown_name
+from .._integrate.bdf import BDF
 from .._integrate.settings import Settings, Solver
 from .._model.layout import Layout
 
-Derivatives = Literal["controlled", "forward", "reverse"]
+Derivatives = Literal["controlled", "adjoint", "forward", "reverse"]
 
 RTOL = 1e-8
 SENSITIVITY_RTOL = 1e-10
 """Tighter, since rank and standard errors amplify the error of a sensitivity."""
 MAX_STEPS = 200_000
 
-_RULES = {rule.name: rule for rule in (CONTROLLED, FORWARD, REVERSE)}
+_RULES = {rule.name: rule for rule in (CONTROLLED, ADJOINT, FORWARD, REVERSE)}
 
 
 def make_settings(
@@ -40,6 +41,11 @@ def make_settings(
         )
     if derivatives not in (None, *_RULES):
         raise unknown_name("kind of derivatives", derivatives, _RULES)
+    if isinstance(solver, BDF) and derivatives and _RULES[derivatives].through_steps:
+        raise InputError(
+            f"derivatives={derivatives!r} cannot differentiate the iterations within a step of "
+            "BDF. Leave `derivatives` out, or use `solver=jx.Rodas5P()`."
+        )
     relative = _tolerance("rtol", RTOL if rtol is None else rtol, least=1e-15, most=1)
     if relative.ndim:
         raise InputError(f"rtol must be one number; got {relative.size}.")

@@ -58,10 +58,10 @@ def simulate(
         rtol: The relative tolerance, 1e-8 by default.
         atol: The absolute tolerance, or one for each state. By default it follows their sizes.
         max_steps: When to give up, 200,000 by default.
-        derivatives: How JAX transforms differentiate the solve. With "controlled", the default,
-            derivatives are integrated with the state, under error control. "forward" and
-            "reverse" differentiate the solver's steps, with no such control; "reverse" is the
-            fast way to a gradient with respect to hundreds of parameters.
+        derivatives: How JAX transforms differentiate the solve. "controlled" integrates the
+            sensitivity equations, and "adjoint" gets gradients from the adjoint equations, both
+            under error control. By default the cheaper is chosen. "forward" and "reverse"
+            differentiate the solver's steps, with no such control.
 
     Returns:
         The states and outputs at each time.

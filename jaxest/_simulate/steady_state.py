@@ -15,7 +15,7 @@ from .._dynamics.kinds import dynamics_of
 from .._dynamics.structure import Structure
 from .._dynamics.system import ModelSystem, State
 from .._errors import InputError, SolveError
-from .._integrate.rodas import Rodas5P
+from .._integrate.choice import AutomaticStiff
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Status
 from .._model.base import ODE, Model, StateValues
@@ -86,7 +86,7 @@ def steady_state(
         raise InputError(f"steady_state needs an ODE, but {type(model).__name__} is not one.")
     if np.ndim(t := as_floats(t)):
         raise InputError(f"t must be one time; got {t.size}.")
-    settings = make_settings(solver=Rodas5P(), rtol=rtol, atol=atol, max_steps=max_steps)
+    settings = make_settings(solver=AutomaticStiff(), rtol=rtol, atol=atol, max_steps=max_steps)
     kind = _FromState if not is_traced(t) and t == np.inf else _ClockStopped
     # Fields that the equations ignore are blanked, so that they get no sensitivity equations.
     used = zip(arrays, _dynamic_fields(kind, layout))

@@ -53,6 +53,8 @@ class Switches:
         self.is_curved = ~self.is_watched & self._mask(lambda n: _reads(n, Trait.CURVED))
         self.is_affine = ~self.is_watched & ~self.is_curved
         self.is_periodic = ~self.is_watched & self._mask(lambda n: Trait.PERIODIC in n.traits)
+        self.has_tables = any(node.compute is not COMPARISON for node in self._nodes)
+        """Whether some number has many thresholds to pass."""
         self.in_triggers = self._mask(set(self._ancestors(graph.outputs[1:])).__contains__)
 
     def slope(self, point: Sequence[Array], sides: Sides) -> Array:

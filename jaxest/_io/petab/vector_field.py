@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._linalg.sparse_product import ConstantMatrix
 from .expressions import ONE, OPERATIONS, Expr, apply, number, walk
 from .tape import Tape, Vector
 
@@ -45,7 +46,7 @@ class _Products(NamedTuple):
     def factors(self, array: Vector, t: Array, y: Array, slots: Vector) -> list[Array]:
         if self.others.results:
             array = jnp.concatenate([array, self.others(t, y, slots)])
-        return [_take(array, picks) for picks in self.picks]
+        return [ConstantMatrix.picking(picks, array.size) @ array for picks in self.picks]
 
 
 class MatrixForm(NamedTuple):
@@ -81,11 +82,8 @@ class MatrixForm(NamedTuple):
     def __call__(self, t: Array, y: Array, slots: Vector) -> Array:
         factors = self.constants.factors(slots, t, y, slots)
         factors += self.variables.factors(y, t, y, slots)
-        matrix = np.zeros(self.shape)
-        for row, column, coefficient in self.matrix:
-            matrix[row, column] = coefficient
         products = OPERATIONS["multiply"].on_arrays(*factors or [jnp.ones(self.shape[1])])
-        return jnp.matmul(matrix, products)
+        return ConstantMatrix(self.shape, *np.reshape(self.matrix, (-1, 3)).T) @ products
 
 
 class _Monomial:
@@ -163,9 +161,3 @@ def _factors(term: _Monomial) -> list[Expr]:
     for base, power in term.powers.items():
         factors += [base] * power if power in (1, 2) else [apply("power", base, power)]
     return factors
-
-
-def _take(array: Vector, indices: tuple[int, ...]) -> Array:
-    """A gather, without the operations that JAX would add to check and wrap the indices."""
-    entries = jnp.asarray(array).at[np.array(indices)]
-    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)

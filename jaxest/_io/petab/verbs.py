@@ -12,7 +12,7 @@ from ..._atomic import as_path, replacing
 from ..._config import own_settings
 from ..._errors import InputError, unknown_name
 from ..._fit.result import Fit
-from ..._integrate.rodas import Rodas5P
+from ..._integrate.choice import AutomaticStiff
 from ..._integrate.settings import Solver
 from ..._model.base import ODE
 from ..._model.layout import spread
@@ -37,7 +37,7 @@ def read_petab(
 
     Args:
         yaml_path: The problem's YAML file. It and the files that it names must be local.
-        solver: A diffrax solver. The default is the stiff `Rodas5P()`, since such models are stiff
+        solver: A diffrax solver. By default a stiff one is chosen, since such models are stiff
             somewhere within their bounds. Pre-equilibration uses it too.
         rtol: The relative tolerance, as for `simulate`. It holds in pre-equilibration too.
         atol: The absolute tolerance, as for `simulate`. It holds in pre-equilibration too.
@@ -82,7 +82,7 @@ def read_petab(
 
     if not isinstance(yaml_path, str | os.PathLike):
         raise InputError(f"Expected the path of a YAML file; got {type(yaml_path).__name__}.")
-    solver = Rodas5P() if solver is None else solver
+    solver = AutomaticStiff() if solver is None else solver
     settings = make_settings(
         solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, derivatives=derivatives
     )
