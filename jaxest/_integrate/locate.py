@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._arrays import select
 from .._dynamics import crossing, sliding
-from .._dynamics.mode import Discrete
+from .._dynamics.mode import Discrete, Mode
 from .._dynamics.switches.held import Gaps
 from .._dynamics.switches.intervals import Enclosure
 from .._dynamics.system import ModelSystem
@@ -46,6 +46,17 @@ def next_in_time(
     return jnp.minimum(
         time, _first_curved(system, discrete, t, y, span, jnp.minimum(time, horizon))
     )
+
+
+def switch_after(system: ModelSystem, t: Array, y: Array, span: Array) -> tuple[Array, Mode]:
+    """`next_in_time` outside a solve, and the mode until then. No switch may lie at `t` itself."""
+    switches = system.switches
+    assert switches is not None
+    mode, no_gaps = Mode.undecided(switches), jnp.zeros((2, switches.count))
+    sides = switches.updated(system.point(system.t0 + t, y), mode.sides, no_gaps)[0]
+    mode = mode._replace(sides=sides)
+    discrete = Discrete(mode, no_gaps, jnp.zeros(0, bool), jnp.zeros(0), jnp.array(False))
+    return next_in_time(system, discrete, t, y, span, span), mode
 
 
 class _March(NamedTuple):

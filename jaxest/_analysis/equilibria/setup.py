@@ -2,15 +2,22 @@
 
 from collections.abc import Mapping
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from ..._arrays import as_floats
 from ..._dynamics import calls
+from ..._dynamics.system import ModelSystem
 from ..._errors import InputError, listing, unknown_name
 from ..._fit.starts import latin_hypercube
+from ..._integrate.locate import switch_after
 from ..._model.base import ODE, Model
 from ..._model.inputs import inputs_of
+from ..._model.layout import layout_and_arrays
 from .equations import EquilibriumEquations, linearise_model
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -19,6 +26,10 @@ Bounds = Mapping[str, tuple[float, float]]
 _PROBED_TIMES = np.geomspace(1.234e-3, 1.234e6, 28)
 # With two more for each state, these samples are many more than the directions they must span.
 _SPARE_SAMPLES = 48
+# Periodic switches never end, and each costs two probes.
+_PROBED_SWITCHES = 100
+# The search for the next switch starts this share of the time later, which is clear of rounding.
+_PAST_SWITCH = 1e-12
 
 
 def equilibrium_equations(model: Model, bounds: Bounds, t: float | None) -> EquilibriumEquations:
@@ -104,6 +115,7 @@ def _require_autonomous(
 ) -> None:
     """Compare the `rates` at time 0 with those at and between the times where they may change."""
     breaks = [table.times for table in inputs_of(model)]
+    breaks += [_switch_times(model, samples[0])]
     breaks += jax.tree.leaves(getattr(model, "jump_times", tuple)())
     times = np.unique(np.concatenate([_PROBED_TIMES, np.arange(1.0, 4), *map(np.ravel, breaks)]))
     times = times[np.isfinite(times)]
@@ -115,6 +127,27 @@ def _require_autonomous(
                 "equilibria as it stands. Pass `t=` to freeze them at one time, or set its forcing "
                 "to zero."
             )
+
+
+def _switch_times(model: Model, y: np.ndarray) -> np.ndarray:
+    """The first times after 0 at which a switch is passed, and then infinities."""
+    system = ModelSystem(*layout_and_arrays(model), jnp.zeros(()))
+    try:
+        switches = system.switches
+    except InputError:  # Jumps that a solve could not follow are no obstacle to Newton's method.
+        switches = None
+    return np.zeros(0) if switches is None else np.asarray(_first_switches(system, jnp.asarray(y)))
+
+
+@eqx.filter_jit
+def _first_switches(system: ModelSystem, y: Array) -> Array:
+    def advance(t: Array, _: None) -> tuple[Array, Array]:
+        beyond = t + _PAST_SWITCH * (t + _PROBED_TIMES[0])
+        t = switch_after(system, beyond, system.at_state(y)[:, 0], jnp.array(_PROBED_TIMES[-1]))[0]
+        t = jnp.where(jnp.isfinite(beyond), t, jnp.inf)
+        return t, t
+
+    return lax.scan(advance, jnp.zeros(()), length=_PROBED_SWITCHES)[1]
 
 
 def _directions(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -37,7 +37,7 @@ def following_data(
     marks = np.interp(np.union1d(times[[0, -1]], corners), times, measure)
     spare = intervals - repeats.sum() - 1
     counts = np.diff(np.round(marks / marks[-1] * spare).astype(int))
-    inner = [np.linspace(*ends, count + 2)[1:-1] for *ends, count in zip(marks, marks[1:], counts)]
+    inner = [np.linspace(a, b, count + 2)[1:-1] for a, b, count in zip(marks, marks[1:], counts)]
     inner = np.interp(np.concatenate(inner), measure, times)
     return np.sort(np.concatenate([times[[0, -1]], inner, corners.repeat(repeats)]))
 

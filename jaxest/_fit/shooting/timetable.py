@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._dynamics import doses
-from ..._dynamics.mode import Discrete, Mode
-from ..._dynamics.system import ModelSystem, timing_fields
+from ..._dynamics.equations import equations_of
+from ..._dynamics.mode import Mode
+from ..._dynamics.system import timing_fields
 from ..._dynamics.times import RELATIVE_TOLERANCE
-from ..._integrate.locate import next_in_time
+from ..._integrate.locate import switch_after
 from ..._problem.packed import Experiments, PackedProblem
 from .mesh import Leaf
 
@@ -61,12 +62,13 @@ class Timing(NamedTuple):
         if x is not None:
             values = np.where(self.moves_jumps, packed.box.to_natural(np.asarray(x)), values)
         (times, effect, bolus, _), (_, may_effect, may_bolus, _) = jax.device_get(
-            [_breaks(packed, own) for own in (values, self.generic)]
+            [_breaks(packed, jnp.asarray(own)) for own in (values, self.generic)]
         )
         found = _all_switches(packed, values, self.state)
         spans = np.asarray(packed.experiments.times)[:, -1] - np.asarray(packed.experiments.t0)
         due = found.time < spans[:, None]
-        switches = [(own.time[keep], own.is_jump[keep]) for own, keep in zip(_rows(found), due)]
+        rows = zip(np.asarray(found.time), np.asarray(found.is_jump), due)
+        switches = [(time[keep], is_jump[keep]) for time, is_jump, keep in rows]
         breaks = zip(times, effect | may_effect, bolus | may_bolus)
         return [Timetable(*own, *others) for own, others in zip(breaks, switches)]
 
@@ -80,7 +82,7 @@ def find_timing(
     # A switch may lie outside the data at the model's own values, so the samples are tried too.
     mixed = np.where(may_move, values, samples[0])
     for own in (mixed, *samples) if may_move.any() else ():
-        local = np.asarray(_breaks(packed, own)[-1])
+        local = np.asarray(_breaks(packed, jnp.asarray(own))[-1])
         local = local | _all_switches(packed, own, state, _CHUNK).moved_by.any(axis=1)
         moves[unknowns[local & (unknowns >= 0)]] = True
     return Timing(mixed, samples[0], state, moves & may_move)
@@ -121,7 +123,7 @@ def _breaks(packed: PackedProblem, values: Array) -> tuple[Array, ...]:
         system = packed.system(experiment, local)
         boluses, rates = doses.changes(system, resolution(t0, experiment.times[-1] - t0))
         is_bolus = jnp.any(boluses != 0, axis=1)
-        is_declared = np.arange(len(boluses)) < system.structure.jump_times
+        is_declared = jnp.arange(len(boluses)) < system.structure.jump_times
         has_effect = is_declared | is_bolus | jnp.any(rates != 0, axis=1)
         moved_by = jnp.any((jax.jacfwd(times)(local) != 0) & has_effect[:, None], axis=0)
         return times(local) - t0, has_effect, is_bolus, moved_by
@@ -137,10 +139,6 @@ class _Switches(NamedTuple):
     """The unknowns that move each jump."""
 
 
-def _rows(found: _Switches) -> list[_Switches]:
-    return list(map(_Switches, *found))
-
-
 def _all_switches(
     packed: PackedProblem, values: np.ndarray, state: np.ndarray, most: int = MOST_SWITCHES + 1
 ) -> _Switches:
@@ -148,13 +146,15 @@ def _all_switches(
     chunks = [
         _Switches(np.zeros((count, 0)), np.zeros((count, 0), bool), np.zeros((count, 0, unknowns)))
     ]
-    switches = ModelSystem(packed.layout, packed.arrays, t0).switches
+    switches = equations_of(packed.layout).switches
     if switches is None or switches.count == switches.watched:
         return chunks[0]
     # From just before t0, so that a switch which lies there shows what moves it.
     since = -2 * resolution(t0, np.asarray(packed.experiments.times)[:, -1] - t0)
     while np.isfinite(since).any() and (len(chunks) - 1) * _CHUNK < most:
-        chunks.append(jax.device_get(_next_switches(packed, values, state, since)))
+        chunks.append(
+            jax.device_get(_next_switches(packed, *map(jnp.asarray, (values, state, since))))
+        )
         since = chunks[-1].time[:, -1]
     time, is_jump, moved_by = (np.concatenate(parts, axis=1) for parts in zip(*chunks))
     return _Switches(time, is_jump, moved_by != 0)
@@ -169,7 +169,7 @@ def _next_switches(packed: PackedProblem, values: Array, state: Array, since: Ar
 
         def advance(t: Array, _: None) -> tuple[Array, _Switches]:
             found = lax.cond(
-                t < span, lambda: _switch_after(packed, experiment, local, state, t), lambda: none
+                t < span, lambda: _next_switch(packed, experiment, local, state, t), lambda: none
             )
             return found.time, found
 
@@ -178,23 +178,17 @@ def _next_switches(packed: PackedProblem, values: Array, state: Array, since: Ar
     return lax.map(one, (packed.experiments, since))
 
 
-def _switch_after(
+def _next_switch(
     packed: PackedProblem, experiment: Experiments, local: Array, state: Array, t: Array
 ) -> _Switches:
     system, t0 = packed.system(experiment, local), experiment.t0
     switches, y, span = system.switches, system.at_state(state)[:, 0], experiment.times[-1] - t0
     assert switches is not None
-    step, undecided = resolution(t0, span), Mode.undecided(switches)
-    no_gaps = jnp.zeros((2, switches.count))
-
-    def sides_at(t: Array) -> Array:
-        return switches.updated(system.point(t0 + t, y), undecided.sides, no_gaps)[0]
-
-    before = undecided._replace(sides=sides_at(t + step))
-    discrete = Discrete(before, no_gaps, jnp.zeros(0, bool), jnp.zeros(0), jnp.array(False))
-    time = next_in_time(system, discrete, t + step, y, span, span)
-    passed = ~switches.is_watched & (sides_at(time + step) != before.sides)
-    after = before._replace(sides=jnp.where(passed, sides_at(time + step), before.sides))
+    step = jnp.asarray(resolution(t0, span))
+    time, before = switch_after(system, t + step, y, span)
+    sides = switch_after(system, time + step, y, span)[1].sides
+    passed = ~switches.is_watched & (sides != before.sides)
+    after = before._replace(sides=jnp.where(passed, sides, before.sides))
 
     def slope(mode: Mode) -> tuple[Array, Array]:
         """The slope, and how far rounding may have moved it."""

@@ -155,6 +155,19 @@ def test_a_fit_gives_errors_and_an_equilibrium_can_be_followed():
     np.testing.assert_allclose(one_step.estimates["K"], fit.estimates["K"], rtol=1e-3)
 
 
+def test_a_brief_pulse_counts_as_forcing():
+    class Pulsed(jx.ODE):
+        states = ("x",)
+        height: float = 5.0
+
+        def vector_field(self, t, y):
+            return 1 + self.height * ((t > 41.3) & (t < 41.4)) - y
+
+    with pytest.raises(jx.InputError, match="change with time"):
+        jx.equilibria(Pulsed(), bounds={"x": (0, 5)})
+    assert jx.equilibria(Pulsed(height=0.0), bounds={"x": (0, 5)})[0]["x"] == pytest.approx(1)
+
+
 def test_forcing_must_be_frozen():
     model, bounds = Cubic(c=(0, -1, 0, 0), forcing=2.0), {"x": (-3, 4)}
     with pytest.raises(jx.InputError, match="change with time"):

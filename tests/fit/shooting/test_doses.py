@@ -103,3 +103,18 @@ def test_splines_alone_find_the_amounts_when_they_start_at_the_right_times():
 def test_estimated_times_need_the_polish():
     with pytest.raises(jx.InputError, match="which 'duration'.{2,5}'onset' may move"):
         jx.fit(PROBLEM, method=jx.ContinuousShooting(polish=False))
+
+
+def test_each_data_set_has_splines_for_its_own_schedule():
+    other = {"a": (0.5, -1.0, -1.0, -1.0), "b": (0.0, 3.1, 6.0, 11.2)}
+    options = {"conditions": [f"when[{index}]" for index in range(4)], "noise": jx.Normal(SIGMA)}
+    sets = [data_for(other)[0], DATA]
+    problem = jx.Problem(Dosed(k=3.0, bolus=0.5), sets[0], estimate=["k", "bolus"], **options)
+    found = jx.fit_many(problem, sets, method=jx.ContinuousShooting(polish=False)).estimates
+    rest = list(TRUTH.values())[2:]
+    for schedules, row in zip((other, SCHEDULES), np.asarray(found)):
+        observed = data_for(schedules)[1]
+        best = least_squares(
+            lambda v, s=schedules, y=observed: predicted([*v, *rest], s) - y, [1, 1]
+        )
+        assert row == pytest.approx(best.x, rel=1e-3)

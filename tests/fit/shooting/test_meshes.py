@@ -143,6 +143,24 @@ def test_defects_do_not_jump_when_a_bolus_moves_across_a_node():
     assert defects(0.34).jacobian[..., -1] == pytest.approx(slopes, abs=1e-3)
 
 
+class Reset(jx.ODE):
+    states = ("x",)
+    gain: float = 2.0
+    y0: float = 0.0
+
+    def events(self):
+        return [jx.Event(lambda t, y: t - TIMES[13], lambda t, y: self.gain * y)]
+
+    def vector_field(self, t, y):
+        return jnp.ones(1)
+
+
+def test_an_event_on_a_node_fires_once():
+    objective = objective_for(Reset(), ("gain",))
+    found = solved(objective, SegmentMesher()(objective.packed))
+    assert found[:, 0] == pytest.approx(TIMES + 1 + 1.3 * (TIMES > 0.29), abs=1e-9)
+
+
 class Lit(jx.ODE):
     states = ("x",)
     light: jx.Input
