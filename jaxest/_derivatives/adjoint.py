@@ -127,9 +127,8 @@ class _Backward:
     def _swept(self, piece: Piece, sweep: _Sweep) -> _Sweep:
         """From just after a piece back to its start, with the measurements on the way."""
         system, recording, end = self.system_at(self.numbers), piece.recording, piece.end
-        z, start = jnp.where(end.status == 0, sweep.z, jnp.nan), recording.edges[0]
-        if self.settings.solver is None:  # The solve went on from here with the stiff solver.
-            z = jnp.where(piece.is_last, z, sweep.z)
+        z = jnp.where(piece.following.position.status == 0, sweep.z, jnp.nan)
+        start = recording.edges[0]
         if piece.crossing is not None:
             z = lax.cond(piece.crosses, self._uncrossed, lambda _, same: same, piece, z)
         peak = jnp.maximum(sweep.peak, end.scales.peak[:, 0])

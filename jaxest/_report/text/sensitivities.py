@@ -1,7 +1,7 @@
 """The reports of traditional and generalized sensitivities."""
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import ArrayLike
 
 from ..._analysis.information.gsf import GeneralizedSensitivities
 from ..._arrays import is_traced
@@ -14,7 +14,7 @@ from .wording import counted
 _MOST_WINDOWS = 3
 
 
-def traced_or_batched(name: str, result: object, vector: Array) -> str | None:
+def traced_or_batched(name: str, result: object, vector: ArrayLike) -> str | None:
     """What stands for the report of a traced or batched result; `vector` is 1-D in a single one."""
     if is_traced(result):
         return f"{name}, under a JAX transform"

@@ -37,14 +37,14 @@ def describe_profile(result: Profile) -> Report:
 @report_of(Bootstrap)
 def describe_bootstrap(result: Bootstrap) -> Report:
     settings = result.settings
-    yield Heading(f"{settings['kind'].capitalize()} bootstrap of {settings['model']}")
+    yield Heading(f"{str(settings['kind']).capitalize()} bootstrap of {settings['model']}")
     rows = [
         (name, value, rounded(result.standard_errors[name]), span(*result.intervals[name]))
         for name, value in result.estimates.items()
     ]
     header = ("parameter", "estimate", "std. error", f"{percent(result.level)} interval")
     yield Table(header, rows, most=200)
-    converged = settings["n"] - sum(result.failures.values())
+    converged = int(settings["n"]) - sum(result.failures.values())
     yield Table.of_facts(
         {"fits": f"{converged:,} of {settings['n']:,} converged", "seed": str(settings["seed"])}
     )
