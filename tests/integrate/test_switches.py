@@ -325,3 +325,9 @@ def test_the_only_time_may_be_infinite_in_a_dosed_model():
             return [jx.Dose((0.0, 7.0), "gut", 2.0)]
 
     assert_allclose(jx.simulate(Dosed(), [np.inf]).states, [[0, 5]], atol=1e-7)
+
+
+def test_equilibria_warn_that_a_state_may_rest_on_a_threshold():
+    model = ode(lambda m, t, y: m.a * (y < 1) - y, a=3.0)
+    assert "steady_state" in str(jx.equilibria(model, bounds={"x0": (0, 5)}))
+    assert_allclose(jx.steady_state(model), 1)

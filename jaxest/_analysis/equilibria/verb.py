@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..._arrays import is_traced
 from ..._config import own_settings
 from ..._dynamics import calls
+from ..._dynamics.equations import equations_of
 from ..._dynamics.kinds import dynamics_of
 from ..._errors import InputError, require_count
 from ..._fit.result import Fit
@@ -169,5 +170,18 @@ def _warnings(model: Model, equations: EquilibriumEquations, roots: list[Root]) 
         yield "Some equilibria form a curve or a surface. Only a few of its points are listed."
     if any(root.is_rare for root in roots):
         yield "One was reached from a single start, so others may be missing. Use more `starts`."
+    if _may_slide(model):
+        yield (
+            "The equations jump at a threshold of the state. A state that is pushed onto it from "
+            "both sides may rest there too, and is not listed. `jx.steady_state` finds such a state."
+        )
     if overrides(model, "doses") or overrides(model, "events"):
         yield "These are the equilibria of the vector field alone, without doses or events."
+
+
+def _may_slide(model: Model) -> bool:
+    try:
+        switches = equations_of(layout_and_arrays(model)[0]).switches
+    except InputError:  # It has a jump that the solver could not follow, though Newton's method can.
+        return True
+    return bool(switches and switches.slidable)
