@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -12,6 +13,9 @@ import jaxest  # noqa: F401  (sets the precision before any test computes)
 # Test processes share compiled programs with each other, but not with the user's own work.
 os.environ.setdefault("JAXEST_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 matplotlib.use("Agg")
+gc.set_threshold(
+    200_000, 30, 30
+)  # Tracing makes so many objects that collecting them would dominate.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded",
@@ -38,6 +42,14 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_compiled_programs():
+    """A process that kept those of every file would grow to many gigabytes, and slow down."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(scope="module")

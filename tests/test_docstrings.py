@@ -13,6 +13,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 ROOT = Path(__file__).parents[1]
 REFERENCE = runpy.run_path(str(ROOT / "scripts" / "mkdocs_hooks.py"))
 RESULTS = {cls.__name__: cls for cls in REFERENCE["result_classes"]().values()}

@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Decay(jx.Curve):
     increments = ("lost",)

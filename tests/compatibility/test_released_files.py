@@ -13,6 +13,8 @@ import jaxest as jx
 from ..samples import cases
 from ..samples.write import attributes, plain
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 REPORTED = json.loads((cases.FOLDER / "reported.json").read_text())
 ITEMS = "items (such as the starts)"
 # How the answer was reached may change between releases. The answer may not.

@@ -11,6 +11,8 @@ import jaxest as jx
 from jaxest._batch import Batch
 from jaxest._derivatives import CONTROLLED, FORWARD, REVERSE
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.arange(5.0)
 VALUES = np.array([10.1, 6.0, 3.8, 2.1, 1.4])
 LINE_DATA = jx.Data([1, 2, 3], {"y": [2.1, 3.9, 6.0]})
@@ -77,8 +79,8 @@ LBFGS = jx.SingleShooting(optimizer=optax.lbfgs())
         (jx.SingleShooting(), None, "controlled"),
         (jx.SingleShooting(), "forward", "forward"),
         (jx.SingleShooting(), "reverse", "reverse"),
-        (LBFGS, None, "reverse"),
-        (LBFGS, "controlled", "controlled"),
+        (LBFGS, None, "controlled"),
+        (LBFGS, "reverse", "reverse"),
         (LBFGS, "forward", "forward"),
         (jx.MultipleShooting(), "forward", "forward"),
         (jx.ContinuousShooting(polish="multiple"), "reverse", "reverse"),

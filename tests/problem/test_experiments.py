@@ -7,6 +7,8 @@ from scipy import optimize, stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Elimination(jx.ODE):
     states = ("x",)

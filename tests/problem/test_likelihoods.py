@@ -10,6 +10,8 @@ from scipy import optimize, stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.linspace(0, 3, 30)
 
 

@@ -11,6 +11,8 @@ from scipy import special, stats
 import jaxest as jx
 from jaxest._problem.noise import Distribution, LocationScale, Noise
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.linspace(0, 6, 40)
 MEANS = 50 * np.exp(-0.7 * TIMES)
 

@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.linspace(0, 6, 40)
 DRAWS = np.random.default_rng(1).standard_normal(TIMES.size)
 

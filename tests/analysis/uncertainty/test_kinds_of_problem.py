@@ -6,6 +6,8 @@ from scipy import optimize, stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 Z = stats.norm.ppf(0.975)
 
 

@@ -7,6 +7,8 @@ from scipy.optimize import least_squares
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.arange(0, 12.5, 0.5)
 SIGMA = 0.05
 TRUTH = {"k": 0.4, "bolus": 3.0, "infused": 4.0, "pulse": 2.0, "duration": 1.7, "onset": 9.2}

@@ -7,6 +7,8 @@ from scipy.integrate import odeint
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Outbreak(jx.ODE):
     states = ("S", "I", "cases")

@@ -8,6 +8,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 PROBLEMS = (
     "Bachmann_MSB2011",
     "Boehm_JProteomeRes2014",

@@ -5,6 +5,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def with_rates(sbml, **rates):
     """A model of variables that start at zero and change at these rates."""
