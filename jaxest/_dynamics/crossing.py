@@ -32,6 +32,8 @@ _SIMULTANEOUS = 1e-12
 """Thresholds of the state that would be reached within this share of the elapsed time pass together."""
 _CHATTER = 1e-10
 """An event chatters if it fires again within this share of the elapsed time."""
+_AFTER_POLE = 1e-10
+"""This share of the elapsed time is far longer than a pole's time is uncertain by."""
 _MOST_FIRINGS = 1000
 """Events that set each other off more often than this, beyond once each, are taken never to stop."""
 _MARGIN = 4
@@ -147,7 +149,7 @@ class _Transitions:
 
     def run(self, y: Array, mode: Mode, break_delay: Array) -> tuple[Array, Discrete]:
         before, events = self.at.before, self.system.structure.events
-        pending, delays, rates = self._due(y, mode)
+        pending, delays, rates, poles = self._due(y, mode)
         queue = EventQueue.empty(self.system, before.triggers) if events else None
         none = jnp.zeros(self.watched)
         instant = _Instant(
@@ -164,28 +166,31 @@ class _Transitions:
         most = 3 * self.switches.count + events + _MOST_FIRINGS
         instant = self.at.while_loop(
             lambda instant: self._is_unfinished(instant) & (instant.count < most),
-            lambda instant: self._transition(instant, delays, rates),
+            lambda instant: self._transition(instant, delays, rates, poles),
             self._with_triggers(instant, break_delay),
         )
         discrete = self._discrete(lax.stop_gradient(instant))
         return instant.y, discrete._replace(chatters=discrete.chatters | (instant.count >= most))
 
-    def _due(self, y: Array, mode: Mode) -> tuple[Array, Array, Array]:
-        """Which way each switch is passed now, its delay, and how fast each watched one rises."""
+    def _due(self, y: Array, mode: Mode) -> tuple[Array, Array, Array, Array]:
+        """For each switch: which way it is passed now, its delay, its rise, and if it is at a pole."""
         at, switches = self.at, self.switches
-        near = y + at.approach
+        near, still = y + at.approach, lax.stop_gradient(y)
+        excess, slides, t = sliding.excess(self.fixed, self.now, still, mode), mode.slides, self.t
+        if switches.may_have_poles:  # Exactly on one, the gap has no derivative.
+            t += jnp.where(jnp.any(excess == jnp.inf), nudge(self.now), 0)
         gaps, rates, *higher = _taylor(
             self.system,
             lambda t, y: self.system.gaps(t, y, mode),
-            self.t,
+            t,
             near,
             mode,
             max(self.order, 1),
         )
-        gap, rate, still = lax.stop_gradient((gaps, rates, y))
-        excess, slides = sliding.excess(self.fixed, self.now, still, mode), mode.slides
+        gap, rate = lax.stop_gradient((gaps, rates))
         # A gap that is positive but falling comes from the solver's error, not from the equations.
-        is_passed = (excess > at.before.margins) & (slides[None] | ~(rate < 0))
+        poles = self._poles(still, mode, excess)
+        is_passed = (excess > at.before.margins) & (slides[None] | ~(rate < 0) | poles)
         tolerance = time_tolerance(jnp.abs(self.fixed.t0) + self.elapsed)
         tolerance += 2 * switches.is_watched * (_SIMULTANEOUS * self.elapsed)
         # A state that starts on a threshold passes it only after t0.
@@ -196,7 +201,16 @@ class _Transitions:
         terms = [jnp.where(up, term[1], term[0]) for term in (gaps, rates, *higher)]
         # The field is continuous where a slide ends, so the time of that does not matter.
         delays = _root(terms, (pending != 0) & ~slides, self.order)
-        return pending, delays, sliding.rise(rate, mode)
+        return pending, delays, sliding.rise(rate, mode), poles.any(axis=0)
+
+    def _poles(self, y: Array, mode: Mode, gaps: Gaps) -> Array:
+        """Gaps that have come through infinity, as that of 1 / x does. They fall, but stay positive."""
+        if not self.switches.may_have_poles:
+            return jnp.zeros(gaps.shape, bool)
+        moment = _AFTER_POLE * self.elapsed + 1e3 * time_tolerance(self.now)
+        slope = finite_part(self.fixed.slope(self.now, y, mode))
+        later = self.fixed.gaps(self.now + moment, y + moment * slope, mode)
+        return (later > 0) & (gaps > 100 * later) & ~mode.slides[None]
 
     def _is_unfinished(self, instant: _Instant) -> Array:
         unfinished = jnp.any(instant.pending != 0) | jnp.any(instant.returning)
@@ -204,7 +218,7 @@ class _Transitions:
             return unfinished
         return (unfinished | jnp.any(instant.queue.counts > 0)) & ~instant.queue.overflows
 
-    def _transition(self, instant: _Instant, delays: Array, rates: Array) -> _Instant:
+    def _transition(self, instant: _Instant, delays: Array, rates: Array, poles: Array) -> _Instant:
         """Pass a pending switch; or else turn at one just passed; or else fire an event."""
         system, old, queue, t = self.system, instant.mode, instant.queue, self.t
         passes = jnp.any(instant.pending != 0)
@@ -231,7 +245,7 @@ class _Transitions:
         mode, moved = _updated(system, t, acted, mode, y, old)
         y = _flowed(system, t + delay, acted, mode, -delay, self.order)
 
-        passed = jnp.where(moved[: self.watched], 0, changed.passed)
+        passed = jnp.where((moved | poles)[: self.watched], 0, changed.passed)
         instant = changed._replace(
             y=y,
             mode=mode,
@@ -382,7 +396,7 @@ def _flowed(
 
 def _root(terms: list[Array], chosen: Array, order: int) -> Array:
     """The delay after which each series is back at its value. Each iteration gains one order."""
-    usable = chosen & (lax.stop_gradient(terms[1]) > 0)
+    usable = chosen & (jnp.abs(lax.stop_gradient(terms[1])) > 0)
     constant, *terms = (jnp.where(usable, term, 1) for term in terms)
     delay = jnp.zeros(chosen.size)
     for _ in range(order):

@@ -160,6 +160,12 @@ IN_TIME = {
         1.25**1.5 / 1.5 + 1.25,
         1.25**0.5 + 1,
     ),
+    "pole": (lambda t, p: 1 / (t - p) > 1, 1, 0),
+    "sawtooth": (
+        lambda t, p: jnp.arctan(jnp.tan(t - p)),
+        ((3.75 - np.pi) ** 2 - 1.25**2) / 2,
+        np.pi - 5,
+    ),
     "padded": (lambda t, p: jnp.sum(t < jnp.array([p, np.nan, np.inf])), 6.25, 1),
 }
 
@@ -179,6 +185,7 @@ IN_STATE = {
     "remainder": (lambda x: x % 1, 1.125),
     "narrow": (lambda x: 1e6 * (jnp.abs(x - 1) < 1e-6), 2.0),
     "direction": (lambda x: 3 * (x - 1) / jnp.abs(x - 1), 1.5),
+    "pole": (lambda x: 1.0 * (x / (x - 1) > 0.5), 1.5),
     "copysign": (lambda x: jnp.copysign(2.0, x - 1), 1.0),
     "table": (lambda x: jnp.searchsorted(np.array([0.5, 2.0, 9.0]), x), 2.5),
     "angle": (lambda x: jnp.arctan2(1 - x, -1.0 - 0 * x) + jnp.arctan(1 - x), -0.5 * np.pi),

@@ -28,7 +28,7 @@ def may_jump(equation: JaxprEqn, kinks: bool = True) -> bool:
     name = equation.primitive.name
     if not any(_is_float(variable.aval) for variable in equation.invars):
         return False
-    if name in _JUMPS or (kinks and name in (*KINKS, "clamp")):
+    if name in _JUMPS or (kinks and name in (*KINKS, "clamp", "atan")):
         return True
     is_call = any(True for _ in equations_under(equation))
     rounds = not all(_is_float(variable.aval, jnp.inexact) for variable in equation.outvars)
@@ -180,6 +180,14 @@ def _angle(operation: _Operation) -> list[Node]:
     return [node]
 
 
+def _sawtooth(operation: _Operation) -> list[Node] | None:
+    """arctan(tan(x)) falls by π at each pole."""
+    (tangent,) = operation.inputs
+    if tangent.name != "tan":
+        return None
+    return [operation.graph.call(lambda x: x - np.pi * jnp.round(x / np.pi), *tangent.inputs)]
+
+
 def _whole_part(operation: _Operation) -> list[Node] | None:
     if not may_jump(operation.equation) or operation.equation.params.get("new_dtype") == np.bool_:
         return None
@@ -302,6 +310,7 @@ _OPERATIONS: dict[str, Callable[[_Operation], list[Node] | None]] = {
     "abs": _absolute,
     "clamp": _clamp,
     "div": _quotient,
+    "atan": _sawtooth,
     "atan2": _angle,
     "round": _nearest_integer,
     "jnp.signbit": _sign_bit,

@@ -55,6 +55,8 @@ class Switches:
         self.is_periodic = ~self.is_watched & self._mask(lambda n: Trait.PERIODIC in n.traits)
         self.has_tables = any(node.compute is not COMPARISON for node in self._nodes)
         """Whether some number has many thresholds to pass."""
+        operands = self._ancestors([each for node in self._nodes for each in node.inputs])
+        self.may_have_poles = any(map(_may_have_pole, operands))
         self.in_triggers = self._mask(set(self._ancestors(graph.outputs[1:])).__contains__)
 
     def slope(self, point: Sequence[Array], sides: Sides) -> Array:
@@ -217,6 +219,12 @@ def _may_leave_its_domain(node: Node) -> bool:
     if node.name != "select_n" or not node.is_float:
         return False
     return Trait.SWITCHED in node.inputs[0].traits and Trait.PARTIAL in node.traits
+
+
+def _may_have_pole(node: Node) -> bool:
+    if node.name == "integer_pow" and node.equation is not None:
+        return node.varies and node.equation.params["y"] < 0
+    return node.name in ("div", "tan") and node.inputs[-1].varies
 
 
 def _reads(node: Node, trait: Trait) -> bool:
