@@ -37,7 +37,7 @@ def test_suite(reference_data, case):
     assert -nll == pytest.approx(solution["llh"], abs=1e-5)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [*PROBLEMS, "SalazarCavazos_MBoC2020"])
 def test_published_likelihood(reference_data, name):
     with (reference_data / "petab-benchmarks" / "reference.csv").open() as file:
         expected = {row["problem"]: float(row["log_likelihood"]) for row in csv.DictReader(file)}
