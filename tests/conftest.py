@@ -28,6 +28,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    if os.environ.get("JAXEST_SLOW"):
+        return
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    slow = [line for line in lines if line and not line.startswith("#")]
+    for item in items:
+        if any(name in item.nodeid for name in slow):
+            item.add_marker(pytest.mark.skip(reason="slow: set JAXEST_SLOW=1 to run it"))
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of public data sets, which the repository does not hold."""
