@@ -79,8 +79,7 @@ def pull_back(
 
     def initial(numbers: Array) -> State:
         moved = system_at(numbers)
-        z = moved.initial()
-        return z if like.t0 is None else z - (moved.t0 - system.t0) * moved.rule(system.t0, z)
+        return moved.initial() if like.t0 is None else moved.initial_seen_from(system.t0)
 
     z, pull_initial = jax.vjp(initial, numbers)
     settings = settings.replace(stiff_fallback=True)

@@ -70,10 +70,9 @@ class SensitivitySystem(System):
 
     def initial(self) -> State:
         def initial(system: System) -> State:
-            z, t0 = system.initial(), system.base.t0
             if not self.base.dynamics.is_integrated or self.directions.base.t0 is None:
-                return z
-            return z - (t0 - self.base.t0) * system.rule(self.base.t0, z)
+                return system.initial()
+            return system.initial_seen_from(self.base.t0)
 
         name = DIRECTIONS if self.inner is self.base else None
         real = jax.tree.map(lambda leaf: leaf[1 : 1 + self.count], self.directions)

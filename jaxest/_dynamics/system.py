@@ -61,6 +61,11 @@ class System(eqx.Module):
     @abc.abstractmethod
     def initial(self) -> State: ...
 
+    def initial_seen_from(self, t0: Array) -> State:
+        """`initial`, carried to `t0` from the system's own, which differs only in its derivatives."""
+        z = self.initial()
+        return z - (self.base.t0 - t0) * self.rule(t0, z)
+
     def rule(self, t: Array, z: State, mode: Mode | None = None) -> State:
         """The slope of an ODE, or the next state of a map."""
         return jnp.concatenate(self.rule_by_parts(t, self.base.cut(z), mode))

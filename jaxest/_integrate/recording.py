@@ -21,7 +21,7 @@ from .position import Position, start
 from .settings import Settings, Solver
 from .solve import LIMITS_WITH_FALLBACK, finite_span
 from .status import Status
-from .stepping import SolveState, Stepper
+from .stepping import SolveState, Stepper, StiffnessLimits
 
 _MOST_NUMBERS, _MOST_STEPS, _FEWEST_STEPS = 2**21, 1024, 64
 """A record holds up to 16 MB. A small model's is shorter, since it is cleared for each solve."""
@@ -89,22 +89,22 @@ class Recorder:
 
     def piece(self, checkpoint: PieceStart, recording: Recording) -> Piece:
         """The piece that begins at the checkpoint. It overwrites the `recording`."""
+        first = self.solver or self.stiff_solver
         if self.solver is None or self.settings.solver is not None:
-            return self._piece(self.solver or self.stiff_solver, checkpoint, recording)
+            return self._piece(first, checkpoint, recording)
         return lax.cond(
             checkpoint.is_stiff,
             lambda recording: self._piece(self.stiff_solver, checkpoint, recording),
-            lambda recording: self._piece(self.solver or self.stiff_solver, checkpoint, recording),
+            lambda recording: self._piece(first, checkpoint, recording),
             recording,
         )
 
     def _stepper(self, solver: Solver) -> Stepper:
-        stepper = Stepper(
-            self.system, solver, self.span, self.settings, settles=self.settings.steady
+        settings = self.settings
+        limits = LIMITS_WITH_FALLBACK if settings.solver is None else StiffnessLimits()
+        return Stepper(
+            self.system, solver, self.span, settings, limits=limits, settles=settings.steady
         )
-        if self.settings.solver is None:
-            stepper.limits = LIMITS_WITH_FALLBACK
-        return stepper
 
     def _piece(self, solver: Solver, checkpoint: PieceStart, recording: Recording) -> Piece:
         stepper, last, capacity = self._stepper(solver), self.last, len(recording.values)

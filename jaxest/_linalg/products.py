@@ -37,3 +37,12 @@ def map_rows(function: Callable[..., Tree], *trees: PyTree) -> Tree:
     if len(jax.tree.leaves(trees)[0]) > 1:
         return lax.map(lambda row: function(*row), trees)
     return jax.tree.map(lambda leaf: leaf[None], function(*rows_of(trees, 0)))
+
+
+def gram_times(root: Array, vector: Vector) -> Vector:
+    """rootᵀ root vector."""
+    return jnp.sum(root * matvec(root, vector)[:, None], axis=0)
+
+
+def diagonal_of(matrix: Array) -> Vector:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .dense import LARGEST_INLINE, Matrix, gram
-from .products import Vector, matvec
+from .products import Vector, diagonal_of, gram_times, matvec
 from .symmetric import SymmetricMatrix
 
 _DEPENDENT = 1e-13
@@ -37,7 +37,7 @@ class FactoredMatrix(SymmetricMatrix):
 
     @classmethod
     def of_triangle(cls, root: Matrix) -> "FactoredMatrix":
-        return cls(root, _diagonal(root) ** 2 <= _DEPENDENT**2 * jnp.sum(root**2, axis=0))
+        return cls(root, diagonal_of(root) ** 2 <= _DEPENDENT**2 * jnp.sum(root**2, axis=0))
 
     def diagonal(self) -> Vector:
         return jnp.sum(self.root**2, axis=0)
@@ -46,7 +46,7 @@ class FactoredMatrix(SymmetricMatrix):
         return jnp.where(self.dependent, _DEPENDENT_RIDGE * self.diagonal(), 0)
 
     def times(self, vector: Vector) -> Vector:
-        return _gram_times(self.root, vector)
+        return gram_times(self.root, vector)
 
     def factor(self, shift: Vector) -> Callable[[Vector], Vector]:
         if len(shift) > LARGEST_INLINE:
@@ -55,7 +55,7 @@ class FactoredMatrix(SymmetricMatrix):
             root = triangular_root(jnp.vstack([jnp.diag(jnp.sqrt(shift)), self.root]))
             return lambda vector: cho_solve((root, False), vector)
         inverse = _shifted_inverse_root(self.root, shift)
-        return lambda vector: _gram_times(inverse, vector)
+        return lambda vector: gram_times(inverse, vector)
 
     def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "FactoredMatrix":
         """The update of `DenseMatrix`, which changes a root by rank one."""
@@ -79,7 +79,7 @@ def triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
     else:
         product = rows.T @ rows
         root, careful = jnp.linalg.cholesky(product).T, _householder
-    accurate = jnp.all(_diagonal(root) ** 2 >= _LEAST_CHOLESKY_PIVOT**2 * _diagonal(product))
+    accurate = jnp.all(diagonal_of(root) ** 2 >= _LEAST_CHOLESKY_PIVOT**2 * diagonal_of(product))
     return lax.cond(accurate, lambda: root, lambda: careful(rows))
 
 
@@ -107,7 +107,7 @@ def _gram_schmidt(rows: Float[Array, "rows size"]) -> Matrix:
 
 def semidefinite_root(matrix: Matrix) -> Matrix:
     """Cholesky's factor, with a row of zeros for each pivot that is only rounding."""
-    index, least = jnp.arange(len(matrix)), _GRAM_ROUNDING * _diagonal(matrix)
+    index, least = jnp.arange(len(matrix)), _GRAM_ROUNDING * diagonal_of(matrix)
 
     def eliminate(k: Array, table: Matrix) -> Matrix:
         row = lax.dynamic_index_in_dim(table, k, keepdims=False)
@@ -136,11 +136,3 @@ def _shifted_inverse_root(root: Matrix, shift: Vector) -> Matrix:
         return jnp.where((index == k)[:, None], column * lax.rsqrt(square), rest)
 
     return lax.fori_loop(0, size, orthogonalise, jnp.hstack([root.T, jnp.eye(size)]))[:, size:]
-
-
-def _gram_times(root: Matrix, vector: Vector) -> Vector:
-    return jnp.sum(root * matvec(root, vector)[:, None], axis=0)
-
-
-def _diagonal(matrix: Matrix) -> Vector:
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)

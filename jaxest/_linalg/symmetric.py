@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .dense import LARGEST_INLINE, Matrix, inverse_root
-from .products import Vector, matvec
+from .products import Vector, diagonal_of, gram_times, matvec
 
 _RIDGE = 1e-14
 """The share of the diagonal that covers the rounding of a sum of products."""
@@ -52,7 +52,7 @@ class DenseMatrix(SymmetricMatrix):
     matrix: Matrix
 
     def diagonal(self) -> Vector:
-        return jnp.sum(jnp.where(jnp.eye(len(self.matrix), dtype=bool), self.matrix, 0), axis=1)
+        return diagonal_of(self.matrix)
 
     def times(self, vector: Vector) -> Vector:
         return matvec(self.matrix, vector)
@@ -65,15 +65,18 @@ class DenseMatrix(SymmetricMatrix):
             factors = cho_factor(shifted, lower=True)
             return lambda vector: cho_solve(factors, vector)
         root = inverse_root(shifted)
-        return lambda vector: jnp.sum(root * matvec(root, vector)[:, None], axis=0)
+        return lambda vector: gram_times(root, vector)
 
     def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "DenseMatrix":
         expected = self.times(step)
         seen, assumed = jnp.sum(step * change), jnp.sum(step * expected)
         usable = wanted & self.is_modest_update(seen, assumed)
-        added, removed = jnp.outer(change, change), jnp.outer(expected, expected)
-        updated = self.matrix + added / seen - removed / assumed
-        return DenseMatrix(jnp.where(usable, updated, self.matrix))
+        return DenseMatrix(jnp.where(usable, self._updated(step, change, expected), self.matrix))
+
+    def _updated(self, step: Vector, change: Vector, expected: Vector) -> Matrix:
+        """The BFGS formula, for a matrix that maps `step` to `expected` so far."""
+        added = jnp.outer(change, change) / jnp.sum(step * change)
+        return self.matrix + added - jnp.outer(expected, expected) / jnp.sum(step * expected)
 
 
 class LearntMatrix(DenseMatrix):
@@ -84,7 +87,5 @@ class LearntMatrix(DenseMatrix):
         expected = self.times(step)
         seen, assumed = jnp.sum(step * change), jnp.sum(step * expected)
         share = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)
-        change = share * change + (1 - share) * expected
-        added = jnp.outer(change, change) / jnp.sum(step * change)
-        updated = self.matrix + added - jnp.outer(expected, expected) / assumed
+        updated = self._updated(step, share * change + (1 - share) * expected, expected)
         return LearntMatrix(jnp.where(wanted & (assumed > 0), updated, self.matrix))

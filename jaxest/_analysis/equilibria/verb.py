@@ -182,8 +182,6 @@ def _warnings(model: Model, equations: EquilibriumEquations, roots: list[Root]) 
 def _may_slide(model: Model) -> bool:
     try:
         switches = equations_of(layout_and_arrays(model)[0]).switches
-    except (
-        InputError
-    ):  # It has a jump that the solver could not follow, though Newton's method can.
+    except InputError:  # It has a jump that a solve could not follow.
         return True
     return bool(switches and switches.slidable)
