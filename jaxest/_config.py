@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import importlib.util
 import inspect
 import operator
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.core import trace_state_clean
 from jax.core import Tracer
 
 from ._errors import InputError
@@ -56,7 +58,29 @@ def needed_settings() -> Iterator[None]:
             # `None` stands for JAX's default, which suits jaxest wherever it occurs.
             if setting.value not in (value, None):
                 stack.enter_context(setting(value))
+        if _belongs_on_cpu():
+            stack.enter_context(jax.default_device("cpu"))
         yield
+
+
+def has_cpu() -> bool:
+    """Whether JAX may compute on the CPU, which a setting such as JAX_PLATFORMS=cuda forbids."""
+    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+
+
+def _belongs_on_cpu() -> bool:
+    """Outside a batch, a call solves one problem at a time, which is slow on an accelerator.
+
+    The caller decides instead by setting a default device, or by a transform such as `vmap`.
+    """
+    is_chosen = jax.default_device.value is not None
+    return _has_accelerator_plugin() and not is_chosen and trace_state_clean() and has_cpu()
+
+
+@functools.cache
+def _has_accelerator_plugin() -> bool:
+    """Asking JAX for its devices would start its backends, after which they cannot be set up."""
+    return any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
 
 
 def own_settings(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:

@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._errors import InputError
+from .automatic import Automatic
 from .checkpoint import Checkpoint
-from .devices import Devices
 from .job import Executor, Job, count_items
 from .progress import Progress
 from .task import Task
-from .threads import Threads
 from .upgrade import Upgrade
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ class Batch:
     """The options with which one call of a verb runs its batches."""
 
     executor: "ExecutorLike | None" = None
-    """By default, it suits JAX's backend."""
+    """By default, the size of each batch decides."""
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
     label: str = "fit"
@@ -83,7 +82,7 @@ class Batch:
 
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:
     if executor is None:
-        return Threads() if jax.default_backend() == "cpu" else Devices()
+        return Automatic()
     if isinstance(executor, Executor):
         return executor
     distributed = sys.modules.get("distributed")  # Whoever holds a client has imported it.

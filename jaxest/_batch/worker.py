@@ -12,9 +12,9 @@ import numpy as np
 from .._config import needed_settings
 from .._errors import InputError
 from .._version import __version__
-from .devices import ACCELERATOR_LANES, Devices
+from .automatic import Automatic, accelerators
+from .devices import ACCELERATOR_LANES
 from .job import Job
-from .threads import Threads
 from .tracing import Arrays
 
 # Unpickling the same code twice would make new classes, and so compile twice.
@@ -55,10 +55,9 @@ def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
         structure, leaves, item_structure = _unpack(sent.code)
     arrays = iter(sent.shared)
     task = structure.unflatten([next(arrays) if leaf is None else leaf for leaf in leaves])
-    on_cpu = jax.default_backend() == "cpu"
     job = Job(task, item_structure.unflatten(items))
     results, times = job.empty_results(), []
-    executor = Threads(1) if on_cpu else Devices()  # Dask runs a chunk on each of its threads.
+    executor = Automatic(threads=1)  # Dask runs a chunk on each of its threads.
     job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
-    least_size = 1 if on_cpu else 4 * ACCELERATOR_LANES * jax.local_device_count()
+    least_size = max(1, 4 * ACCELERATOR_LANES * len(accelerators()))
     return ChunkResult(results, times[-1] - times[0], least_size)

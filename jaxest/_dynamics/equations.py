@@ -107,7 +107,7 @@ def _rewrites(traced: ClosedJaxpr, infinite: Sequence[str], products: bool = Tru
     rewrites: list[Rewrite] = []
     if any(is_singular(equation, infinite) for equation in equations):
         rewrites.append(regular_at_zero(infinite))
-    if products and jax.default_backend() == "cpu" and any(map(is_small_product, equations)):
+    if products and any(map(is_small_product, equations)):
         rewrites.append(as_sum)
     return rewrites
 

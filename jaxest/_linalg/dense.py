@@ -4,7 +4,6 @@ import functools
 import operator
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +13,8 @@ Weights = Sequence[float] | Sequence[Array] | Array | np.ndarray
 
 _LARGEST_INLINE_PRODUCT = 64
 """Beyond this size, a library's product is worth the break that it makes in the compiled loop."""
+_LARGEST_PORTABLE_PRODUCT = 12
+"""Beyond this size, a sum is for the CPU alone: a GPU would launch a kernel for each pass."""
 _LARGEST_INLINE_REDUCTION = 4000
 """XLA hands a reduction of 4,096 entries to a library, which would break up the compiled loop."""
 
@@ -47,7 +48,7 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The matrix product. XLA would hand even a tiny one to a library."""
     size = len(matrix)
-    if size > _LARGEST_INLINE_PRODUCT or columns.shape[1] == 1 or jax.default_backend() != "cpu":
+    if size > _LARGEST_INLINE_PRODUCT or columns.shape[1] == 1:
         return matrix @ columns
 
     def add(k: Array, product: Array) -> Array:
@@ -56,7 +57,12 @@ def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Ar
         )
         return product + left * right
 
-    return lax.fori_loop(0, size, add, jnp.zeros_like(columns), unroll=4)
+    def as_sum() -> Array:
+        return lax.fori_loop(0, size, add, jnp.zeros_like(columns), unroll=4)
+
+    if size <= _LARGEST_PORTABLE_PRODUCT:
+        return as_sum()
+    return lax.platform_dependent(cpu=as_sum, default=lambda: matrix @ columns)
 
 
 def combine(weights: Weights, stack: Array | Sequence[Array]) -> Array:
