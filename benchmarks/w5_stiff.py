@@ -1,4 +1,4 @@
-"""Stiff models: Robertson's reactions and Boehm's problem; on request, nine PEtab problems."""
+"""Stiff models: Robertson's reactions and Boehm's problem."""
 
 from functools import cache, partial
 
@@ -82,23 +82,21 @@ def robertson(draws) -> Comparison:
     )
 
 
-def derivative(name: str, problem: str, count: int, target: float | None) -> Comparison:
+def boehm_derivative(count: int) -> Comparison:
     def contender(name, prepare, requires) -> Contender:
-        return Contender(name, partial(prepare, problem, count), requires, ONE_THREAD, repeats=5)
+        return Contender(name, partial(prepare, count=count), requires, ONE_THREAD, repeats=5)
 
     return Comparison(
-        name,
-        f"{problem}, likelihood and gradient at the nominal parameters",
+        "w5-boehm-derivative",
+        f"{petab.BOEHM}, likelihood and gradient at the nominal parameters",
         "Derivatives",
         [
-            contender("jaxest", petab.derivative_with_jaxest, ["libsbml"]),
-            contender("pyPESTO", petab.derivative_with_pypesto, PYPESTO),
-            contender("AMICI", petab.derivative_with_amici, PYPESTO),
+            contender("jaxest", partial(petab.derivative_with_jaxest, petab.BOEHM), ["libsbml"]),
+            contender("pyPESTO", partial(petab.derivative_with_pypesto, petab.BOEHM), PYPESTO),
         ],
-        partial(petab.check_derivative, problem),
-        [Target("pyPESTO", target, ["pyPESTO"]), Target("AMICI's solves alone", None, ["AMICI"])],
+        partial(petab.check_derivative, petab.BOEHM),
+        [Target("pyPESTO", 2, ["pyPESTO"])],
         one_core=True,
-        optional=target is None,
     )
 
 
@@ -122,10 +120,6 @@ def boehm_multistart(count: int) -> Comparison:
 def comparisons(quick: bool) -> list[Comparison]:
     return [
         robertson(DRAWS[:4] if quick else DRAWS),
-        derivative("w5-boehm-derivative", petab.BOEHM, 10, target=2),
+        boehm_derivative(10),
         boehm_multistart(4 if quick else 100),
-        *(
-            derivative(f"w5-petab-{problem.split('_')[0].lower()}", problem, 1, target=None)
-            for problem in petab.PROBLEMS
-        ),
     ]

@@ -18,7 +18,16 @@ from .spec import (
     rate,
     share,
 )
-from .tools import BUILD, LOOP_FLAG, ONE_THREAD, cores, latin_hypercube, pooled, reference_data
+from .tools import (
+    BUILD,
+    LOOP_FLAG,
+    ONE_THREAD,
+    cores,
+    cpu_seconds,
+    latin_hypercube,
+    pooled,
+    reference_data,
+)
 
 __all__ = [
     "BUILD",
@@ -33,6 +42,7 @@ __all__ = [
     "Verdict",
     "cold_speed",
     "cores",
+    "cpu_seconds",
     "latin_hypercube",
     "leanness",
     "pooled",

@@ -151,7 +151,7 @@ def _launch(
     record = pickle.loads(output.read_bytes())
     if isinstance(record, Unavailable):
         raise record
-    return record, record.first_answer_at - began
+    return record, record.cold_seconds or record.first_answer_at - began
 
 
 def _pin() -> None:

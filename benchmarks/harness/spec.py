@@ -11,11 +11,15 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Job:
-    """The timed call, which does `count` units of work. `read` turns its result into NumPy data."""
+    """The timed call, which does `count` units of work. `read` turns its result into NumPy data.
+
+    `cold_seconds` stands for the cold time, if that was taken by an earlier process, such as a build.
+    """
 
     run: Callable[[], Any]
     count: int = 1
     read: Callable[[Any], Any] = lambda result: result
+    cold_seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Contender:
     is the median of `repeats` further runs. The first run is counted among them if `ready`, which
     suits a slow peer that has nothing left to compile, and stands alone if `repeats` is 0. Both
     times are medians over `launches` processes; if `primed`, an untimed one fills the compilation
-    cache before each.
+    cache before each. The repeats end early once the warm runs have taken `enough_seconds`.
     """
 
     name: str
@@ -37,6 +41,7 @@ class Contender:
     launches: int = 1
     primed: bool = False
     ready: bool = False
+    enough_seconds: float = float("inf")
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,8 @@ class Comparison:
     """Contenders that do the same work.
 
     `check(name, answers)` judges the contender `name`, given the answers of all that ran. A wrong
-    answer gets no ratio. `one_core` pins each process to a core. An `optional` comparison runs only
-    when it is asked for by its own name.
+    answer gets no ratio. `one_core` pins each process to a core. With `cpu_time`, all times are CPU
+    times. An `optional` comparison runs only when it is asked for by its own name.
     """
 
     name: str
@@ -110,4 +115,5 @@ class Comparison:
     check: Callable[[str, Mapping[str, Any]], Verdict]
     targets: Sequence[Target] = ()
     one_core: bool = False
+    cpu_time: bool = False
     optional: bool = False

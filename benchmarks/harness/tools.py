@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import resource
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,12 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def cpu_seconds() -> float:
+    """The CPU time of this process, and of those that it has launched and that have ended."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def pooled(function: Callable[[Any], Any]) -> Callable[[Iterable], list]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .spec import Contender, Unavailable
-from .tools import close_pools
+from .tools import close_pools, cpu_seconds
 
 
 @dataclass(frozen=True)
@@ -18,20 +18,28 @@ class Record:
     answer: Any
     count: int
     first_answer_at: float
+    cold_seconds: float | None
+    """`None` for the time on the clock since the launch."""
     seconds: list[float]
     peak_bytes: int
 
 
-def record(contender: Contender) -> Record:
-    job = contender.prepare()
-    seconds, finished, answer = [], [], None
-    for _ in range(1 + contender.repeats):
-        began = time.perf_counter()
-        answer = job.run()
-        seconds.append(time.perf_counter() - began)
-        finished.append(time.time())
-    warm = seconds if contender.ready or not contender.repeats else seconds[1:]
-    return Record(job.read(answer), job.count, finished[0], warm, _peak_bytes())
+def record(contender: Contender, cpu_time: bool) -> Record:
+    job, clock = contender.prepare(), cpu_seconds if cpu_time else time.perf_counter
+
+    def timed() -> tuple[Any, float]:
+        began = clock()
+        return job.run(), clock() - began
+
+    answer, first = timed()
+    first_answer_at, cold = time.time(), job.cold_seconds or (cpu_seconds() if cpu_time else None)
+    warm = [first] if contender.ready or not contender.repeats else []
+    for _ in range(contender.repeats):
+        if sum(warm) >= contender.enough_seconds:
+            break
+        answer, seconds = timed()
+        warm.append(seconds)
+    return Record(job.read(answer), job.count, first_answer_at, cold, warm, _peak_bytes())
 
 
 def _peak_bytes() -> int:
@@ -49,7 +57,7 @@ def main(module: str, comparison: str, contender: str, size: str, output: str) -
     (found,) = (each for each in comparisons if each.name == comparison)
     (chosen,) = (each for each in found.contenders if each.name == contender)
     try:
-        outcome = record(chosen)
+        outcome = record(chosen, found.cpu_time)
     except Unavailable as reason:
         outcome = reason
     Path(output).write_bytes(pickle.dumps(outcome))

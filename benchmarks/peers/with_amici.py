@@ -10,7 +10,7 @@ import amici
 import amici.sim.sundials as sundials
 import numpy as np
 
-from ..harness import BUILD, cores, pooled
+from ..harness import BUILD, cores, cpu_seconds, pooled
 
 CACHE = BUILD / f"amici-{amici.__version__}-{sys.implementation.cache_tag}"
 
@@ -114,17 +114,63 @@ def petab_problem(yaml: Path, *, cache: Path = CACHE):
         petab.v1.flatten_timepoint_specific_output_overrides(tables)  # AMICI insists.
     importer = PetabImporter(tables, output_folder=str(cache / yaml.stem), model_name=yaml.stem)
     objective = importer.create_objective_creator().create_objective(verbose=False)
+    # Its default of 1e-16 is slower, and gives up on some problems.
+    objective.amici_solver.set_absolute_tolerance(1e-12)
+    if not (record := _build_record(yaml, cache)).exists():
+        record.write_text(str(cpu_seconds()))
     return importer.create_problem(objective)
 
 
-def make_solvable(objective, point: np.ndarray) -> None:
-    """AMICI's defaults give up on some problems: allow more steps, then relax its atol of 1e-16."""
-    objective.amici_solver.set_max_steps(10**6)
-    for atol in (1e-16, 1e-14, 1e-12, 1e-10):
-        objective.amici_solver.set_absolute_tolerance(atol)
-        if np.isfinite(objective(point, sensi_orders=(0, 1))[0]):
-            return
-    raise RuntimeError("AMICI cannot solve this problem at the given point")
+def build_seconds(yaml: Path) -> float:
+    """The CPU time of the process that built this problem, from its launch to the built model."""
+    if not _build_record(yaml, CACHE).exists():
+        petab_problem(yaml)
+    return float(_build_record(yaml, CACHE).read_text())
+
+
+def _build_record(yaml: Path, cache: Path) -> Path:
+    return cache / yaml.stem / "build-seconds.txt"
+
+
+class BareSolves:
+    """The solves of a pyPESTO problem at one point, for its likelihood and perhaps its gradient."""
+
+    def __init__(self, problem, point: np.ndarray, method: str | None):
+        self.problem, self.method, objective = problem, method, problem.objective
+        solver = objective.amici_solver
+        solver.set_max_steps(10**6)
+        objective(point)  # Leaves the parameters in each condition's data.
+        solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
+        if method:
+            solver.set_sensitivity_order(sundials.SensitivityOrder.first)
+            solver.set_sensitivity_method(sundials.SensitivityMethod[method])
+        if method == "adjoint":  # It allocates for every step that it is allowed.
+            for steps in (10**4, 10**5, 10**6):
+                solver.set_max_steps(steps)
+                if all(each.status == 0 for each in self.run()):
+                    break
+
+    def run(self):
+        objective = self.problem.objective
+        return sundials.run_simulations(
+            objective.amici_model, objective.amici_solver, objective.edatas
+        )
+
+    def read(self, results) -> tuple[float, np.ndarray | None]:
+        from pypesto.objective.amici.amici_util import add_sim_grad_to_opt_grad
+
+        objective, nll = self.problem.objective, -sum(each.llh for each in results)
+        if not self.method:
+            return nll, None
+        gradient, ids = (
+            np.zeros(len(objective.x_ids)),
+            objective.amici_model.get_free_parameter_ids(),
+        )
+        for result, mapping in zip(results, objective.parameter_mapping):
+            add_sim_grad_to_opt_grad(
+                objective.x_ids, list(ids), mapping.map_sim_var, result.sllh, gradient, -1.0
+            )
+        return nll, gradient[self.problem.x_free_indices]
 
 
 def multistart(problem) -> Callable[[np.ndarray], list]:

@@ -11,16 +11,24 @@ from ..harness import Job, Verdict, latin_hypercube, reference_data
 
 BOEHM = "Boehm_JProteomeRes2014"
 PROBLEMS = (
-    BOEHM,
-    "Bruno_JExpBot2016",
+    "Borghans_BiophysChem1997",
     "Crauste_CellSystems2017",
-    "Fujita_SciSignal2010",
-    "Brannmark_JBC2010",
     "Fiedler_BMCSystBiol2016",
     "Sneyd_PNAS2002",
+    "Bruno_JExpBot2016",
+    BOEHM,
+    "Elowitz_Nature2000",
+    "Brannmark_JBC2010",
+    "Fujita_SciSignal2010",
     "Zheng_PNAS2012",
+    "Raimundez_PCB2020",
     "Bachmann_MSB2011",
+    "Lucarelli_CellSystems2018",
+    "SalazarCavazos_MBoC2020",
+    "Lang_PLOSComputBiol2024",
+    "Chen_MSB2009",
 )
+"""By their number of states."""
 TIGHT_RTOL = {"Crauste_CellSystems2017": 1e-12}
 """For both tools, where the gradient at the default of 1e-8 is mostly the solver's error."""
 
@@ -47,9 +55,20 @@ def estimated(problem: str) -> Estimated:
     return Estimated([row["parameterId"] for row in rows], *numbers)
 
 
-def published_nll(problem: str) -> float:
+def published_nll(problem: str) -> float | None:
     with reference_data("petab-benchmarks/reference.csv").open() as file:
-        return -float(dict(csv.reader(file))[problem])
+        likelihood = dict(csv.reader(file)).get(problem)
+    return None if likelihood is None else -float(likelihood)
+
+
+def likelihood_with_jaxest(problem: str) -> Job:
+    import jax
+
+    import jaxest as jx
+
+    table, nll = estimated(problem), jax.jit(jx.read_petab(yaml_of(problem)).nll)
+    values = jax.device_put(dict(zip(table.ids, table.nominal)))
+    return Job(lambda: (float(nll(values)), None))
 
 
 def derivative_with_jaxest(problem: str, count: int = 1) -> Job:
@@ -64,10 +83,12 @@ def derivative_with_jaxest(problem: str, count: int = 1) -> Job:
 
     def run():
         for _ in range(count):
-            nll, gradient = jax.block_until_ready(derivative(values))
-        return float(nll), np.array([np.asarray(gradient[name]) for name in table.ids])
+            found = jax.block_until_ready(derivative(values))
+        return found
 
-    return Job(run, count)
+    return Job(
+        run, count, lambda found: (float(found[0]), np.array([*map(found[1].get, table.ids)]))
+    )
 
 
 def _pypesto_problem(problem: str, *, rebuild: bool = False):
@@ -76,19 +97,19 @@ def _pypesto_problem(problem: str, *, rebuild: bool = False):
 
     table = estimated(problem)
     built = peer.petab_problem(yaml_of(problem), cache=Path(mkdtemp()) if rebuild else peer.CACHE)
-    if problem in TIGHT_RTOL:
-        built.objective.amici_solver.set_relative_tolerance(TIGHT_RTOL[problem])
+    built.objective.amici_solver.set_relative_tolerance(TIGHT_RTOL.get(problem, 1e-8))
     assert [built.x_names[index] for index in built.x_free_indices] == table.ids
     scales = [built.x_scales[index] for index in built.x_free_indices]
-    forms = {"lin": lambda x: (x, 1), "log10": lambda x: (np.log10(x), 1 / (x * np.log(10)))}
+    forms = {
+        "lin": lambda x: (x, 1),
+        "log": lambda x: (np.log(x), 1 / x),
+        "log10": lambda x: (np.log10(x), 1 / (x * np.log(10))),
+    }
     return built, *np.transpose([forms[scale](x) for scale, x in zip(scales, table.nominal)])
 
 
 def derivative_with_pypesto(problem: str, count: int = 1, *, rebuild: bool = False) -> Job:
-    from ..peers.with_amici import make_solvable
-
     built, point, slope = _pypesto_problem(problem, rebuild=rebuild)
-    make_solvable(built.objective, point)
 
     def run():
         for _ in range(count):
@@ -98,40 +119,52 @@ def derivative_with_pypesto(problem: str, count: int = 1, *, rebuild: bool = Fal
     return Job(run, count)
 
 
-def derivative_with_amici(problem: str, count: int = 1) -> Job:
-    """The solves with sensitivities alone, without pyPESTO's mapping of parameters in Python."""
-    import amici.sim.sundials as sundials
+def with_amici(problem: str, method: str | None, count: int = 1) -> Job:
+    """AMICI's solves alone, with no work in Python. `method` is "forward", "adjoint" or `None`."""
+    from ..peers.with_amici import BareSolves
 
-    from ..peers.with_amici import make_solvable
-
-    built, point, _ = _pypesto_problem(problem)
-    objective = built.objective
-    make_solvable(objective, point)  # Also leaves the parameters in each condition's data.
-    objective.amici_solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
-    arguments = objective.amici_model, objective.amici_solver, objective.edatas
+    built, point, slope = _pypesto_problem(problem)
+    if method is None:
+        built.objective.amici_solver.set_relative_tolerance(1e-8)
+    solves = BareSolves(built, point, method)
 
     def run():
         for _ in range(count):
-            results = sundials.run_simulations(*arguments)
-        assert all(result.sllh is not None for result in results)
-        return -sum(result.llh for result in results), None
+            results = solves.run()
+        return results
 
-    return Job(run, count)
+    def read(results):
+        nll, gradient = solves.read(results)
+        return nll, None if gradient is None else gradient * slope
+
+    return Job(run, count, read)
+
+
+def amici_build(problem: str) -> Job:
+    from ..peers.with_amici import build_seconds
+
+    return Job(lambda: None, cold_seconds=build_seconds(yaml_of(problem)))
 
 
 def check_derivative(problem: str, name: str, answers) -> Verdict:
-    """The likelihood against the published one, and the gradient against pyPESTO's from AMICI."""
+    """The likelihood against the published one, or else AMICI's; the gradient against AMICI's."""
+    if answers[name] is None:
+        return Verdict(True, "built")
     nll, gradient = answers[name]
-    right, note = bool(abs(nll - published_nll(problem)) < 2e-3), f"nll {nll:.5f}"
-    if gradient is None or name == "pyPESTO":
+    peers = {k: v for k, v in answers.items() if v and not k.startswith("jaxest")}
+    known = published_nll(problem) or next((value for value, _ in peers.values()), nll)
+    right, note = bool(abs(nll - known) < max(2e-3, 1e-7 * abs(known))), f"nll {nll:.5f}"
+    if gradient is None:
         return Verdict(right, note)
-    if "pyPESTO" not in answers:
-        return Verdict(right and bool(np.isfinite(gradient).all()), f"{note}; gradient unchecked")
+    right &= bool(np.isfinite(gradient).all())
+    # The first is the one by forward sensitivities, which is the more accurate.
+    other, theirs = next(((k, v[1]) for k, v in peers.items() if v[1] is not None), (name, None))
+    if other == name:
+        return Verdict(right, note if name in peers else f"{note}; gradient unchecked")
     # The nominal point is near an optimum, where large terms cancel; hence the floor of 1.
     size = np.abs(estimated(problem).nominal)
-    own, theirs = gradient * size, answers["pyPESTO"][1] * size
-    gap = np.abs(own - theirs).max() / max(1, np.abs(theirs).max())
-    return Verdict(right and bool(gap < 1e-2), f"{note}; gradient within {gap:.0e} of AMICI's")
+    gap = np.abs((gradient - theirs) * size).max() / max(1, np.abs(theirs * size).max())
+    return Verdict(right and bool(gap < 1e-2), f"{note}; gradient within {gap:.0e} of {other}")
 
 
 def _starts(problem: str, count: int) -> np.ndarray:

@@ -1,0 +1,46 @@
+"""Sixteen published PEtab problems against AMICI: the likelihood, its gradient, and the first one."""
+
+from functools import partial
+
+from .harness import ONE_THREAD, Comparison, Contender, Target, cold_speed
+from .problems import petab
+
+PYPESTO = ("pypesto", "amici", "petab")
+FORWARD, ADJOINT = "AMICI, forward", "AMICI, adjoint"
+TARGETS = (
+    Target("AMICI's likelihood", 1, ["AMICI, likelihood"], "jaxest, likelihood"),
+    Target("AMICI's faster gradient", 2, [FORWARD, ADJOINT], "jaxest, gradient"),
+    Target("AMICI's build", 2, ["AMICI, build"], "jaxest, gradient", cold_speed),
+)
+
+
+def published(problem: str) -> Comparison:
+    def ours(name, prepare) -> Contender:
+        job = partial(prepare, problem)
+        return Contender(name, job, ["libsbml"], ONE_THREAD, repeats=500, enough_seconds=1.5)
+
+    def theirs(name, method) -> Contender:
+        job = partial(petab.with_amici, problem, method)
+        return Contender(name, job, PYPESTO, ONE_THREAD, 500, ready=True, enough_seconds=1.5)
+
+    return Comparison(
+        f"w9-{problem.split('_')[0].lower()}",
+        f"{problem} at the nominal parameters, in CPU time",
+        "Calls",
+        [
+            Contender("AMICI, build", partial(petab.amici_build, problem), PYPESTO, ONE_THREAD, 0),
+            theirs("AMICI, likelihood", None),
+            ours("jaxest, likelihood", petab.likelihood_with_jaxest),
+            theirs(FORWARD, "forward"),
+            ours("jaxest, gradient", petab.derivative_with_jaxest),
+            theirs(ADJOINT, "adjoint"),
+        ],
+        partial(petab.check_derivative, problem),
+        TARGETS,
+        one_core=True,
+        cpu_time=True,
+    )
+
+
+def comparisons(quick: bool) -> list[Comparison]:
+    return [published(problem) for problem in ([petab.BOEHM] if quick else petab.PROBLEMS)]
