@@ -19,7 +19,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 _VARIABLE = "JAXEST_CACHE_DIR"
 _MOST_BYTES = 2**30
-_LEAST_COMPILE_SECONDS = 0.1
+_LEAST_COMPILE_SECONDS = 0.04
 
 _folder_in_use: str | None = None
 """The folder that jaxest chose, for as long as JAX's cache is open on it."""

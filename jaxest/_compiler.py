@@ -16,6 +16,7 @@ from collections.abc import Callable
 
 import jax
 from jax._src import compiler as jax_compiler
+from jax._src.lib import xla_client
 from jax.extend.mlir import ir
 from jax.stages import CompilerOptions
 
@@ -24,6 +25,12 @@ from ._config import within_call
 
 _NEEDS_LOOP_OPTION = jax.__version_info__ < (0, 12)
 _LOOP_OPTION, _MOST_LOOP_BYTES = b"xla_cpu_small_while_loop_byte_threshold", b"1000000000"
+_LEVEL = "xla_backend_optimization_level"
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""They take as little as half the time, since the newer ones compile each fusion on its own."""
+
+UNOPTIMISED: CompilerOptions = {_LEVEL: 0}  # pyright: ignore[reportAssignmentType]
+"""For a program that does so little that compiling it is all of its cost."""
 
 
 def compiler_options(*, vectorises: bool) -> CompilerOptions | None:
@@ -31,10 +38,19 @@ def compiler_options(*, vectorises: bool) -> CompilerOptions | None:
 
     `vectorises` says that the program runs long enough, on long enough arrays, to repay that.
     """
-    options: CompilerOptions = {} if vectorises else {"xla_backend_optimization_level": 1}  # pyright: ignore[reportAssignmentType]
-    if jax.__version_info__ < (0, 11):  # The older emitters take as little as half the time.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
+    return None if vectorises else {_LEVEL: 1}  # pyright: ignore[reportReturnType]
+
+
+def _tuned_for_cpu(options: xla_client.CompileOptions) -> xla_client.CompileOptions:
+    serialised = options.SerializeAsString()
+    tuned = xla_client.CompileOptions.ParseFromString(
+        with_loop_kernels(serialised) if _NEEDS_LOOP_OPTION else serialised
+    )
+    overrides = _OLDER_EMITTERS | dict(tuned.env_option_overrides)
+    if jax.config.values["jax_disable_most_optimizations"]:
+        overrides.pop(_LEVEL, None)
+    tuned.env_option_overrides = list(overrides.items())
+    return tuned
 
 
 def with_loop_kernels(options: bytes) -> bytes:
@@ -81,10 +97,8 @@ def _wrap_compilation() -> None:
         call = signature.bind(*args, **keywords)
         given = call.arguments
         ours = _is_ours(given["computation"])
-        if ours and _NEEDS_LOOP_OPTION and given["backend"].platform == "cpu":
-            options = given["compile_options"]
-            extended = with_loop_kernels(options.SerializeAsString())
-            given["compile_options"] = type(options).ParseFromString(extended)
+        if ours and given["backend"].platform == "cpu":
+            given["compile_options"] = _tuned_for_cpu(given["compile_options"])
         with keeping_quick_programs() if ours else contextlib.nullcontext():
             return original(*call.args, **call.kwargs)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax._src.core import trace_state_clean
 from jax.core import Tracer
 
+from ._collector import collecting_rarely
 from ._errors import InputError
 
 _Arguments = ParamSpec("_Arguments")
@@ -91,7 +92,7 @@ def own_settings(function: Callable[_Arguments, _Returned]) -> Callable[_Argumen
         caller_has_64_bits = jax.enable_x64.value
         if caller_has_64_bits and within_call.get():
             return function(*args, **keywords)
-        with needed_settings():
+        with needed_settings(), collecting_rarely():
             if caller_has_64_bits:
                 return function(*args, **keywords)
             try:

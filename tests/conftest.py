@@ -13,9 +13,10 @@ import jaxest  # noqa: F401  (sets the precision before any test computes)
 # Test processes share compiled programs with each other, but not with the user's own work.
 os.environ.setdefault("JAXEST_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 matplotlib.use("Agg")
-gc.set_threshold(
-    200_000, 30, 30
-)  # Tracing makes so many objects that collecting them would dominate.
+# Tracing makes so many objects that collecting them would dominate.
+gc.set_threshold(200_000, 30, 30)
+# Single operations recur in every file, and are read several times sooner than they are compiled.
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded",
@@ -26,6 +27,10 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The modules last, so no collection need search them.
 
 
 def pytest_collection_modifyitems(items):

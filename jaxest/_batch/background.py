@@ -1,9 +1,11 @@
 """Threads for native code. Were it run on the main thread, Ctrl-C would have to wait for it."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -15,6 +17,8 @@ T = TypeVar("T")
 
 POLL_SECONDS = 0.1
 """The longest that the calling thread waits, in seconds, before it looks at other things."""
+
+_on_compiling: ContextVar[Callable[[], None] | None] = ContextVar("on_compiling", default=None)
 
 
 def submit(function: Callable[[], T]) -> Future[T]:
@@ -31,6 +35,37 @@ def compile_interruptibly(
     lowered: Lowered, options: dict[str, str | bool] | None = None
 ) -> Compiled:
     future = submit(lambda: lowered.compile(options))
+    if begin_other_work := _on_compiling.get():
+        begin_other_work()
+    return _result_of(future)
+
+
+@contextlib.contextmanager
+def while_compiling(work: Callable[[], None]) -> Iterator[None]:
+    """Do optional work on another core, if the block compiles a batch.
+
+    It begins only then, because the tracing that comes before needs Python's lock for itself.
+    """
+    begun: list[Future[None]] = []
+
+    def quietly() -> None:
+        with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
+            work()
+
+    def begin() -> None:
+        if not begun:
+            begun.append(submit(quietly))
+
+    token = _on_compiling.set(begin)
+    try:
+        yield
+    finally:
+        _on_compiling.reset(token)
+    for future in begun:
+        _result_of(future)
+
+
+def _result_of(future: Future[T]) -> T:
     while not wait([future], POLL_SECONDS).done:
         pass
     return future.result()

@@ -1,16 +1,14 @@
 """The verb `fit`."""
 
 import collections
-import contextlib
 import os
-import threading
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._arrays import rows_of
 from .._batch import Batch, ExecutorLike
-from .._config import needed_settings, own_settings
+from .._batch.background import while_compiling
+from .._config import own_settings
 from .._errors import FitError, InputError, SolveError
 from .._optimise.cost import Stop
 from .._problem.evaluate import evaluate
@@ -26,9 +24,6 @@ from .search import End, Start
 from .starts import Starts, starting_points, used_seed
 from .stops import stop_explanation, stop_label
 from .summary import summarise
-
-_COMPILING_SECONDS = 0.3
-"""A search that has taken this long is probably compiling, which leaves the other cores idle."""
 
 
 @own_settings
@@ -86,7 +81,7 @@ def fit(
     """
     method, fitted = prepare(objective_of(problem), method)
     points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress)
-    with _meanwhile(method.compile_conclusion, fitted):
+    with while_compiling(lambda: method.compile_conclusion(fitted)):
         ends = search(method, fitted, Start(points), batch)
     if np.isnan(ends.objective).all() and Stop.CONSTRAINTS_NOT_MET in ends.stop:
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)[:1]
@@ -155,24 +150,6 @@ def unused_options(fitted: Objective, method: Method, starts: Starts, seed: int)
     if seed and used_seed(starts, seed) is None:
         warnings += (f"seed={seed!r} had no effect. It draws random starts, as for `starts=32`.",)
     return warnings
-
-
-@contextlib.contextmanager
-def _meanwhile(work: Callable[[Objective], None], objective: Objective) -> Iterator[None]:
-    """Do optional work on another core, if the block takes long enough to be compiling."""
-
-    @needed_settings()
-    def quietly() -> None:
-        with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
-            work(objective)
-
-    timer = threading.Timer(_COMPILING_SECONDS, quietly)
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-    timer.join()
 
 
 def _all_failed(objective: Objective, ends: End) -> FitError:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import rows_of
+from .._compiler import UNOPTIMISED
 from .._dynamics import calls
 from .._problem.likelihood import Likelihood, Signals
 from .._problem.packed import PackedProblem
@@ -65,7 +66,8 @@ def _nll_of_means(likelihood: Likelihood, own: Array, signals: Signals | None) -
     return jnp.where(fair, likelihood.nll(signals, likelihood.best_levels(signals)), jnp.nan)
 
 
-_compiled, _compiled_for_many = jax.jit(_nll_of_means), jax.jit(jax.vmap(_nll_of_means))
+_compiled = jax.jit(_nll_of_means, compiler_options=UNOPTIMISED)
+_compiled_for_many = jax.jit(jax.vmap(_nll_of_means))
 
 
 def chance_margin(packed: PackedProblem) -> float:
