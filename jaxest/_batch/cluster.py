@@ -1,14 +1,13 @@
 """The Dask executor: sends the task once, and then chunks of items sized by measured time."""
 
 import dataclasses
+import itertools
 import pickle
 import queue
-import time
 import uuid
-import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,13 +21,18 @@ from .job import Deliver, Executor, Job
 from .shipping import pack
 from .tracing import size_in_bytes
 from .worker import ChunkResult, SerialisedTask, deserialise, run_chunk
+from .worker_count import WorkerCount
 
 _CHUNK_SECONDS = 0.5
 _LEAST_CHUNK_SECONDS = 0.05  # Each chunk costs Dask several milliseconds.
 _MESSAGE_BYTES = 2**22  # Dask warns of a call whose arguments are much larger.
 _CHUNKS_PER_THREAD = 2  # One is running while the other is on its way.
+# An adaptive cluster asks for one thread for every 5 s of work that its scheduler can see. So the
+# queue holds all the work that is left, or else enough for 512 threads and twice the present number.
+_QUEUED_CHUNKS, _MOST_CHUNK_SECONDS = 512, 5.0
+_LONG_WAIT_SECONDS = 30.0  # If no item ends this soon, each deserves a chunk and a thread.
+_GROWTH = 16  # A few quick items say little about the rest, so chunks grow by stages.
 _ATTEMPTS = 3
-_SECONDS_WITHOUT_WORKERS = 30.0  # Dask's clusters give a lost worker 15 s to come back.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +48,15 @@ class Cluster(Executor):
             )
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
-        chunks, sizes, workers = _Chunks(self.client, job), _ChunkSizes(job), _Workers(self.client)
-        started = False
+        chunks, sizes = _Chunks(self.client, job, len(pending)), _ChunkSizes(job, len(pending))
+        workers, started = WorkerCount(self.client), False
         try:
             while len(pending) or chunks.running:
-                threads = max(1, workers.count_threads())
-                while len(pending) and len(chunks.running) < _CHUNKS_PER_THREAD * threads:
+                threads = max(1, workers.threads())
+                # A long queue fixes the sizes of its chunks, so it waits until the speed is known.
+                is_known = sizes.is_measured or workers.seconds_present > _LONG_WAIT_SECONDS
+                queued = _CHUNKS_PER_THREAD * threads + (_QUEUED_CHUNKS if is_known else 0)
+                while len(pending) and len(chunks.running) < queued:
                     size = sizes.next(len(pending), threads)
                     chunks.submit(pending[:size])
                     pending = pending[size:]
@@ -64,52 +71,34 @@ class Cluster(Executor):
             chunks.cancel()
 
 
-class _Workers:
-    """Follows the workers as they come and go, and warns if all have gone for good."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._threads, self._counted = 0, -np.inf
-        self._warn_at = np.inf  # Jobs may queue for hours before the first worker starts.
-
-    def count_threads(self) -> int:
-        now = time.monotonic()
-        if now > self._counted + 1:
-            by_worker = cast(dict[str, int], self._client.nthreads())
-            self._threads, self._counted = sum(by_worker.values()), now
-            if self._threads:
-                self._warn_at = now + _SECONDS_WITHOUT_WORKERS
-            elif now > self._warn_at:
-                self._warn_at = np.inf
-                warnings.warn(
-                    "Every Dask worker is gone, and the call waits for a new one. Dask does not "
-                    "replace a worker that reached its time limit or was slow to restart. Start "
-                    "more, or interrupt the call, scale the cluster up and call again.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        return self._threads
-
-
 class _ChunkSizes:
     """Chooses how many items the next chunk has, from the speed of the last few."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, total: int) -> None:
         self._most = _MESSAGE_BYTES // (1 + size_in_bytes(job.traced.item + job.traced.results))
         self._least, self._largest = 1, 0
+        self._total = self._unfinished = total
         self._items, self._seconds = 0.0, 1e-9
 
     def record(self, items: int, result: ChunkResult) -> None:
+        self._unfinished -= items
         self._items = self._items / 2 + items
         self._seconds = self._seconds / 2 + result.seconds
         self._least, self._largest = result.least_size, max(self._largest, items)
 
+    @property
+    def is_measured(self) -> bool:
+        return self._seconds >= _CHUNK_SECONDS / 2 or self._largest >= self._most
+
     def next(self, left: int, threads: int) -> int:
         rate = self._items / self._seconds
+        usual = np.clip(
+            self._unfinished / _QUEUED_CHUNKS, rate * _CHUNK_SECONDS, rate * _MOST_CHUNK_SECONDS
+        )
         # Chunks shrink near the end, so that the workers finish together.
         share = max(left / (2 * _CHUNKS_PER_THREAD * threads), rate * _LEAST_CHUNK_SECONDS)
-        size = min(rate * _CHUNK_SECONDS, share, 16 * self._largest)
-        least = min(self._least, left / threads)
+        size = min(usual, share, _GROWTH * self._largest)
+        least = min(self._least, self._total / threads)
         return max(1, int(min(max(size, least), self._most)))
 
 
@@ -121,9 +110,10 @@ class _Chunk(NamedTuple):
 class _Chunks:
     """The chunks that the cluster is working on."""
 
-    def __init__(self, client: Client, job: Job) -> None:
+    def __init__(self, client: Client, job: Job, total: int) -> None:
         self.running: dict[Future, _Chunk] = {}
-        self._client, self._job = client, job
+        self._client, self._job, self._total = client, job, total
+        self._name, self._numbers = uuid.uuid4().hex, itertools.count()
         self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._fetch_seconds = 2.0
         self._task = self._send_task()
@@ -168,7 +158,7 @@ class _Chunks:
 
     def _send_task(self) -> Future:
         # Unlike scattered data, a call's arguments stay on the scheduler and outlive any worker.
-        data = pickle.dumps(_serialised(self._job))
+        data = pickle.dumps(_serialised(self._job, self._total))
         pieces = [
             self._call("piece", bytes, data[first : first + _MESSAGE_BYTES])
             for first in range(0, len(data), _MESSAGE_BYTES)
@@ -176,10 +166,12 @@ class _Chunks:
         return self._call("task", deserialise, *pieces)
 
     def _call(self, name: str, function: Callable[..., object], *arguments: object) -> Future:
-        return self._client.submit(function, *arguments, key=f"jaxest-{name}-{uuid.uuid4().hex}")
+        # Dask holds back a large group of keys with one name for whichever worker is free first.
+        key = (f"jaxest-{name}-{self._name}", next(self._numbers))
+        return self._client.submit(function, *arguments, key=key)
 
 
-def _serialised(job: Job) -> SerialisedTask:
+def _serialised(job: Job, total: int) -> SerialisedTask:
     def pack_code() -> bytes:
         leaves, structure = jax.tree.flatten(job.task)
         static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
@@ -187,4 +179,4 @@ def _serialised(job: Job) -> SerialisedTask:
 
     # The same bytes each time let a worker reuse what it has compiled.
     code = job.traced.program(SerialisedTask, pack_code)
-    return SerialisedTask(code, jax.device_get(job.shared), __version__)
+    return SerialisedTask(code, jax.device_get(job.shared), __version__, total)

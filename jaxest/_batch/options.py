@@ -13,6 +13,7 @@ from .._errors import InputError
 from .automatic import Automatic
 from .checkpoint import Checkpoint
 from .job import Executor, Job, count_items
+from .processes import refuse_repeat
 from .progress import Progress
 from .task import Task
 from .upgrade import Upgrade
@@ -39,8 +40,17 @@ class Batch:
     upgrade: `ITEMS`, or keys of the task's `identity`."""
     corrected: bool = False
     """Whether an earlier release computed those parts wrongly, so that they may differ by more."""
-    _checkpointed: list[str] = dataclasses.field(default_factory=list, compare=False)
+    may_repeat: bool = False
+    """Whether the work is so small that several processes may each do the same."""
+    _begun: list[str] = dataclasses.field(default_factory=list, compare=False)
     """The labels of the call's batches so far. All stages of the call share this list."""
+    _checkpointed: list[str] = dataclasses.field(default_factory=list, compare=False)
+    """Those of them that have a checkpoint."""
+
+    @classmethod
+    def minor(cls, executor: "ExecutorLike | None") -> "Batch":
+        """The options for quick work, which needs no progress bar and no checkpoint."""
+        return cls(executor, progress=False, may_repeat=True)
 
     def stage(self, name: str) -> "Batch":
         """The same options, for a further batch within one call."""
@@ -52,6 +62,9 @@ class Batch:
         executor = _checked_executor(self.executor)
         with Progress(self.progress, self.label, count_items(items), executor._warming_up) as bar:
             job = Job(task, items)
+            if not (self._begun or self.may_repeat):
+                refuse_repeat(job, self.label)
+            self._begun.append(self.label)
             results = job.empty_results()
             if self.checkpoint is None:
                 job.run(executor, np.arange(job.size), results, lambda done: bar.add(len(done)))

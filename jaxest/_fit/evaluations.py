@@ -61,7 +61,7 @@ def penalties(
     """What priors and penalties add at each row of natural `values`."""
     if not penalty_terms(packed.terms):
         return np.zeros(len(values))
-    quiet = Batch(batch.executor, progress=False)
+    quiet = Batch.minor(batch.executor)
     return quiet.run(Apply(_penalty_at, packed), Start(values, patches))
 
 

@@ -56,8 +56,8 @@ def fit(
             out takes the model's value.
         seed: Decides the random starts.
         checkpoint: A folder in which finished starts are saved. The same call resumes from it.
-        executor: Where to run: `Threads`, `Devices` or a Dask client. By default, all of this
-            machine is used.
+        executor: Where to run: `Threads`, `Devices` or a Dask client. By default it is all
+            of this machine's cores, or its GPUs if there are thousands of starts.
         progress: Whether to show a progress bar. By default, one appears for long work.
 
     Returns:

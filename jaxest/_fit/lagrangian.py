@@ -139,7 +139,7 @@ class _RisingPenalty:
 
 def _projections(objective: Objective, points: Start, batch: Batch) -> Projection:
     shared = objective.packed, least_sizes(objective.nominal)
-    return Batch(batch.executor, progress=False).run(Apply(_project_at, shared), points)
+    return Batch.minor(batch.executor).run(Apply(_project_at, shared), points)
 
 
 def _project_at(

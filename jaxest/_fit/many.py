@@ -233,7 +233,7 @@ class _Tabulator:
         objective = group.objective
         names = ["rss", *(level.name for level in objective.packed.likelihood.levels)]
         errors, noise = np.full(ends.x.shape, np.nan), np.full((len(ends.x), len(names)), np.nan)
-        examined = examine(objective, self.method, ends, group.patches, Batch(self.executor))
+        examined = examine(objective, self.method, ends, group.patches, Batch.minor(self.executor))
         for row, packed, evaluation, inference in examined:
             errors[row] = inference.covariance.standard_errors
             noise[row] = residual_sum_of_squares(packed, evaluation), *evaluation.levels

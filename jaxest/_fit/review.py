@@ -126,7 +126,7 @@ class Review:
 
         Only those that fail to beat the mean are evaluated.
         """
-        packed, quiet = self.objective.packed, Batch(self.batch.executor, progress=False)
+        packed, quiet = self.objective.packed, Batch.minor(self.batch.executor)
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)
         self.seek_constraints(ends, unmet, rows_of(patches, unmet))
         doubtful, nll = ~np.isnan(ends.objective), self._nll(ends, patches)

@@ -141,7 +141,8 @@ def _solve_nonlinear(
     support = abs(targets).max(axis=0) > 0
     support[0] = True  # With constant terms, the random system has only simple roots.
     shape = exponents.tobytes(), support.tobytes(), degrees
-    start = _start_systems.get(shape) or _random_system(exponents, support, degrees, batch)
+    minor = Batch.minor(batch.executor)  # Processes with different data have the same start system.
+    start = _start_systems.get(shape) or _random_system(exponents, support, degrees, minor)
     if len(_start_systems) >= _MOST_START_SYSTEMS:
         _start_systems.clear()
     _start_systems[shape] = start

@@ -1,4 +1,5 @@
 import os
+import signal
 import threading
 import time
 import warnings
@@ -20,13 +21,14 @@ distributed = pytest.importorskip("distributed")
 NUMBERS = np.arange(1, 3000)
 
 
-def local_cluster(workers):
+def local_cluster(workers, **options):
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        **options,
     )
 
 
@@ -82,7 +84,7 @@ def test_an_error_on_a_worker_reaches_the_caller(client, monkeypatch):
         run_batch(COLLATZ, NUMBERS, executor=client)
 
 
-def run_and_lose_every_worker(client, meanwhile=lambda: None):
+def run_and_lose_every_worker(client):
     """Kill this cluster's workers at the first result, and check that all results still come."""
     from jaxest._batch.cluster import Cluster
 
@@ -95,7 +97,6 @@ def run_and_lose_every_worker(client, meanwhile=lambda: None):
             killed.extend(client.run(os.getpid).values())
             for process in killed:
                 os.kill(process, 9)
-        meanwhile()
 
     job.run(Cluster(client), np.arange(job.size), results, notify)
     assert killed
@@ -109,20 +110,92 @@ def test_losing_every_worker_loses_nothing(client):
         run_and_lose_every_worker(client)
 
 
-def test_the_call_says_when_no_worker_comes_back_and_goes_on_with_a_new_one(monkeypatch):
-    monkeypatch.setattr("jaxest._batch.cluster._SECONDS_WITHOUT_WORKERS", 0)
+def test_an_adaptive_cluster_grows_to_suit_the_batch():
+    from jaxest._batch.cluster import Cluster
 
-    def replace_once_warned():
-        if caught and not cluster.workers:
-            cluster.scale(1)
+    def slowly(item):
+        time.sleep(0.02)
+        return item
 
+    def notify(_):
+        if len(cluster.plan) == 3:
+            raise KeyboardInterrupt
+
+    # This is a minute's work for one thread, unless the cluster grows.
+    task = Apply(lambda _, item: jax.pure_callback(slowly, item, item), None)
+    job = Job(task, np.arange(3000, dtype=np.int32))
+    with (
+        local_cluster(0, processes=False, protocol="tcp") as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        cluster.adapt(maximum=3, interval="100ms")
+        with pytest.raises(KeyboardInterrupt):
+            job.run(Cluster(client), np.arange(job.size), job.empty_results(), notify)
+
+
+def test_the_call_says_when_no_worker_was_asked_for(monkeypatch):
+    monkeypatch.setattr("jaxest._batch.worker_count._SECONDS_WITHOUT_WORKERS", 0)
+    with (
+        local_cluster(0) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(RuntimeWarning, match=r"has no workers.*cluster\.scale"),
+    ):
+        run_batch(COLLATZ, NUMBERS, executor=client)
+
+
+@pytest.fixture
+def slurm_cluster(tmp_path, monkeypatch):
+    """Stand-ins for SLURM's commands run each job here at once. Its number is its process group."""
+    interrupt = signal.getsignal(signal.SIGINT)
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    signal.signal(signal.SIGINT, interrupt)  # The import has replaced it.
+    commands = {
+        "sbatch": 'set -m; bash -c "$(cat "$1")" >/dev/null 2>&1 & echo Submitted batch job $!',
+        "scancel": 'kill -KILL -- "-$1"',
+    }
+    for name, text in commands.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}),
-        local_cluster(1) as cluster,
-        distributed.Client(cluster) as client,
-        warnings.catch_warnings(record=True) as caught,
+        jobqueue.SLURMCluster(
+            cores=1,
+            processes=1,
+            memory="16GB",
+            nanny=False,
+            worker_extra_args=["--host", "127.0.0.1", "--no-dashboard"],
+            scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
     ):
-        warnings.simplefilter("ignore")
+        yield cluster
+
+
+def test_jobs_that_reach_their_wall_time_are_replaced_or_end_the_call(
+    slurm_cluster, monkeypatch, tmp_path
+):
+    from jaxest._batch import cluster, worker_count
+
+    def reach_wall_time():
+        for job in list(slurm_cluster.workers.values()):
+            os.killpg(int(job.job_id), signal.SIGKILL)
+
+    class Doomed(cluster.Cluster):
+        def _run(self, job, pending, deliver):
+            super()._run(job, pending[:10], deliver)
+            reach_wall_time()
+            super()._run(job, pending[10:], deliver)
+
+    for name in ("_COUNT_SECONDS", "_SECONDS_WITHOUT_WORKERS", "_SECONDS_TO_GIVE_UP"):
+        monkeypatch.setattr(worker_count, name, 0)
+    with distributed.Client(slurm_cluster) as client, warnings.catch_warnings(record=True) as seen:
         warnings.filterwarnings("always", "Every Dask worker is gone")
-        run_and_lose_every_worker(client, replace_once_warned)
-    assert len(caught) == 1
+        warnings.filterwarnings("ignore", "The Dask cluster has no workers")
+        adaptive = slurm_cluster.adapt(minimum_jobs=1, maximum_jobs=1, interval="100ms")
+        check_collatz(run_batch(COLLATZ, NUMBERS, executor=Doomed(client)), NUMBERS)
+        assert "wall time" in str(seen[-1].message) and "asking for new" in str(seen[-1].message)
+
+        adaptive.stop()
+        with pytest.raises(RuntimeError, match="wall time.*adapt") as error:
+            run_batch(COLLATZ, NUMBERS, executor=Doomed(client), checkpoint=tmp_path / "saved")
+        assert "holds 10 of 2,999 items" in error.value.__notes__[0]

@@ -42,11 +42,11 @@ class CandidatePredictions(NamedTuple):
 class CandidatePredictor:
     """The design's experiment, measured at times that can be changed without compiling again."""
 
-    def __init__(self, setup: DesignSetup, space: DesignSpace, draws: Sequence[Draw]):
+    def __init__(self, setup: DesignSetup, space: DesignSpace, draws: Sequence[Draw], batch: Batch):
         # It is asked for the whole grid, or for a design with two neighbours of each time.
         most = max(space.grid.size, 3 * space.count) + 1
         self._capacity = _ROUND_SHAPE * math.ceil(most / _ROUND_SHAPE)
-        self._draws, self._t0 = draws, setup.source.experiment.t0
+        self._draws, self._batch, self._t0 = draws, batch, setup.source.experiment.t0
         objective = _at_whole_steps(setup, self._capacity)
         self._packed = tightened(objective.packed)
         self._values, self._patches = _values_and_patches(objective, draws)
@@ -68,8 +68,9 @@ class CandidatePredictor:
         padded = np.pad(distinct, (0, self._capacity - distinct.size), mode="edge")
         solved_times = np.append(self._t0, padded)[self._steps]
         packed = eqx.tree_at(lambda packed: packed.experiments.times, self._packed, solved_times)
-        batch = Batch(progress=False, label="design")
-        found = predict_many(packed, self._values, batch, patches=self._patches, jacobian=True)
+        found = predict_many(
+            packed, self._values, self._batch, patches=self._patches, jacobian=True
+        )
         for draw, status, reached in zip(self._draws, found.outcome.status, found.outcome.reached):
             if status[0]:
                 where = "".join(f"With {name} = {value}: " for name, value in draw.items())

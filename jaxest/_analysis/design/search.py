@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._batch import Batch
 from ..._inference.information import error_floors, resolution
 from ..._linalg.svd import TruncatedSVD, truncated_svd
 from ..._problem.overrides import override
@@ -34,6 +35,7 @@ class DesignProblem:
         criterion: Criterion,
         target: Target | None,
         relative: bool,
+        batch: Batch,
     ):
         objective, columns = setup.objective, setup.columns
         self.setup, self.space, self.resolution = setup, space, resolution(objective.packed)
@@ -46,7 +48,7 @@ class DesignProblem:
             self.targets = np.eye(len(columns)) / units[:, None, :]
         else:
             self.targets = target_gradients(target, setup, points)
-        self.predictor = CandidatePredictor(setup, space, draws)
+        self.predictor = CandidatePredictor(setup, space, draws, batch)
         self.on_grid = self.predictor.predict(space.grid)
         self.existing_root = np.array([setup.existing_root(point) for point in points])
 

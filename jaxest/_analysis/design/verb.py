@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from ..._arrays import Numbers, rows_of
+from ..._batch import Batch, ExecutorLike
 from ..._config import own_settings
 from ..._dynamics import calls
 from ..._errors import InputError, listing, require_count, unknown_name
@@ -58,6 +59,7 @@ def design(
     draws: int = _DRAWS,
     t0: float | None = None,
     seed: int = 0,
+    executor: "ExecutorLike | None" = None,
 ) -> Design:
     """Choose `n` times at which to measure, so that the parameters are best determined.
 
@@ -91,6 +93,7 @@ def design(
         draws: How many points stand for the ranges of `robust`.
         t0: The time of a model's initial state, which is 0 by default.
         seed: The seed of the draws and of the search's starts.
+        executor: Where the model is solved for the draws, as for `fit`.
 
     Returns:
         The times, the standard errors to expect from them, and the gain over even spacing.
@@ -113,7 +116,8 @@ def design(
     rng = np.random.default_rng(require_count("seed", seed, 0))
     points = [{}] if robust is None else parameter_draws(robust, draws, seed, setup.objective)
     space = _space(setup, require_count("n", n), window, spacing, candidates)
-    problem = DesignProblem(setup, space, points, criterion, target, relative)
+    batch = Batch.minor(executor)
+    problem = DesignProblem(setup, space, points, criterion, target, relative, batch)
 
     search, times, alternatives = _best_outputs(problem, choose_outputs, rng)
     if space.continuous:
@@ -138,7 +142,7 @@ def design(
             "The evenly spaced times, with which this is compared, do not keep the spacing."
         )
     if robust is not None:  # The errors that are reported are those at the nominal values.
-        problem = DesignProblem(setup, space, [{}], criterion, target, relative)
+        problem = DesignProblem(setup, space, [{}], criterion, target, relative, batch)
         search = DesignSearch(problem, search.outputs)
     best, even = _weighted(search, times), _weighted(search, space.even)
     errors = [each.svd().standard_errors(problem.targets[0])[0] for each in (best, even)]

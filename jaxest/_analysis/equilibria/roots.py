@@ -64,24 +64,26 @@ class _NewtonInputs(eqx.Module):
 
 
 def find_roots(
-    model: Model, equations: EquilibriumEquations, starts: int | None, seed: int
+    model: Model, equations: EquilibriumEquations, starts: int | None, seed: int, batch: Batch
 ) -> tuple[list[Root], int]:
     """The roots, and the number of starts. Unless that is given, it doubles while a root is rare."""
     states, used = np.zeros((0, len(equations.active))), 0
     while True:
         count = starts or used or _FIRST_STARTS
         points = starting_states(equations.lower, equations.upper, count, seed + used)
-        ends = _solve(model, equations, points)
+        ends = _solve(model, equations, points, batch)
         states, used = np.concatenate([states, ends.state[ends.converged]]), used + count
         roots = _examined(model, equations, _clusters(states, equations.widths))
-        roots = _with_isolation(model, equations, roots)
+        roots = _with_isolation(model, equations, roots, batch)
         if starts or used >= _MOST_STARTS or not any(root.is_rare for root in roots):
             return _thinned(roots, equations.widths), used
 
 
-def _solve(model: Model, equations: EquilibriumEquations, starts: np.ndarray) -> NewtonResult:
+def _solve(
+    model: Model, equations: EquilibriumEquations, starts: np.ndarray, batch: Batch
+) -> NewtonResult:
     inputs = _NewtonInputs(*layout_and_arrays(model), equations)
-    return Batch(progress=False).run(Apply(_newton, inputs), starts)
+    return batch.run(Apply(_newton, inputs), starts)
 
 
 def _newton(inputs: _NewtonInputs, start: Array) -> NewtonResult:
@@ -146,7 +148,9 @@ def _eigenvalues(
     return eigenvalues.astype(complex), margins, null_direction
 
 
-def _with_isolation(model: Model, equations: EquilibriumEquations, roots: list[Root]) -> list[Root]:
+def _with_isolation(
+    model: Model, equations: EquilibriumEquations, roots: list[Root], batch: Batch
+) -> list[Root]:
     """From a step along a null direction, Newton's method returns only to an isolated root."""
     singular = [index for index, root in enumerate(roots) if root.null_direction is not None]
     if not singular:
@@ -155,7 +159,7 @@ def _with_isolation(model: Model, equations: EquilibriumEquations, roots: list[R
     steps = np.array([roots[index].null_direction for index in singular])
     steps = _DISPLACEMENT * steps / np.abs(steps / equations.widths).max(axis=1, keepdims=True)
     starts = np.concatenate([states + steps, states - steps])
-    ends = _solve(model, equations, np.clip(starts, equations.lower, equations.upper))
+    ends = _solve(model, equations, np.clip(starts, equations.lower, equations.upper), batch)
     distances = np.abs((ends.state - np.tile(states, (2, 1))) / equations.widths).max(axis=1)
     stayed = ends.converged & (np.abs(distances - _DISPLACEMENT) < _DISPLACEMENT / 2)
     continuum = set(np.tile(singular, 2)[stayed])

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import is_traced
+from ..._batch import Batch, ExecutorLike
 from ..._config import own_settings
 from ..._dynamics import calls
 from ..._dynamics.equations import equations_of
@@ -40,6 +41,7 @@ def equilibria(
     t: float | None = None,
     starts: int | None = None,
     seed: int = 0,
+    executor: "ExecutorLike | None" = None,
 ) -> Equilibria:
     """Find the equilibria of an ODE, or the fixed points of a map, within bounds.
 
@@ -55,6 +57,7 @@ def equilibria(
         starts: How many starts to try. By default there are 512, which are doubled up to 16,384
             while some equilibrium has been reached only once.
         seed: The seed of the random starts.
+        executor: Where the starts run, as for `fit`.
 
     Returns:
         A list of equilibria, sorted by state. Each has `.state`, `.eigenvalues` and `.stable`.
@@ -72,7 +75,8 @@ def equilibria(
         uncertain = uncertain_parameters(given, fisher)
     equations = equilibrium_equations(model, bounds, t)
     starts = None if starts is None else require_count("starts", starts)
-    roots, used = find_roots(model, equations, starts, require_count("seed", seed, 0))
+    seed = require_count("seed", seed, 0)
+    roots, used = find_roots(model, equations, starts, seed, Batch.minor(executor))
     covariance_at = uncertain and _state_covariance(uncertain, given.label, equations)
     names, grid = calls.state_names(model), _plotted_states(equations)
     ends = zip(equations.lower.tolist(), equations.upper.tolist())

@@ -146,7 +146,8 @@ def predict(
     band = _confidence_band(grid, mean, covariance.half_widths(errors, level))
     notes = []
     if samples is not None:
-        curves = _curves(grid.objective, samples, Batch(executor, None, progress, "predict"))
+        batch = Batch(executor, None, progress, "predict", may_repeat=True)
+        curves = _curves(grid.objective, samples, batch)
         determined = ~np.isinf(errors)
         band = np.where(determined, percentiles(curves, level), band)
         errors = np.where(determined, curves.std(axis=0, ddof=1), errors)
