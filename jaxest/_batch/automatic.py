@@ -21,7 +21,7 @@ _FEWEST_ITEMS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
-class Automatic(Executor):
+class BySize(Executor):
     threads: int | None = None
     """As for `Threads`."""
 

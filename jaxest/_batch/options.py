@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._errors import InputError
-from .automatic import Automatic
+from .automatic import BySize
 from .checkpoint import Checkpoint
 from .job import Executor, Job, count_items
 from .processes import refuse_repeat
@@ -95,7 +95,7 @@ class Batch:
 
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:
     if executor is None:
-        return Automatic()
+        return BySize()
     if isinstance(executor, Executor):
         return executor
     distributed = sys.modules.get("distributed")  # Whoever holds a client has imported it.

@@ -12,7 +12,7 @@ import numpy as np
 from .._config import needed_settings
 from .._errors import InputError
 from .._version import __version__
-from .automatic import Automatic, accelerators
+from .automatic import BySize, accelerators
 from .devices import ACCELERATOR_LANES, Devices
 from .job import Job
 from .tracing import Arrays
@@ -59,7 +59,7 @@ def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
     task = structure.unflatten([next(arrays) if leaf is None else leaf for leaf in leaves])
     job = Job(task, item_structure.unflatten(items))
     results, times = job.empty_results(), []
-    executor = Automatic(threads=1).choose(sent.total)  # Dask runs a chunk on each of its threads.
+    executor = BySize(threads=1).choose(sent.total)  # Dask runs a chunk on each of its threads.
     job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
     least_size = 4 * ACCELERATOR_LANES * len(accelerators()) if isinstance(executor, Devices) else 1
     return ChunkResult(results, times[-1] - times[0], least_size)

@@ -79,9 +79,9 @@ def test_only_large_batches_and_transformed_calls_reach_the_accelerator(run_scri
 def test_an_accelerator_needs_more_items_the_more_cores_there_are(
     monkeypatch, cores, items, expected
 ):
-    assert automatic.Automatic(cores).choose(items) == jx.Threads(cores)
+    assert automatic.BySize(cores).choose(items) == jx.Threads(cores)
     monkeypatch.setattr(automatic, "accelerators", jax.devices)
-    assert type(automatic.Automatic(cores).choose(items)) is expected
+    assert type(automatic.BySize(cores).choose(items)) is expected
 
 
 def test_the_platform_that_a_program_is_lowered_for_chooses_its_products():

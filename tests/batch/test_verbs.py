@@ -80,7 +80,7 @@ def test_no_verb_is_left_out():
 
 @pytest.mark.parametrize("verb", CALLS)
 def test_every_batch_runs_on_the_given_executor(verb, monkeypatch):
-    monkeypatch.setattr(automatic.Automatic, "_run", lambda *_: pytest.fail("It ran elsewhere."))
+    monkeypatch.setattr(automatic.BySize, "_run", lambda *_: pytest.fail("It ran elsewhere."))
     executor = Counted()
     CALLS[verb](executor=executor)
     assert executor.items
