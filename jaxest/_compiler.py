@@ -29,6 +29,11 @@ _LEVEL = "xla_backend_optimization_level"
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """They take as little as half the time, since the newer ones compile each fusion on its own."""
 
+LANES_SCOPE = "jaxest_lanes"
+"""Names a flat loop over lanes, by which a program that holds one is recognised."""
+_NO_UNROLLING = b"xla_cpu_disable_loop_unrolling"
+"""LLVM would unroll a loop over lanes before it tries vectors, and then often fail to form them."""
+
 UNOPTIMISED: CompilerOptions = {_LEVEL: 0}  # pyright: ignore[reportAssignmentType]
 """For a program that does so little that compiling it is all of its cost."""
 
@@ -41,12 +46,17 @@ def compiler_options(*, vectorises: bool) -> CompilerOptions | None:
     return None if vectorises else {_LEVEL: 1}  # pyright: ignore[reportReturnType]
 
 
-def _tuned_for_cpu(options: xla_client.CompileOptions) -> xla_client.CompileOptions:
+def _tuned_for_cpu(
+    options: xla_client.CompileOptions, has_lanes: bool
+) -> xla_client.CompileOptions:
     serialised = options.SerializeAsString()
-    tuned = xla_client.CompileOptions.ParseFromString(
-        with_loop_kernels(serialised) if _NEEDS_LOOP_OPTION else serialised
-    )
-    overrides = _OLDER_EMITTERS | dict(tuned.env_option_overrides)
+    if _NEEDS_LOOP_OPTION:
+        serialised = with_loop_kernels(serialised)
+    if has_lanes:
+        serialised = _with_option(serialised, _NO_UNROLLING, b"1")
+    tuned = xla_client.CompileOptions.ParseFromString(serialised)
+    widest = {"xla_cpu_prefer_vector_width": 512} if has_lanes else {}
+    overrides = _OLDER_EMITTERS | widest | dict(tuned.env_option_overrides)
     if jax.config.values["jax_disable_most_optimizations"]:
         overrides.pop(_LEVEL, None)
     tuned.env_option_overrides = list(overrides.items())
@@ -54,12 +64,16 @@ def _tuned_for_cpu(options: xla_client.CompileOptions) -> xla_client.CompileOpti
 
 
 def with_loop_kernels(options: bytes) -> bytes:
-    """Add the loop option to XLA's serialised `CompileOptions`, unless the user has set it."""
-    if _LOOP_OPTION in options:
+    return _with_option(options, _LOOP_OPTION, _MOST_LOOP_BYTES)
+
+
+def _with_option(options: bytes, name: bytes, value: bytes) -> bytes:
+    """Add an option to XLA's serialised `CompileOptions`, unless the user has set it."""
+    if name in options:
         return options
     # Protocol buffers merge when they are joined. The fields, from the inside out, are a map's key
     # and value, xla_backend_extra_options (500), debug_options (3) and executable_build_options (3).
-    message = _field(b"\x0a", _LOOP_OPTION) + _field(b"\x12", _MOST_LOOP_BYTES)
+    message = _field(b"\x0a", name) + _field(b"\x12", value)
     for tag in (b"\xa2\x1f", b"\x1a", b"\x1a"):
         message = _field(tag, message)
     return options + message
@@ -69,13 +83,10 @@ def _field(tag: bytes, content: bytes) -> bytes:
     return tag + bytes([len(content)]) + content  # A length below 128 takes one byte.
 
 
-def _is_ours(program: ir.Module) -> bool:
-    """A user's `jit` around `simulate` is compiled later, but names the files it was traced from."""
-    if within_call.get():
-        return True
+def _bytecode(program: ir.Module) -> bytes:
     bytecode = io.BytesIO()
     program.operation.write_bytecode(bytecode)
-    return f"jaxest{os.sep}_".encode() in bytecode.getvalue()
+    return bytecode.getvalue()
 
 
 def _wrap_compilation() -> None:
@@ -96,9 +107,12 @@ def _wrap_compilation() -> None:
         follow_settings()
         call = signature.bind(*args, **keywords)
         given = call.arguments
-        ours = _is_ours(given["computation"])
+        # A user's `jit` around `simulate` is compiled later, but names the files it was traced from.
+        code = _bytecode(given["computation"])
+        ours = within_call.get() or f"jaxest{os.sep}_".encode() in code
         if ours and given["backend"].platform == "cpu":
-            given["compile_options"] = _tuned_for_cpu(given["compile_options"])
+            has_lanes = LANES_SCOPE.encode() in code
+            given["compile_options"] = _tuned_for_cpu(given["compile_options"], has_lanes)
         with keeping_quick_programs() if ours else contextlib.nullcontext():
             return original(*call.args, **call.kwargs)
 

@@ -12,6 +12,7 @@ LAYERS = [
     {"_version", "_config", "_compiler", "_cache", "_errors", "_atomic", "_arrays", "_keywords"}
     | {"_result", "_stored", "_precision", "_console", "_collector"},
     {"_linalg"},
+    {"_lanes"},
     {"_model"},
     {"models"},
     {"_dynamics"},
@@ -64,7 +65,7 @@ def test_no_layer_imports_a_later_one():
 
 def test_the_runner_knows_nothing_of_models_or_fitting():
     used = {target[1] for own, _, target in imports() if own == "_batch" and target[0] == "jaxest"}
-    assert used <= {"_batch", *LAYERS[0]}
+    assert used <= {"_batch", "_lanes", *LAYERS[0]}
 
 
 def test_only_the_integrator_calls_diffrax():

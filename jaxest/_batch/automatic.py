@@ -10,7 +10,7 @@ from .._config import has_cpu
 from .cores import available_cores
 from .devices import Devices
 from .job import Deliver, Executor, Job
-from .lanes import Device
+from .runner import Device
 from .threads import Threads
 
 # A core takes a solver step in about a microsecond. A GPU takes one for all its lanes in the time

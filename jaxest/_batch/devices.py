@@ -1,8 +1,8 @@
 """The accelerator executor: keeps every lane of every device supplied with items."""
 
 import dataclasses
+import functools
 import math
-import time
 from collections.abc import Sequence
 
 import jax
@@ -10,13 +10,17 @@ import numpy as np
 from jax.stages import Compiled
 
 from .._errors import InputError, require_count
-from .background import compile_interruptibly
-from .job import Deliver, Executor, IterationBudget, Job
-from .lanes import FRESH, IDLE, RUNNING, Device, Lanes
-from .tracing import TracedTask, placeholders, size_in_bytes
+from .._lanes.schedule import Plan
+from .._lanes.vectors import CPU_LANES
+from .job import Deliver, Executor, Job
+from .lanes import CompiledLanes, Lanes
+from .runner import Device
+from .sharing import share_out
+from .tracing import TracedTask, size_in_bytes
 
 ACCELERATOR_LANES = 2048
-_CPU_LANES = 16
+_FEWEST_LANES = 32
+"""A GPU runs its threads in groups of this many."""
 _UNKNOWN_MEMORY = 2**31  # Assumed of a device that does not report its memory, such as a CPU.
 
 
@@ -28,7 +32,8 @@ class Devices(Executor):
 
     Args:
         lanes: The number of items, such as starts, that each device holds at a time. By default it
-            is 2,048 (16 on a CPU), or as many as fit into half of the device's memory.
+            is 2,048 (32 on a CPU), or fewer if the batch is small or they would not fit into half
+            of the device's memory.
         devices: A list of JAX devices. By default, all that this process sees are used.
 
     Attributes:
@@ -67,52 +72,33 @@ class Devices(Executor):
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
         devices = tuple(self.devices or jax.local_devices())
-        lanes, compiled = job.traced.program(
-            (devices, self.lanes), lambda: _compile(job.traced, devices, self.lanes)
-        )
-        deliver(pending[:0], [])
-        shared = jax.device_put(job.shared, lanes.whole)
-        states = jax.device_put(placeholders(lanes.arguments[2]), lanes.split)
-        width = lanes.count // len(devices)
-        # Free lanes are filled device by device in turn, so that a small batch is spread evenly.
-        order = np.arange(lanes.count).reshape(len(devices), width).T.ravel()
-        positions = np.zeros(lanes.count, int)
-        status = np.full(lanes.count, IDLE, np.int32)
-        budget = IterationBudget()
-        while len(pending) or (status != IDLE).any():
-            free = order[status[order] == IDLE][: len(pending)]
-            positions[free], pending = pending[: len(free)], pending[len(free) :]
-            status[free] = FRESH
-            # Starting and ending cost as much for one lane as for all, so refill several at once.
-            refill_at = math.ceil(width / 4) if len(pending) else width
-            clock = time.perf_counter()
-            items = [leaf[positions] for leaf in job.items]
-            control = np.array([budget.steps, refill_at], np.int32)
-            done, results, states, steps = compiled(shared, items, states, status.copy(), control)
-            done = np.asarray(done.block_until_ready())
-            budget.record(int(np.asarray(steps).max()), time.perf_counter() - clock)
-            status[status == FRESH] = RUNNING
-            status[done] = IDLE
-            rows = [np.asarray(leaf)[done] for leaf in results] if done.any() else []
-            deliver(positions[done], rows)
+        width = self.lanes or _lanes_for(job.size, devices)
+        is_fixed = self.lanes is not None
+        build = functools.partial(_compile, job.traced, devices, width, is_fixed)
+        share_out(job, job.traced.program((devices, width, is_fixed), build), pending, deliver)
+
+
+def _lanes_for(items: int, devices: Sequence[Device]) -> int:
+    """Enough for all the items, up to a limit. Powers of two keep the programs few."""
+    most = CPU_LANES if devices[0].platform == "cpu" else ACCELERATOR_LANES
+    enough = 1 << (math.ceil(items / len(devices)) - 1).bit_length()
+    return min(most, max(enough, _FEWEST_LANES))
 
 
 def _compile(
-    traced: TracedTask, devices: Sequence[Device], width: int | None
-) -> tuple[Lanes, Compiled]:
-    """Compile for `width` lanes on each device, or else for as many as there is room for."""
-    chosen = width is not None
+    traced: TracedTask, devices: Sequence[Device], width: int, is_fixed: bool
+) -> list[CompiledLanes]:
+    """Compile for each device. Unless `width` is fixed, it shrinks until there is room."""
     room = min((d.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for d in devices) // 2
-    if width is None:
-        usual = _CPU_LANES if devices[0].platform == "cpu" else ACCELERATOR_LANES
+    if not is_fixed:
         lane_bytes = 2 * size_in_bytes(traced.item + traced.state + traced.results)
-        width = max(1, min(usual, room // max(lane_bytes, 1)))
+        width = max(1, min(width, room // max(lane_bytes, 1)))
     while True:
-        lanes = Lanes(traced, devices, width)
-        compiled = compile_interruptibly(lanes.function.lower(*lanes.arguments))
-        needed = _memory_needed(compiled)
-        if chosen or width == 1 or needed <= room:
-            return lanes, compiled
+        lanes = Lanes(traced, Plan(width, on_cpu=devices[0].platform == "cpu"))
+        first = CompiledLanes(lanes, devices[0])
+        needed = _memory_needed(first.compiled)
+        if is_fixed or width == 1 or needed <= room:
+            return [first, *(CompiledLanes(lanes, device) for device in devices[1:])]
         width = max(1, min(width // 2, width * room // needed))
 
 

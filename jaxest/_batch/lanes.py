@@ -1,97 +1,93 @@
-"""The accelerator program: many items side by side under `vmap`, sharded over the devices."""
+"""The program that works on many items side by side, in one flat loop."""
 
 import functools
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .tracing import Arrays, FlatFunction, TracedTask, stacked, zeros
+from .._lanes import schedule
+from .._lanes.blocks import Program, cut
+from .._lanes.jaxprs import ITERATIONS, marked
+from .._lanes.schedule import FREE, Plan, Tally
+from .background import compile_interruptibly
+from .runner import Device, Runner, Turn
+from .tracing import Arrays, TracedTask, placeholders, size_in_bytes, stacked
 
-Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]  (jaxlib has no stubs)
-
-IDLE, FRESH, RUNNING = range(3)
+_MOST_ITEMS_PER_LANE = 16
+_BUFFER_BYTES_PER_LANE = 2**15
 
 
 class Lanes:
-    """One round of work: start the fresh lanes, iterate, and give the finished lanes' results.
+    """One call: go on with the items that the lanes hold, and give a new one to each that ends.
 
-    A round ends when its budget of iterations is spent, or when enough lanes have finished to be
-    worth refilling. Each device runs its own loop, with no communication.
+    The new items come in a buffer on the device, and the results leave in another.
     """
 
-    def __init__(self, traced: TracedTask, devices: Sequence[Device], width: int) -> None:
-        self.count = width * len(devices)
-        mesh = Mesh(np.array(devices), ("lanes",))
-        whole, split = PartitionSpec(), PartitionSpec("lanes")
-        self.whole, self.split = NamedSharding(mesh, whole), NamedSharding(mesh, split)
-        sharded = jax.shard_map(
-            functools.partial(_round, traced),
-            mesh=mesh,
-            in_specs=(whole, split, split, split, whole),
-            out_specs=split,
-            check_vma=False,
-        )
-        shardings = (self.whole, self.split, self.split, self.split, self.whole)
-        self.function = jax.jit(sharded, in_shardings=shardings, out_shardings=self.split)
-        self.arguments = (
-            traced.shared,
-            stacked(traced.item, self.count),
-            stacked(traced.state, self.count),
-            jax.ShapeDtypeStruct((self.count,), np.int32),
-            jax.ShapeDtypeStruct((2,), np.int32),
-        )
+    def __init__(self, traced: TracedTask, plan: Plan) -> None:
+        row_bytes = max(size_in_bytes(traced.item + traced.results), 1)
+        depth = np.clip(_BUFFER_BYTES_PER_LANE // row_bytes, 2, _MOST_ITEMS_PER_LANE)
+        self.plan, self.rows = plan, int(depth) * plan.lanes
+        items = stacked(traced.item, self.rows)
+        lane = functools.partial(_one_item, traced)
+        self.program = cut(jax.make_jaxpr(lane)(traced.shared, items, np.int32(0)))
+        self.registers = schedule.register_shapes(self.program, plan.lanes)
+        self.function = functools.partial(_call, self.program, plan, self.rows)
+        self.arguments = traced.shared, items, self.registers, jax.ShapeDtypeStruct((4,), np.int32)
 
 
-def _round(
-    traced: TracedTask,
-    shared: Arrays,
-    items: Arrays,
-    states: Arrays,
-    status: jax.Array,
+class CompiledLanes(Runner):
+    def __init__(self, lanes: Lanes, device: Device) -> None:
+        super().__init__(device, lanes.rows, lanes.plan.lanes)
+        self.no_state = jax.device_put(placeholders(lanes.registers), self.sharding)
+        lowered = jax.jit(lanes.function, in_shardings=self.sharding).lower(*lanes.arguments)
+        self.compiled = compile_interruptibly(lowered)
+
+    def __call__(
+        self, shared: Arrays, items: list[np.ndarray], state: Arrays | None, budget: int, last: bool
+    ) -> Turn:
+        control = np.array([len(items[0]), state is not None, budget, last], np.int32)
+        report, _, results, state = self.compiled(
+            shared, self.padded(items), self.no_state if state is None else state, control
+        )
+        report = np.asarray(report.block_until_ready())
+        (reached, work), held = report[:2].tolist(), report[2:]
+        begun = held[held >= 0]
+        done = np.delete(np.arange(reached), begun)
+        rows = [np.asarray(leaf)[done] for leaf in results] if len(done) else []
+        return Turn(done, rows, begun, state if len(begun) else None, work)
+
+
+def _one_item(traced: TracedTask, shared: Arrays, items: Arrays, position: jax.Array) -> Arrays:
+    state = traced.start(shared, [schedule.row_at(leaf, position) for leaf in items])
+    with marked(ITERATIONS):
+        state = lax.while_loop(
+            lambda state: ~traced.finished(shared, state),
+            functools.partial(traced.advance, shared),
+            state,
+        )
+    return traced.result(shared, state)
+
+
+def _call(
+    program: Program,
+    plan: Plan,
+    rows: int,
+    shared: Sequence[jax.Array],
+    items: Sequence[jax.Array],
+    state: Sequence[jax.Array],
     control: jax.Array,
-) -> tuple[jax.Array, Arrays, Arrays, jax.Array]:
-    budget, refill_at = control
-    finished = jax.vmap(functools.partial(traced.finished, shared))
-
-    def update(
-        method: FlatFunction, chosen: jax.Array, arguments: Arrays, others: Arrays
-    ) -> Arrays:
-        # The lanes that are not chosen repeat a chosen lane's work. Under vmap every lane waits for
-        # the slowest, and what they hold themselves could take any time, or for ever.
-        first = jnp.argmax(chosen)
-        arguments = [_select(chosen, leaf, leaf[first]) for leaf in arguments]
-        values = jax.vmap(functools.partial(method, shared), axis_size=len(chosen))(arguments)
-        return [_select(chosen, *pair) for pair in zip(values, others)]
-
-    def update_if_any(method, chosen, arguments, others):
-        return lax.cond(
-            chosen.any(), lambda: update(method, chosen, arguments, others), lambda: others
-        )
-
-    def unfinished(carry):
-        _, running, steps = carry
-        return running.any() & (steps < budget) & (jnp.sum(occupied & ~running) < refill_at)
-
-    def advance(carry):
-        states, running, steps = carry
-        states = update(traced.advance, running, states, states)
-        return states, running & ~finished(states), steps + 1
-
-    occupied = status != IDLE
-    states = update_if_any(traced.start, status == FRESH, items, states)
-    first = (states, occupied & ~finished(states), np.int32(0))
-    states, running, steps = lax.while_loop(unfinished, advance, first)
-    done = occupied & ~running
-    blank = zeros(stacked(traced.results, len(status)))
-    return done, update_if_any(traced.result, done, states, blank), states, jnp.reshape(steps, 1)
-
-
-def _select(chosen, these, those):
-    """`jnp.where` along the first axis, for any type of array, random keys included."""
-    mask = jnp.broadcast_to(chosen.reshape(-1, *[1] * (these.ndim - 1)), these.shape)
-    return lax.select(mask, these, jnp.broadcast_to(those, these.shape))
+) -> tuple[jax.Array, Tally, list[jax.Array], list[jax.Array]]:
+    """The report has the items reached, the work done, and the item that each lane still holds."""
+    count, resumes, budget, last = control
+    registers = dict(zip(program.own, state))
+    registers[program.counter] = jnp.where(resumes, registers[program.counter], FREE)
+    registers, results, reached, tally = schedule.run(
+        program, plan, [*shared, *items], registers, rows, count, budget=budget, drains=last > 0
+    )
+    held = jnp.where(registers[program.counter] == FREE, -1, registers[program.position])
+    work = jnp.minimum(jnp.ceil(tally.work), 2**30).astype(np.int32)
+    report = jnp.concatenate([jnp.stack([reached, work]), held])
+    return report, tally, results, [registers[register] for register in program.own]

@@ -1,4 +1,4 @@
-"""The CPU program: items one after another, in one loop that XLA makes into a native kernel."""
+"""The CPU program for one lane: items one after another, in one native kernel."""
 
 import functools
 
@@ -9,29 +9,22 @@ from jax import lax
 
 from .._compiler import compiler_options
 from .background import compile_interruptibly
+from .runner import Runner, Turn
 from .tracing import Arrays, TracedTask, placeholders, size_in_bytes, stacked, zeros
 
 # Each call fills and copies whole buffers, so these are kept small.
 _MOST_ROWS = 2048
 _BUFFER_BYTES = 2**18
-_SMALL_BYTES = 2**16
 
 
-class Loop:
-    """Works through a buffer of items until it is empty, or a budget of iterations is spent.
-
-    An item that the budget cuts off is taken up again by the next call, so calls are short
-    however many iterations an item takes.
-    """
+class OneLane(Runner):
+    """Its budget counts iterations. It is far quicker to compile than `Lanes`."""
 
     def __init__(self, traced: TracedTask) -> None:
-        device = jax.local_devices(backend="cpu")[0]
-        self.sharding = jax.device_put(np.zeros(()), device).sharding
         row_bytes = size_in_bytes(traced.item + traced.results)
-        self.rows = max(1, min(_MOST_ROWS, _BUFFER_BYTES // max(row_bytes, 1)))
+        rows = max(1, min(_MOST_ROWS, _BUFFER_BYTES // max(row_bytes, 1)))
+        super().__init__(jax.local_devices(backend="cpu")[0], rows, 1)
         self.no_state = jax.device_put(placeholders(traced.state), self.sharding)
-        self.first_budget = 1
-        """The budget for a run's first call. Each run leaves its measurement here for the next."""
         program = functools.partial(run_items, traced, self.rows)
         lowered = jax.jit(program, in_shardings=self.sharding).lower(
             traced.shared,
@@ -43,32 +36,16 @@ class Loop:
             lowered, compiler_options(vectorises=traced.vectorises)
         )
 
-    def place(self, shared: Arrays) -> Arrays:
-        """Put the shared arrays on the device, but for small ones, which are cheaper to pass."""
-        return [
-            leaf
-            if not isinstance(leaf, jax.Array) and leaf.nbytes < _SMALL_BYTES
-            else jax.device_put(leaf, self.sharding)
-            for leaf in shared
-        ]
-
     def __call__(
-        self, shared: Arrays, items: list[np.ndarray], state: Arrays | None, budget: int
-    ) -> tuple[int, list[np.ndarray], Arrays | None, int]:
-        """Run `items`, the first of them from `state` if there is one.
-
-        Returns how many finished, their results, the state of the next if it was begun, and the
-        number of iterations.
-        """
+        self, shared: Arrays, items: list[np.ndarray], state: Arrays | None, budget: int, last: bool
+    ) -> Turn:
         control = np.array([len(items[0]), state is not None, budget], np.int32)
-        buffers = [np.empty((self.rows, *leaf.shape[1:]), leaf.dtype) for leaf in items]
-        for buffer, leaf in zip(buffers, items):
-            buffer[: len(leaf)] = leaf
         report, results, state = self.compiled(
-            shared, buffers, self.no_state if state is None else state, control
+            shared, self.padded(items), self.no_state if state is None else state, control
         )
         done, begun, steps = np.asarray(report.block_until_ready()).tolist()
-        return done, [np.asarray(leaf)[:done] for leaf in results], state if begun else None, steps
+        rows, indices = [np.asarray(leaf)[:done] for leaf in results], np.arange(done + begun)
+        return Turn(indices[:done], rows, indices[done:], state if begun else None, steps)
 
 
 def run_items(

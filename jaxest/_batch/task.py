@@ -35,6 +35,11 @@ class Task(eqx.Module):
         """Whether its arrays are long enough to repay the compiler's search for vector code."""
         return True
 
+    @property
+    def repays_lanes(self) -> bool:
+        """Whether some hundreds of its items are enough work to compile vector lanes for a CPU."""
+        return False
+
     def identity(self) -> object:
         """What a checkpoint must have in common with this task. By default, all of it.
 

@@ -1,41 +1,43 @@
 """The CPU executor: a thread for each core, all drawing on one queue of items."""
 
-import collections
-import contextlib
 import dataclasses
-import functools
-import math
-import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, wait
 
+import jax
 import numpy as np
 
 from .._errors import require_count
-from .background import POLL_SECONDS, submit
-from .blas import one_blas_thread
+from .._lanes.schedule import Plan
+from .._lanes.vectors import CPU_LANES, suits_vectors
 from .cores import available_cores
-from .job import Deliver, Executor, IterationBudget, Job
-from .loop import Loop
-from .tracing import Arrays
+from .job import Deliver, Executor, Job
+from .lanes import CompiledLanes, Lanes
+from .loop import OneLane
+from .runner import Runner
+from .sharing import share_out
+from .tracing import TracedTask
 
-_NOTHING = np.zeros(0, int)
-_MOST_FIRST_STEPS = 64  # Other data may make the same program's iterations much slower.
+_FEWEST_FOR_LANES = 512
+"""Lanes take some seconds longer to compile, which a smaller batch is unlikely to be worth."""
+_FEWEST_PER_LANE = 4
+"""With fewer items, too many lanes stand idle while the last ones finish."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Threads(Executor):
-    """Run on CPU threads, each taking one item after another. This is the default on a CPU.
+    """Run on CPU threads, which share out the items between them. This is the default on a CPU.
 
     Pass it as `executor=` to `fit`, or to any other function that repeats a computation.
 
     Args:
         count: The number of threads. By default there is one for each core that the process may
             use, or as many as the environment variable `JAXEST_NUM_THREADS` says.
+        lanes: The number of items that each thread works on side by side, with the processor's
+            vector instructions. By default it is 32 for large batches of fits to a small model, and
+            otherwise 1. Results for different numbers of lanes differ by rounding.
 
     Attributes:
         count: The number of threads that was asked for, or `None`.
+        lanes: The number of lanes that was asked for, or `None`.
 
     Example:
         >>> import jaxest as jx
@@ -51,101 +53,27 @@ class Threads(Executor):
     """
 
     count: int | None = None
+    lanes: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.count is not None:
             require_count("The number of threads", self.count)
+        if self.lanes is not None:
+            require_count("lanes", self.lanes)
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
-        loop = job.traced.program(Loop, lambda: Loop(job.traced))
-        deliver(_NOTHING, [])
-        count = min(self.count or available_cores(), len(pending))
-        queue = _WorkQueue(pending, count)
-        work = functools.partial(_work, job, loop.place(job.shared), loop, queue)
-        if count == 1 and loop.first_budget > 1:
-            # Its iterations have proved too short to delay Ctrl-C, so spare the change of thread.
-            return work(deliver)
-        with one_blas_thread() if count > 1 else contextlib.nullcontext():
-            _work_together(count, work, queue, deliver)
+        traced, count = job.traced, self.count or available_cores()
+        # The whole batch decides, so that a resumed one has the same rounding.
+        is_large = job.size >= max(_FEWEST_FOR_LANES, _FEWEST_PER_LANE * CPU_LANES * count)
+        lanes = self.lanes or (CPU_LANES if is_large and job.task.repays_lanes else 1)
+        runner = None
+        if lanes > 1:
+            runner = traced.program((Lanes, self.lanes), lambda: self._in_lanes(traced))
+        runner = runner or traced.program(OneLane, lambda: OneLane(traced))
+        share_out(job, [runner] * count, pending, deliver)
 
-
-class _WorkQueue:
-    """Hands out items. A thread puts back those that it did not reach within its budget."""
-
-    def __init__(self, pending: np.ndarray, threads: int) -> None:
-        self.closed = False
-        self._runs = collections.deque([pending])
-        self._left = len(pending)
-        # As in guided self-scheduling, portions shrink so that the threads end together.
-        self._shares = 1 if threads == 1 else 2 * threads
-        self._taken = 0
-        self._changed = threading.Condition()
-
-    def take(self, most: int, *, idle: bool) -> np.ndarray:
-        """Up to `most` items, fewer near the end. An idle thread waits for any that come back."""
-        with self._changed:
-            if idle:
-                self._changed.wait_for(lambda: self._runs or not self._taken or self.closed)
-            if not self._runs or not most:
-                return _NOTHING
-            run = self._runs.popleft()
-            size = min(most, len(run), math.ceil(self._left / self._shares))
-            if size < len(run):
-                self._runs.appendleft(run[size:])
-            self._left -= size
-            self._taken += size
-            return run[:size]
-
-    def put_back(self, taken: int, unused: np.ndarray) -> None:
-        with self._changed:
-            if len(unused):
-                self._runs.appendleft(unused)
-            self._left += len(unused)
-            self._taken -= taken
-            self._changed.notify_all()
-
-    def close(self) -> None:
-        with self._changed:
-            self.closed = True
-            self._changed.notify_all()
-
-
-def _work_together(
-    count: int, work: Callable[[Deliver], None], queue: _WorkQueue, deliver: Deliver
-) -> None:
-    lock = threading.Lock()
-
-    def deliver_in_turn(positions: np.ndarray, results: list[np.ndarray]) -> None:
-        with lock:
-            if not queue.closed:
-                deliver(positions, results)
-
-    try:
-        busy = {submit(lambda: work(deliver_in_turn)) for _ in range(count)}
-        while busy:
-            ended, busy = wait(busy, POLL_SECONDS, FIRST_EXCEPTION)
-            for future in ended:
-                future.result()
-            deliver_in_turn(_NOTHING, [])
-    finally:
-        with lock:
-            queue.close()
-
-
-def _work(job: Job, shared: Arrays, loop: Loop, queue: _WorkQueue, deliver: Deliver) -> None:
-    budget = IterationBudget(loop.first_budget)
-    begun, state = _NOTHING, None
-    while not queue.closed:
-        taken = queue.take(min(loop.rows, budget.steps) - len(begun), idle=state is None)
-        positions = np.concatenate([begun, taken])
-        if queue.closed or not len(positions):
-            break
-        clock = time.perf_counter()
-        items = [leaf[positions] for leaf in job.items]
-        done, results, state, steps = loop(shared, items, state, budget.steps)
-        budget.record(steps, time.perf_counter() - clock)
-        reached = done + (state is not None)
-        begun = positions[done:reached]
-        queue.put_back(len(taken), positions[reached:])
-        deliver(positions[:done], results)
-    loop.first_budget = min(budget.steps, _MOST_FIRST_STEPS)
+    def _in_lanes(self, traced: TracedTask) -> Runner | None:
+        lanes = Lanes(traced, Plan(self.lanes or CPU_LANES, on_cpu=True))
+        if self.lanes is None and not suits_vectors(lanes.program):
+            return None
+        return CompiledLanes(lanes, jax.local_devices(backend="cpu")[0])

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import rows_of
 from .._batch import Batch, Task
 from .._dynamics import calls
+from .._dynamics.kinds import dynamics_of
 from .._integrate.settings import Settings
 from .._integrate.stiff_retry import with_stiff_retry
 from .._optimise.cost import CostFunction, Stop
@@ -73,6 +74,10 @@ class _Descents(Task):
     def vectorises(self) -> bool:
         model = self.packed.layout.build(self.packed.arrays)
         return len(calls.state_names(model)) * (1 + self.packed.integrated) > _MOST_SCALARS
+
+    @property
+    def repays_lanes(self) -> bool:
+        return dynamics_of(self.packed.layout).is_integrated
 
     def identity(self) -> dict[str, PyTree]:
         packed, cases, fitted = self.packed, self.packed.experiments, self.packed.likelihood

@@ -12,6 +12,7 @@ from .._arrays import select
 from .._dynamics.mode import Crossing, Mode
 from .._dynamics.system import State, System
 from .._dynamics.times import time_tolerance
+from .._lanes.jaxprs import STEPS, marked
 from .._linalg import dense as linalg
 from . import bdf, control, locate
 from . import steady_state as rest
@@ -81,7 +82,8 @@ class Stepper:
     def run(self, at: Position, times: Float[Array, " times"]) -> tuple[Position, Samples]:
         """The final position, and the state at each time."""
         rest_check = rest.first_check(at, self.span) if self.settles else None
-        carry, samples = lax.scan(self._reach, self.begin(at, rest_check), times)
+        with marked(STEPS):
+            carry, samples = lax.scan(self._reach, self.begin(at, rest_check), times)
         return carry.position, samples
 
     def begin(self, at: Position, rest_check: rest.RestCheck | None) -> SolveState:
@@ -130,7 +132,8 @@ class Stepper:
         fixed, while_loop = lax.stop_gradient(target), self.settings.derivatives.while_loop
 
         def stretch(carry: SolveState) -> SolveState:
-            carry = while_loop(lambda c: self.can_step(c, fixed), self.attempt, carry)
+            with marked(STEPS):
+                carry = while_loop(lambda c: self.can_step(c, fixed), self.attempt, carry)
             return self.checked(self.crossed(carry, fixed), fixed)
 
         def is_short(carry: SolveState) -> Array:

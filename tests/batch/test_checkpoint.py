@@ -223,7 +223,7 @@ def test_ctrl_c_ends_the_process_in_the_middle_of_an_item(launch, tmp_path):
 
 @posix_only
 def test_ctrl_c_does_not_wait_for_native_code(monkeypatch):
-    interrupted, call = threading.Event(), loop.Loop.__call__
+    interrupted, call = threading.Event(), loop.OneLane.__call__
 
     def endless(*arguments):
         assert threading.current_thread() is not threading.main_thread()
@@ -231,7 +231,7 @@ def test_ctrl_c_does_not_wait_for_native_code(monkeypatch):
         interrupted.wait(60)
         return call(*arguments)
 
-    monkeypatch.setattr(loop.Loop, "__call__", endless)
+    monkeypatch.setattr(loop.OneLane, "__call__", endless)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -16,10 +16,11 @@ from jaxest._batch.cores import available_cores, cpu_quota
 from jaxest._batch.devices import _compile
 from jaxest._batch.job import Job
 from jaxest._batch.lanes import Lanes
+from jaxest._lanes.schedule import Plan
 
 from .tasks import COLLATZ, Collatz, check_collatz, run_batch
 
-EXECUTORS = [jx.Threads(1), jx.Threads(3), jx.Devices(lanes=4)]
+EXECUTORS = [jx.Threads(1), jx.Threads(3), jx.Threads(2, lanes=3), jx.Devices(lanes=4)]
 each_executor = pytest.mark.parametrize("executor", EXECUTORS, ids=repr)
 
 
@@ -88,31 +89,32 @@ def test_static_values_select_the_program():
 
 def test_the_loop_is_one_native_kernel():
     run_batch(COLLATZ, np.arange(1, 3))
-    text = Job(COLLATZ, np.arange(1, 3)).traced._programs[loop.Loop].compiled.as_text()
+    text = Job(COLLATZ, np.arange(1, 3)).traced._programs[loop.OneLane].compiled.as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
 
 def test_no_item_waits_behind_a_slow_one(monkeypatch):
     monkeypatch.setattr(job, "SLICE_SECONDS", 0)
-    others_done, call, delivered = threading.Event(), loop.Loop.__call__, []
+    others_done, call, delivered = threading.Event(), loop.OneLane.__call__, []
 
-    def held_up(self, shared, items, state, budget):
+    def held_up(self, shared, items, state, *limits):
         if state is not None and items[0][0] == 27:
             assert others_done.wait(60)
-        return call(self, shared, items, state, budget)
+        return call(self, shared, items, state, *limits)
 
     def deliver(positions, _):
         delivered.extend(positions)
         if len(delivered) == 63:
             others_done.set()
 
-    monkeypatch.setattr(loop.Loop, "__call__", held_up)
+    monkeypatch.setattr(loop.OneLane, "__call__", held_up)
     jx.Threads(2)._run(Job(COLLATZ, np.array([27] + [4] * 63)), np.arange(64), deliver)
     assert sorted(delivered) == list(range(64)) and delivered[-1] == 0
 
 
-def test_finished_lanes_are_refilled_while_a_slow_one_goes_on():
+def test_finished_lanes_are_refilled_while_a_slow_one_goes_on(monkeypatch):
+    monkeypatch.setattr(job, "SLICE_SECONDS", 0)  # Deliveries then show the order of finishing.
     delivered = []
     work = Job(COLLATZ, np.array([27] + [4] * 63))  # 111 steps, and 2 each for the rest.
     jx.Devices(lanes=4)._run(work, np.arange(64), lambda positions, _: delivered.extend(positions))
@@ -146,27 +148,29 @@ def test_large_results_get_a_small_buffer_and_few_lanes(monkeypatch):
     task = Apply(lambda shared, item: item * shared, np.ones(2**17))
     np.testing.assert_array_equal(run_batch(task, np.arange(3.0))[:, -1], [0, 1, 2])
     traced = Job(task, np.arange(3.0)).traced
-    assert traced._programs[loop.Loop].rows == 1
+    assert traced._programs[loop.OneLane].rows == 1
     monkeypatch.setattr("jaxest._batch.devices._UNKNOWN_MEMORY", 2**23)
-    assert _compile(traced, tuple(jax.devices()[:1]), None)[0].count <= 2
+    assert _compile(traced, tuple(jax.devices()[:1]), 32, False)[0].lanes <= 2
 
 
 def test_an_error_on_one_thread_reaches_the_caller(monkeypatch):
     def fail(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr(threads.Loop, "__call__", fail)
+    monkeypatch.setattr(threads.OneLane, "__call__", fail)
     with pytest.raises(MemoryError, match="no room"):
         run_batch(COLLATZ, np.arange(1, 50), executor=jx.Threads(3))
 
 
 def test_lanes_lower_for_cuda_without_host_callbacks():
-    lanes = Lanes(Job(COLLATZ, np.arange(3)).traced, jax.devices()[:1], 2048)
-    text = jax.export.export(lanes.function, platforms=["cuda"])(*lanes.arguments).mlir_module()
+    lanes = Lanes(Job(COLLATZ, np.arange(3)).traced, Plan(2048, on_cpu=False))
+    text = jax.export.export(jax.jit(lanes.function), platforms=["cuda"])(
+        *lanes.arguments
+    ).mlir_module()
     assert "stablehlo.while" in text and "custom_call" not in text
 
 
-def test_lanes_are_sharded_over_all_devices(run_script):
+def test_lanes_are_spread_over_all_devices(run_script):
     script = """
         import jaxest as jx, numpy as np
         from jaxest._batch.job import Job
@@ -174,9 +178,9 @@ def test_lanes_are_sharded_over_all_devices(run_script):
 
         for numbers in (np.arange(1, 3), np.arange(1, 200)):
             check_collatz(run_batch(COLLATZ, numbers, executor=jx.Devices(lanes=5)), numbers)
-        [(lanes, compiled)] = Job(COLLATZ, numbers).traced._programs.values()
-        print(lanes.count, len(compiled.output_shardings[0].device_set))
-        assert "all-reduce" not in compiled.as_text()
+        [runners] = Job(COLLATZ, numbers).traced._programs.values()
+        used = {runner.sharding for runner in runners if runner.first_budget > 1}
+        print(sum(runner.lanes for runner in runners), len(used))
     """
     assert run_script(script, XLA_FLAGS="--xla_force_host_platform_device_count=3") == "15 3\n"
 
@@ -185,6 +189,7 @@ def test_lanes_are_sharded_over_all_devices(run_script):
     ("call", "message"),
     [
         (lambda: jx.Threads(0), "number of threads"),
+        (lambda: jx.Threads(lanes=0), "lanes"),
         (lambda: jx.Devices(lanes=2.5), "lanes"),
         (lambda: jx.Devices(devices=[]), "list of distinct JAX devices"),
         (lambda: jx.Devices(devices="gpu"), "list of distinct JAX devices"),

@@ -13,6 +13,7 @@ import jaxest as jx
 from jaxest._batch import fingerprint
 from jaxest._batch.job import Executor
 from jaxest._batch.lanes import Lanes
+from jaxest._lanes.schedule import Plan
 
 TIMES = np.linspace(0, 4, 9)
 VALUES = 3 * np.exp(-0.7 * TIMES) + 0.01 * np.cos(7 * TIMES)
@@ -55,8 +56,10 @@ def test_threads_and_lanes_agree_start_by_start(on_threads):
 
 
 def test_fitting_lowers_for_cuda_without_calling_the_host(on_threads):
-    lanes = Lanes(on_threads[2].traced, jax.devices()[:1], 2048)
-    text = jax.export.export(lanes.function, platforms=["cuda"])(*lanes.arguments).mlir_module()
+    lanes = Lanes(on_threads[2].traced, Plan(2048, on_cpu=False))
+    text = jax.export.export(jax.jit(lanes.function), platforms=["cuda"])(
+        *lanes.arguments
+    ).mlir_module()
     targets = re.findall(r"custom_call @([\w.]+)", text)
     assert "stablehlo.while" in text
     assert not [target for target in targets if "callback" in target or "lapack" in target]

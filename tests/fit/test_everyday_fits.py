@@ -117,7 +117,7 @@ def test_the_search_by_qr_is_one_native_kernel():
     task = _Descents(line()._objective.packed, TrustRegion(np.asarray(9)), SingleShootingCost)
     starts = Start(np.ones((1, 2)))
     Batch().run(task, starts)
-    text = Job(task, starts).traced._programs[loop.Loop].compiled.as_text()
+    text = Job(task, starts).traced._programs[loop.OneLane].compiled.as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 

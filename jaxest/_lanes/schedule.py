@@ -1,0 +1,259 @@
+"""The flat loop: chooses which block the lanes run next, and gives a free lane the next item.
+
+A block costs as much for one lane as for all. So the lanes stay in an inner loop while others wait
+for the code around it, until that waiting has cost as much as running that code would. The lanes
+that are still inside then keep their place, and go on when the loop comes round again.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._compiler import LANES_SCOPE
+from . import jaxprs
+from .blocks import Block, Loop, Program
+from .evaluate import Evaluator
+from .registers import Register
+from .rules import Value, where
+
+Registers = dict[Register, Array]
+
+FREE = -1
+"""The counter of a lane without an item."""
+PASSES = 4
+"""On an accelerator, a cycle is passed this many times between two waits for the host."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    lanes: int
+    on_cpu: bool
+
+
+class Tally(NamedTuple):
+    work: Array
+    """The cost of the blocks that were run, in units of the dearest step."""
+    steps: Array
+    """The steps that lanes took."""
+    slots: Array
+    """The steps that they would have taken, had all been at each step block that was run."""
+
+
+class Round(NamedTuple):
+    registers: Registers
+    results: list[Array]
+    """A row for each position, and a spare one. Only the rows of finished items are set."""
+    taken: Array
+    """How many items have been begun."""
+    tally: Tally
+
+
+_Sweep = tuple[list[Array], list[Array], Array, Tally]
+
+
+def register_shapes(program: Program, lanes: int) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((*each.shape, lanes), each.dtype) for each in program.own]
+
+
+def row_at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def run(
+    program: Program,
+    plan: Plan,
+    arguments: Sequence[Array],
+    registers: Registers,
+    rows: int,
+    count: Array | int,
+    *,
+    budget: Array | float = np.inf,
+    drains: Array | bool = True,
+) -> Round:
+    """Run the items at the positions below `count`, which is at most `rows`.
+
+    The first of them are those that the lanes already hold, in the order of the lanes. It stops
+    early when the `budget` of work is spent or, unless it `drains` the lanes, when a free lane
+    finds no item.
+    """
+    scheduler = _Scheduler(program, plan, program.prepare(arguments), budget)
+    counter, position, finished = program.counter, program.position, program.body.last + 1
+
+    def goes_on(carry: _Sweep) -> Array:
+        arrays, _, taken, tally = carry
+        free = arrays[program.own.index(counter)] == FREE
+        has_work = (taken < count) | (~free.all() & (drains | ~free.any()))
+        return has_work & (tally.work < budget)
+
+    def sweep(carry: _Sweep) -> _Sweep:
+        arrays, results, taken, tally = carry
+        values = dict(zip(program.own, arrays))
+        free = values[counter] == FREE
+        turn = taken + _ranks(free, plan.on_cpu)
+        fresh = free & (turn < count)
+        values[position] = jnp.where(fresh, turn, values[position])
+        values[counter] = jnp.where(fresh, 0, values[counter])
+        values, tally = scheduler.parts(program.body, values, tally)
+        done = values[counter] == finished
+        places = jnp.where(done, values[position], rows)
+        found = [values[result] for result in program.results]
+        put = functools.partial(_put_rows, places, found, on_cpu=plan.on_cpu, by_lane=False)
+        results = lax.cond(done.any(), put, lambda same: same, results)
+        values[counter] = jnp.where(done, FREE, values[counter])
+        return [values[register] for register in program.own], results, taken + _count(fresh), tally
+
+    held = registers[counter] != FREE
+    registers = registers | {position: _ranks(held, plan.on_cpu)}
+    results = [jnp.zeros((rows + 1, *result.shape), result.dtype) for result in program.results]
+    first = [registers[each] for each in program.own], results, _count(held), Tally(*jnp.zeros(3))
+    with jax.named_scope(LANES_SCOPE):
+        arrays, *rest = lax.while_loop(goes_on, sweep, first)
+    return Round(dict(zip(program.own, arrays)), *rest)
+
+
+class _Scheduler:
+    def __init__(self, program: Program, plan: Plan, shared: Registers, budget: Array | float):
+        self.plan, self.shared, self.budget, self.counter = plan, shared, budget, program.counter
+        blocks = list(program.body.blocks())
+        # An accelerator's time goes into launching kernels, whatever their size.
+        costs = {
+            block: jaxprs.cost_of(block.jaxpr, plan.on_cpu)
+            + sum(np.prod(each.shape) if plan.on_cpu else 1 for each in block.writes)
+            for block in blocks
+        }
+        unit = max(costs[block] for block in [b for b in blocks if b.is_step] or blocks)
+        self.costs = {block: float(cost / unit) for block, cost in costs.items()}
+
+    def parts(self, loop: Loop, values: Registers, tally: Tally) -> tuple[Registers, Tally]:
+        """One pass through a loop."""
+        around = sum(self.costs[part] for part in loop.parts if isinstance(part, Block))
+        for part in loop.parts:
+            if isinstance(part, Loop):
+                values, tally = self.repeat(part, values, tally, around)
+            else:
+                values, tally = self.visit(part, loop, values, tally)
+        return values, tally
+
+    def repeat(
+        self, loop: Loop, values: Registers, tally: Tally, around: float
+    ) -> tuple[Registers, Tally]:
+        """Pass through a loop until the other lanes' waiting has cost as much as `around`."""
+        changed = list(dict.fromkeys(r for b in loop.blocks() for r in (*b.writes, *b.tables)))
+        one_pass = functools.partial(self.parts, loop)
+        if loop.is_cycle and not self.plan.on_cpu:
+            one_pass = functools.partial(self.passes, loop, changed)
+
+        def turn(
+            carry: tuple[Array, Array, list[Array], Tally],
+        ) -> tuple[Array, Array, list[Array], Tally]:
+            _, waste, arrays, before = carry
+            new, tally = one_pass(values | dict(zip(changed, arrays)), before)
+            inside = _is_inside(loop, new[self.counter])
+            waiting = _count(~inside & (new[self.counter] != FREE)) / self.plan.lanes
+            waste += waiting * (tally.work - before.work)
+            goes_on = inside.any() & (waste <= around) & (tally.work < self.budget)
+            return goes_on, waste, [new[register] for register in changed], tally
+
+        entered = _is_inside(loop, values[self.counter]).any()
+        first = entered, jnp.zeros(()), [values[register] for register in changed], tally
+        _, _, arrays, tally = lax.while_loop(lambda carry: carry[0], turn, first)
+        return values | dict(zip(changed, arrays)), tally
+
+    def passes(
+        self, cycle: Loop, changed: list[Register], values: Registers, tally: Tally
+    ) -> tuple[Registers, Tally]:
+        """Several passes through a cycle, for an accelerator."""
+
+        def one_pass(_: Array, carry: tuple[list[Array], Tally]) -> tuple[list[Array], Tally]:
+            new, tally = self.parts(cycle, values | dict(zip(changed, carry[0])), carry[1])
+            return [new[register] for register in changed], tally
+
+        arrays, tally = lax.fori_loop(0, PASSES, one_pass, ([values[r] for r in changed], tally))
+        return values | dict(zip(changed, arrays)), tally
+
+    def visit(
+        self, block: Block, loop: Loop, values: Registers, tally: Tally
+    ) -> tuple[Registers, Tally]:
+        """Run a block for the lanes that are at it, if there are any."""
+        here, changed = values[self.counter] == block.number, [*block.writes, *block.tables]
+        lanes, count = self.plan.lanes, _count(here)
+
+        def update(old: list[Array]) -> list[Array]:
+            known = self.shared | values | dict(zip(changed, old))
+            inputs = [Value(known[register], not register.shared) for register in block.reads]
+            outputs = Evaluator(here, self.plan.on_cpu)(block.jaxpr, inputs)
+            found, split = [output.spread(lanes) for output in outputs], len(block.writes)
+            written = [where(here, *pair) for pair in zip(found[:split], old)]
+            if not block.tables:
+                return written
+            places = jnp.where(here, found[split], len(old[split]) - 1)
+            rows = found[split + 1 :: 2]
+            return written + _put_rows(
+                places, rows, old[split:], on_cpu=self.plan.on_cpu, by_lane=True
+            )
+
+        old, runs = [values[register] for register in changed], count > 0
+        if loop.is_cycle and block.is_step and self.plan.on_cpu:
+            # Where a step passes several times of output, let those lanes catch up first.
+            others = sum(self.costs[part] for part in loop.blocks() if part is not block)
+            late = _count(_is_inside(loop, values[self.counter])) - count
+            runs &= late * self.costs[block] <= others * lanes
+        is_harmless = all(map(jaxprs.is_harmless, block.jaxpr.eqns))
+        if loop.is_cycle and is_harmless and not self.plan.on_cpu:
+            new, runs = update(old), True
+        else:
+            new = lax.cond(runs, update, lambda same: same, old)
+        tally = tally._replace(work=tally.work + runs * self.costs[block])
+        if block.is_step:
+            tally = Tally(tally.work, tally.steps + runs * count, tally.slots + runs * lanes)
+        return values | dict(zip(changed, new)), tally
+
+
+def _is_inside(loop: Loop, counter: Array) -> Array:
+    return (counter >= loop.first) & (counter <= loop.last)
+
+
+def _count(chosen: Array) -> Array:
+    return jnp.sum(chosen, dtype=np.int32)
+
+
+def _ranks(chosen: Array, on_cpu: bool) -> Array:
+    """For each lane, how many chosen ones come before it."""
+    if not on_cpu:
+        return jnp.cumsum(chosen, dtype=np.int32) - chosen
+    return lax.scan(lambda count, one: (count + one, count), np.int32(0), chosen)[1]
+
+
+def _put_rows(
+    places: Int[Array, " lanes"],
+    rows: Sequence[Array],
+    tables: Sequence[Array],
+    *,
+    on_cpu: bool,
+    by_lane: bool,
+) -> list[Array]:
+    """Put each lane's rows at its place in the tables. These have a last axis of lanes if `by_lane`."""
+    if not on_cpu:
+        index = (places, ..., np.arange(len(places))) if by_lane else places
+        return [t.at[index].set(jnp.moveaxis(row, -1, 0)) for t, row in zip(tables, rows)]
+
+    def put(lane: Array, tables: list[Array]) -> list[Array]:
+        place = row_at(places, lane)
+        updated = []
+        for table, row in zip(tables, rows):
+            own = lax.dynamic_index_in_dim(row, lane, -1, by_lane, allow_negative_indices=False)
+            corner = [place, *[np.int32(0)] * (row.ndim - 1), *[lane.astype(np.int32)] * by_lane]
+            updated.append(
+                lax.dynamic_update_slice(table, own[None], corner, allow_negative_indices=False)
+            )
+        return updated
+
+    # A scatter would break up the native kernel.
+    return lax.fori_loop(0, len(places), put, list(tables))
