@@ -33,7 +33,7 @@ class BySize(Executor):
         return Threads(cores)
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
-        self.choose(len(pending))._run(job, pending, deliver)
+        self.choose(job.total)._run(job, pending, deliver)
 
 
 def accelerators() -> Sequence[Device]:

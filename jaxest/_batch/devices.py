@@ -26,7 +26,7 @@ _UNKNOWN_MEMORY = 2**31  # Assumed of a device that does not report its memory, 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Devices(Executor):
-    """Run many items side by side, spread over devices. The default on a GPU or TPU.
+    """Run many items side by side, spread over devices. The default for large batches on a GPU.
 
     Pass it as `executor=` to `fit`, or to any other function that repeats a computation.
 
@@ -72,7 +72,7 @@ class Devices(Executor):
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
         devices = tuple(self.devices or jax.local_devices())
-        width = self.lanes or _lanes_for(job.size, devices)
+        width = self.lanes or _lanes_for(job.total, devices)
         is_fixed = self.lanes is not None
         build = functools.partial(_compile, job.traced, devices, width, is_fixed)
         share_out(job, job.traced.program((devices, width, is_fixed), build), pending, deliver)

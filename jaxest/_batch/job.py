@@ -24,11 +24,16 @@ Deliver = Callable[[np.ndarray, list[np.ndarray]], None]
 class Job:
     """A task, traced, with its items as flat NumPy arrays."""
 
-    def __init__(self, task: Task, items: PyTree) -> None:
+    def __init__(self, task: Task, items: PyTree, total: int | None = None) -> None:
         leaves, self.item_structure = jax.tree.flatten(items)
         self.task = task
         self.items = [_on_host(leaf) for leaf in leaves]
         self.size = count_items(self.items)
+        self.total = total or self.size
+        """The size of the whole batch, of which a Dask worker's job is a part. It chooses the
+        program, so that all parts have the same one, and so the same rounding."""
+        self.lanes = 1
+        """How many items the last run had room for at a time."""
         row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.items]
         self._row = self.item_structure.unflatten(row)
         self.traced, self.shared = trace(task, self._row)

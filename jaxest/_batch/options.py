@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._config import has_cpu
 from .._errors import InputError
 from .automatic import BySize
 from .checkpoint import Checkpoint
@@ -16,6 +17,7 @@ from .job import Executor, Job, count_items
 from .processes import refuse_repeat
 from .progress import Progress
 from .task import Task
+from .threads import Threads
 from .upgrade import Upgrade
 
 if TYPE_CHECKING:
@@ -96,6 +98,11 @@ class Batch:
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:
     if executor is None:
         return BySize()
+    if isinstance(executor, Threads) and not has_cpu():
+        raise InputError(
+            "jx.Threads() needs JAX's CPU backend, which JAX_PLATFORMS leaves out. Unset that "
+            "variable, or add the CPU to it, as in JAX_PLATFORMS=cuda,cpu."
+        )
     if isinstance(executor, Executor):
         return executor
     distributed = sys.modules.get("distributed")  # Whoever holds a client has imported it.

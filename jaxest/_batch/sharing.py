@@ -24,6 +24,7 @@ _MOST_FIRST_STEPS = 64  # Other data may make the same program's iterations much
 def share_out(job: Job, runners: Sequence[Runner], pending: np.ndarray, deliver: Deliver) -> None:
     """Compute the pending items. One runner may be listed several times, for several threads."""
     deliver(_NOTHING, [])
+    job.lanes = sum(runner.lanes for runner in runners)
     runners = runners[: len(pending)]
     queue = _WorkQueue(pending, len(runners), runners[0].lanes)
     shared = {runner: runner.place(job.shared) for runner in set(runners)}

@@ -64,7 +64,7 @@ class Threads(Executor):
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
         traced, count = job.traced, self.count or available_cores()
         # The whole batch decides, so that a resumed one has the same rounding.
-        is_large = job.size >= max(_FEWEST_FOR_LANES, _FEWEST_PER_LANE * CPU_LANES * count)
+        is_large = job.total >= max(_FEWEST_FOR_LANES, _FEWEST_PER_LANE * CPU_LANES * count)
         lanes = self.lanes or (CPU_LANES if is_large and job.task.repays_lanes else 1)
         runner = None
         if lanes > 1:

@@ -12,10 +12,11 @@ import numpy as np
 from .._config import needed_settings
 from .._errors import InputError
 from .._version import __version__
-from .automatic import BySize, accelerators
-from .devices import ACCELERATOR_LANES, Devices
+from .automatic import BySize
 from .job import Job
 from .tracing import Arrays
+
+_ITEMS_PER_LANE = 8  # Lanes stand idle while the last items of each chunk finish.
 
 # Unpickling the same code twice would make new classes, and so compile twice.
 _unpack = functools.lru_cache(maxsize=128)(pickle.loads)
@@ -29,7 +30,7 @@ class SerialisedTask:
     shared: Arrays
     version: str
     total: int
-    """The number of items in the whole batch, which decides whether a GPU is worth using."""
+    """The number of items in the whole batch."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +58,9 @@ def run_chunk(sent: SerialisedTask, items: list[np.ndarray]) -> ChunkResult:
         structure, leaves, item_structure = _unpack(sent.code)
     arrays = iter(sent.shared)
     task = structure.unflatten([next(arrays) if leaf is None else leaf for leaf in leaves])
-    job = Job(task, item_structure.unflatten(items))
+    job = Job(task, item_structure.unflatten(items), sent.total)
     results, times = job.empty_results(), []
-    executor = BySize(threads=1).choose(sent.total)  # Dask runs a chunk on each of its threads.
+    executor = BySize(threads=1)  # Dask runs a chunk on each of its threads.
     job.run(executor, np.arange(job.size), results, lambda _: times.append(time.perf_counter()))
-    least_size = 4 * ACCELERATOR_LANES * len(accelerators()) if isinstance(executor, Devices) else 1
+    least_size = 1 if job.lanes == 1 else _ITEMS_PER_LANE * job.lanes
     return ChunkResult(results, times[-1] - times[0], least_size)

@@ -9,7 +9,10 @@ import pytest
 
 import jaxest as jx
 from jaxest._batch import automatic
+from jaxest._batch.job import Job
 from jaxest._linalg import dense
+
+from .tasks import COLLATZ, check_collatz, run_batch
 
 PLUGIN = """
 from jax._src import xla_bridge
@@ -82,6 +85,26 @@ def test_an_accelerator_needs_more_items_the_more_cores_there_are(
     assert automatic.BySize(cores).choose(items) == jx.Threads(cores)
     monkeypatch.setattr(automatic, "accelerators", jax.devices)
     assert type(automatic.BySize(cores).choose(items)) is expected
+
+
+@pytest.mark.parametrize(("total", "has_lanes"), [(1000, False), (5000, True)])
+def test_a_dask_worker_goes_by_the_whole_batch_and_not_its_chunk(monkeypatch, total, has_lanes):
+    pytest.importorskip("distributed")
+    from jaxest._batch import cluster, worker
+
+    monkeypatch.setattr(automatic, "accelerators", jax.devices)
+    job = Job(COLLATZ, np.arange(5, 8))
+    found = worker.run_chunk(cluster._serialised(job, total), job.items)
+    check_collatz(job.traced.result_structure.unflatten(found.results), job.items[0])
+    assert (found.least_size > 1) == has_lanes
+
+
+def test_without_a_cpu_backend_the_devices_take_every_batch(monkeypatch):
+    for module in ("automatic", "options"):
+        monkeypatch.setattr(f"jaxest._batch.{module}.has_cpu", lambda: False)
+    assert automatic.BySize().choose(1) == jx.Devices()
+    with pytest.raises(jx.InputError, match="JAX_PLATFORMS"):
+        run_batch(COLLATZ, np.arange(1, 3), executor=jx.Threads())
 
 
 def test_the_platform_that_a_program_is_lowered_for_chooses_its_products():
