@@ -39,7 +39,12 @@ def is_traced(tree: object) -> bool:
 
 def under_transform(inputs: object) -> bool:
     """Whether a computation on `inputs` would be traced. Under `jit`, even that of constants is."""
-    return is_traced(inputs) or is_traced(jax.device_put(0))
+    return is_traced(inputs) or is_staging()
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run."""
+    return is_traced(jax.device_put(0))
 
 
 def array_module(*inputs: object) -> ModuleType:

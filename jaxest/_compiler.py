@@ -26,8 +26,12 @@ from ._config import within_call
 _NEEDS_LOOP_OPTION = jax.__version_info__ < (0, 12)
 _LOOP_OPTION, _MOST_LOOP_BYTES = b"xla_cpu_small_while_loop_byte_threshold", b"1000000000"
 _LEVEL = "xla_backend_optimization_level"
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""They take as little as half the time, since the newer ones compile each fusion on its own."""
+_QUICKER: dict[str, int] = {
+    # XLA would cut even a tiny program into 32 parts, and set up the compiler anew for each.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
+if jax.__version_info__ < (0, 11):  # The older emitters take as little as half the time.
+    _QUICKER["xla_cpu_use_fusion_emitters"] = False
 
 LANES_SCOPE = "jaxest_lanes"
 """Names a flat loop over lanes, by which a program that holds one is recognised."""
@@ -56,7 +60,7 @@ def _tuned_for_cpu(
         serialised = _with_option(serialised, _NO_UNROLLING, b"1")
     tuned = xla_client.CompileOptions.ParseFromString(serialised)
     widest = {"xla_cpu_prefer_vector_width": 512} if has_lanes else {}
-    overrides = _OLDER_EMITTERS | widest | dict(tuned.env_option_overrides)
+    overrides = _QUICKER | widest | dict(tuned.env_option_overrides)
     if jax.config.values["jax_disable_most_optimizations"]:
         overrides.pop(_LEVEL, None)
     tuned.env_option_overrides = list(overrides.items())

@@ -116,11 +116,13 @@ def _function(
     layout: Layout, call: _Call, traced: ClosedJaxpr, rewrites: Sequence[Rewrite]
 ) -> Function:
     if not rewrites:
-        return lambda arrays, t, y: call(layout.build(arrays), t, y)
+        direct: Function = lambda arrays, t, y: call(layout.build(arrays), t, y)  # noqa: E731
+        # A trace that is kept would miss a later change in what Python code reads.
+        return jax.jit(direct) if getattr(layout.kind, "is_translated", False) else direct
     graph = Graph(traced, rewrites)
 
     def replay(arrays: Arrays, t: Array, y: Array) -> Array:
         given = {n: jnp.asarray(x, n.dtype) for n, x in zip(graph.inputs, (t, y, *arrays))}
         return evaluate([graph.outputs[0], *graph.effects], given)[0]
 
-    return replay
+    return jax.jit(replay)

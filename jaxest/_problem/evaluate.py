@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import is_staging
 from .._compiler import compiler_options
 from .._derivatives import CONTROLLED
 from .._integrate.status import Outcome, Status
@@ -97,17 +98,27 @@ class Nll(NamedTuple):
     outcome: Outcome
 
 
-@eqx.filter_jit
 def negative_log_likelihood(
     packed: PackedProblem, values: Array, levels: Array, values_only: bool
 ) -> Nll:
     """With `values_only`, only `values` and `levels` may be differentiated, which costs less."""
+    # Under `jit(grad(...))`, a `jit` here would trace a plain solve only for JAX to discard it.
+    function = _nll if values_only and is_staging() else _compiled_nll
+    return function(packed, values, levels, values_only)
+
+
+def _nll(packed: PackedProblem, values: Array, levels: Array, values_only: bool) -> Nll:
     prediction = predict_by_unknowns(values, packed) if values_only else packed.predict(values)
     signals = prediction.signals
     value = packed.likelihood.nll(signals, packed.likelihood.best_levels(signals, levels))
     return Nll(
         value * jnp.where(prediction.status == Status.SUCCESS, 1, jnp.nan), prediction.outcome
     )
+
+
+_compiled_nll = eqx.filter_jit(_nll)
+_predict = eqx.filter_jit(PackedProblem.predict)
+_linearise = eqx.filter_jit(PackedProblem.linearise)
 
 
 def evaluation(packed: PackedProblem, values: Array, levels: Array) -> Evaluation:
@@ -137,7 +148,7 @@ _evaluate_once = eqx.filter_jit(evaluation, compiler_options=compiler_options(ve
 @eqx.filter_custom_jvp
 def predict_by_unknowns(values: Array, packed: PackedProblem) -> Prediction:
     """`packed.predict`, for a caller that differentiates by `values` alone."""
-    return packed.predict(values)
+    return _predict(packed, values)
 
 
 @predict_by_unknowns.def_jvp
@@ -146,8 +157,22 @@ def _predict_jvp(
 ) -> tuple[Prediction, Prediction]:
     """Differentiate each experiment along its own unknowns, not along whole fields of the model."""
     (values, packed), (tangent, _) = primals, tangents
-    signals, jacobian, outcome = packed.linearise(values)
+    signals, jacobian, outcome = _linearise_by_unknowns(values, packed)
     assert jacobian is not None
     change = jnp.einsum("erul,el->eru", jacobian, tangent[packed.experiments.unknowns])
     blank = jax.tree.map(lambda _: None, outcome)
     return Prediction(signals, None, outcome), Prediction(change, None, blank)
+
+
+@eqx.filter_custom_jvp
+def _linearise_by_unknowns(values: Array, packed: PackedProblem) -> Prediction:
+    """With a rule of its own, reverse mode takes it whole, and traces none of its loops again."""
+    return _linearise(packed, values)
+
+
+@_linearise_by_unknowns.def_jvp
+def _linearise_jvp(
+    primals: tuple[Array, PackedProblem], tangents: tuple[Array, PackedProblem]
+) -> tuple[Prediction, Prediction]:
+    (values, packed), (tangent, _) = primals, tangents
+    return eqx.filter_jvp(lambda values: _linearise(packed, values), (values,), (tangent,))

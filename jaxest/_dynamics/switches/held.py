@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
@@ -58,8 +59,11 @@ class Switches:
         operands = self._ancestors([each for node in self._nodes for each in node.inputs])
         self.may_have_poles = any(map(_may_have_pole, operands))
         self.in_triggers = self._mask(set(self._ancestors(graph.outputs[1:])).__contains__)
+        # A solve calls these dozens of times. Under `jit`, each is traced and differentiated once.
+        self.slope, self.gaps = jax.jit(self._slope), jax.jit(self._gaps)
+        self.updated = jax.jit(self._updated)
 
-    def slope(self, point: Sequence[Array], sides: Sides) -> Array:
+    def _slope(self, point: Sequence[Array], sides: Sides) -> Array:
         slope = self._graph.outputs[0]
         return self._evaluate([slope, *self._graph.effects], point, self._side_in(sides))[slope]
 
@@ -68,7 +72,7 @@ class Switches:
         values = self._evaluate(roots, point, self._side_in(sides))
         return jnp.array([values[root] for root in roots], bool)
 
-    def gaps(self, point: Sequence[Array], sides: Sides) -> Gaps:
+    def _gaps(self, point: Sequence[Array], sides: Sides) -> Gaps:
         values = self._evaluate(self._nodes, point, self._side_in(sides))
 
         def gaps(node: Node) -> Array:
@@ -81,7 +85,7 @@ class Switches:
 
         return self._joined([gaps(node) for node in self._nodes])
 
-    def updated(self, point: Sequence[Array], sides: Sides, old: Gaps) -> tuple[Sides, Array]:
+    def _updated(self, point: Sequence[Array], sides: Sides, old: Gaps) -> tuple[Sides, Array]:
         """The sides after a jump, and which have moved since they had the `old` gaps.
 
         Only those are judged afresh. Any other may lie on its threshold, where only the way that it
