@@ -21,7 +21,7 @@ from .._result import Result
 from .evaluations import evaluate_many, predict_many
 from .optimisers import NelderMead, OptimiserChoice, choose_optimiser
 from .search import End, Start, minimise
-from .single_shooting import cost_for
+from .single_shooting.choice import cost_for
 
 
 class Conclusion(NamedTuple):

@@ -7,7 +7,7 @@ from .._problem.evaluate import Evaluation, fisher_root
 from .._problem.objective import Objective
 from .result import SAME_OPTIMUM
 from .search import End
-from .single_shooting import ROUNDING
+from .single_shooting.sizes import ROUNDING
 
 _SAME_CURVE = 1e-6
 """Ends are one optimum if their predictions differ by less than this share of their spread."""

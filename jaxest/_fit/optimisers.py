@@ -11,7 +11,7 @@ from .._optimise.first_order import OptaxDescent
 from .._optimise.optimiser import Minimum, Optimiser
 from .._optimise.simplex import SimplexSearch
 from .._optimise.trust_region import TrustRegion
-from .single_shooting import SingleShootingCost
+from .single_shooting.cost import SingleShootingCost
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

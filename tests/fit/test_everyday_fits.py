@@ -11,7 +11,7 @@ import jaxest as jx
 from jaxest._batch import Batch, loop
 from jaxest._batch.job import Job
 from jaxest._fit.search import Start, _Descents
-from jaxest._fit.single_shooting import SingleShootingCost
+from jaxest._fit.single_shooting.cost import SingleShootingCost
 from jaxest._optimise.trust_region import TrustRegion
 
 STEPS = np.arange(5.0)

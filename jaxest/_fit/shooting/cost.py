@@ -10,7 +10,8 @@ from ..._linalg.banded import BandedMatrix
 from ..._linalg.products import Vector, map_rows
 from ..._optimise.cost import Expansion, StagedCost
 from ..._problem.priors import Cost
-from ..single_shooting import ROUNDING, rounding_error, tangent_sizes, typical_sizes, with_terms
+from ..single_shooting.gauss_newton import with_terms
+from ..single_shooting.sizes import ROUNDING, rounding_error, tangent_sizes, typical_sizes
 from .data_summary import SIGNAL_TO_NOISE
 from .linearisation import linearise_mesh
 from .mesh import Leaf, Windowed

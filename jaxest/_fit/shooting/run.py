@@ -12,7 +12,7 @@ from ..._optimise.trust_region import TrustRegion
 from ..._problem.packed import PackedProblem
 from ..._problem.patches import Patch
 from ..search import End, Start, minimise
-from ..single_shooting import cost_for
+from ..single_shooting.choice import cost_for
 from .cost import PenaltyCost
 from .descent import MeshDescent, Path
 from .mesh import Mesher

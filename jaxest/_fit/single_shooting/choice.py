@@ -1,0 +1,24 @@
+"""Which kind of cost suits a problem."""
+
+import numpy as np
+
+from ..._dynamics.kinds import dynamics_of
+from ..._problem.packed import PackedProblem
+from .cost import SingleShootingCost, TimestampCost
+from .quasi_newton import QuasiNewtonCost
+
+_LARGE_OFFSET = 1e3
+"""Times that lie this many times their span from zero are timestamps."""
+_GAUSS_NEWTON_ADVANTAGE = 8
+"""Adjoints must be about this much cheaper to repay the further iterations that they need."""
+
+
+def cost_for(packed: PackedProblem) -> type[SingleShootingCost]:
+    times, rule = np.asarray(packed.experiments.times), packed.settings.derivatives
+    fewer = packed.integrated // _GAUSS_NEWTON_ADVANTAGE
+    if packed.uses_adjoint and rule.uses_adjoint(fewer, times.shape[-1]):
+        return QuasiNewtonCost
+    times = times[np.isfinite(times)]
+    has_offset = times.size and np.abs(times).min() > _LARGE_OFFSET * np.ptp(times) > 0
+    is_integrated = dynamics_of(packed.layout).is_integrated
+    return TimestampCost if has_offset and is_integrated else SingleShootingCost
