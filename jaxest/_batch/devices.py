@@ -32,7 +32,7 @@ class Devices(Executor):
 
     Args:
         lanes: The number of items, such as starts, that each device holds at a time. By default it
-            is 2,048 (32 on a CPU), or fewer if the batch is small or they would not fit into half
+            is 2,048 (8 on a CPU), or fewer if the batch is small or they would not fit into half
             of the device's memory.
         devices: A list of JAX devices. By default, all that this process sees are used.
 

@@ -16,7 +16,7 @@ from .background import compile_interruptibly
 from .runner import Device, Runner, Turn
 from .tracing import Arrays, TracedTask, placeholders, size_in_bytes, stacked
 
-_MOST_ITEMS_PER_LANE = 16
+_MOST_ROWS = 2**14
 _BUFFER_BYTES_PER_LANE = 2**15
 
 
@@ -28,8 +28,8 @@ class Lanes:
 
     def __init__(self, traced: TracedTask, plan: Plan) -> None:
         row_bytes = max(size_in_bytes(traced.item + traced.results), 1)
-        depth = np.clip(_BUFFER_BYTES_PER_LANE // row_bytes, 2, _MOST_ITEMS_PER_LANE)
-        self.plan, self.rows = plan, int(depth) * plan.lanes
+        depth = min(_BUFFER_BYTES_PER_LANE // row_bytes, _MOST_ROWS // plan.lanes)
+        self.plan, self.rows = plan, max(depth, 2) * plan.lanes
         items = stacked(traced.item, self.rows)
         lane = functools.partial(_one_item, traced)
         self.program = cut(jax.make_jaxpr(lane)(traced.shared, items, np.int32(0)))

@@ -18,7 +18,7 @@ from .tracing import TracedTask
 
 _FEWEST_FOR_LANES = 512
 """Lanes take some seconds longer to compile, which a smaller batch is unlikely to be worth."""
-_FEWEST_PER_LANE = 4
+_FEWEST_PER_LANE = 8
 """With fewer items, too many lanes stand idle while the last ones finish."""
 
 
@@ -32,7 +32,7 @@ class Threads(Executor):
         count: The number of threads. By default there is one for each core that the process may
             use, or as many as the environment variable `JAXEST_NUM_THREADS` says.
         lanes: The number of items that each thread works on side by side, with the processor's
-            vector instructions. By default it is 32 for large batches of fits to a small model, and
+            vector instructions. By default it is 8 for large batches of fits to a small model, and
             otherwise 1. Results for different numbers of lanes differ by rounding.
 
     Attributes:

@@ -20,6 +20,7 @@ from .._dynamics.times import INFINITE_TIME, time_tolerance
 from .._integrate.settings import DerivativeRule, Settings
 from .._integrate.solve import solve
 from .._integrate.status import Solution
+from .._lanes.mapping import in_lanes
 from .adjoint import pull_back
 from .directions import parameter_sizes
 from .linear_map import linear_map
@@ -68,7 +69,7 @@ class Automatic(Controlled):
 
 @eqx.filter_custom_jvp
 def _solve(system: System, times: Array, settings: Settings) -> _Solved:
-    return solve(system, times, settings)
+    return in_lanes(lambda: solve(system, times, settings))
 
 
 @_solve.def_jvp

@@ -20,6 +20,7 @@ ITERATIONS, STEPS = "jaxest_iterations", "jaxest_steps"
 _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
+    "one_lane": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",

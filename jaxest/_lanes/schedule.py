@@ -70,7 +70,7 @@ def run(
     program: Program,
     plan: Plan,
     arguments: Sequence[Array],
-    registers: Registers,
+    registers: Registers | None,
     rows: int,
     count: Array | int,
     *,
@@ -79,7 +79,7 @@ def run(
 ) -> Round:
     """Run the items at the positions below `count`, which is at most `rows`.
 
-    The first of them are those that the lanes already hold, in the order of the lanes. It stops
+    The first of them are those that any `registers` already hold, in the order of the lanes. It stops
     early when the `budget` of work is spent or, unless it `drains` the lanes, when a free lane
     finds no item.
     """
@@ -109,6 +109,9 @@ def run(
         values[counter] = jnp.where(done, FREE, values[counter])
         return [values[register] for register in program.own], results, taken + _count(fresh), tally
 
+    if registers is None:
+        registers = {r: jnp.zeros((*r.shape, plan.lanes), r.dtype) for r in program.own}
+        registers[counter] += FREE
     held = registers[counter] != FREE
     registers = registers | {position: _ranks(held, plan.on_cpu)}
     results = [jnp.zeros((rows + 1, *result.shape), result.dtype) for result in program.results]

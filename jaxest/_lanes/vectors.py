@@ -6,9 +6,9 @@ from . import jaxprs
 from .blocks import Program
 from .rules import RULES
 
-CPU_LANES = 32
-"""Four vectors of 512 bits. Fewer lanes do not repay the cost of starting each loop."""
-_MOST_LANE_BYTES = 2**15
+CPU_LANES = 8
+"""One vector of 512 bits. More lanes would wait for each other more, and outgrow the cache."""
+_MOST_LANE_BYTES = 2**17
 """Beyond this, the lanes' registers outgrow a core's second cache."""
 _PLAIN = {"while", "scan", "cond", "iota", "platform_index"}
 

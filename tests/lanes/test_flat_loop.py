@@ -12,7 +12,7 @@ from jaxest._lanes.blocks import cut
 from jaxest._lanes.evaluate import Evaluator
 from jaxest._lanes.jaxprs import ITERATIONS, STEPS, marked
 from jaxest._lanes.rules import Value
-from jaxest._lanes.schedule import FREE, Plan
+from jaxest._lanes.schedule import Plan
 
 each_platform = pytest.mark.parametrize("on_cpu", [True, False], ids=["cpu", "accelerator"])
 
@@ -26,10 +26,7 @@ def in_flat_loop(function, example, plan):
     program = cut(jax.make_jaxpr(lane)(example, np.int32(0)))
 
     def run(items):
-        shapes = schedule.register_shapes(program, plan.lanes)
-        registers = {r: jnp.zeros(s.shape, s.dtype) for r, s in zip(program.own, shapes)}
-        registers[program.counter] += FREE
-        found = schedule.run(program, plan, [items], registers, len(items), len(items))
+        found = schedule.run(program, plan, [items], None, len(items), len(items))
         return [leaf[:-1] for leaf in found.results], found.tally
 
     return jax.jit(run)
