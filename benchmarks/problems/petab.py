@@ -31,6 +31,8 @@ PROBLEMS = (
 """By their number of states."""
 TIGHT_RTOL = {"Crauste_CellSystems2017": 1e-12}
 """For both tools, where the gradient at the default of 1e-8 is mostly the solver's error."""
+TIGHT_REST = {"Raimundez_PCB2020": 1e-2}
+"""AMICI's factor on its tolerances at rest. With its default of 100, this likelihood is off by 0.16."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ def _pypesto_problem(problem: str, *, rebuild: bool = False):
     table = estimated(problem)
     built = peer.petab_problem(yaml_of(problem), cache=Path(mkdtemp()) if rebuild else peer.CACHE)
     built.objective.amici_solver.set_relative_tolerance(TIGHT_RTOL.get(problem, 1e-8))
+    if problem in TIGHT_REST:
+        built.objective.amici_solver.set_steady_state_tolerance_factor(TIGHT_REST[problem])
     assert [built.x_names[index] for index in built.x_free_indices] == table.ids
     scales = [built.x_scales[index] for index in built.x_free_indices]
     forms = {

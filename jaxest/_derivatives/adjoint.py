@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._dynamics.system import ModelSystem, State
 from .._dynamics.times import time_tolerance
@@ -33,6 +33,8 @@ _BASE, _LEVELS = 16, 5
 _ACCURACY = 1e-2
 """The absolute tolerance of the adjoint, as a share of rtol times the cost's own scale."""
 _LEAST_SCALE = 1e-9
+_MOST_DRIFT = 1e-4
+"""At rest, a gradient that would change by this share while the time doubled has no limit."""
 _WIDEST_RANGE = 1e10
 """A backward solve cannot resolve steps that are shorter than its length by more than this."""
 
@@ -45,6 +47,8 @@ class _Sweep(NamedTuple):
     scale: Array
     """The most that the cost would change if a measured state doubled."""
     peak: Float[Array, " states"]
+    diverges: Bool[Array, " rows"]
+    """Whether an entry went on growing beside a steady state, so that it has no value."""
 
 
 class _Walk(NamedTuple):
@@ -103,7 +107,8 @@ class _Backward:
         slots = _BASE * _LEVELS
         kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *jnp.shape(leaf))), first)
         zeros, zero = jnp.zeros(len(z) + self.numbers.size), jnp.array(0)
-        sweep = _Sweep(zeros, jnp.array(self.times.size), jnp.zeros(()), jnp.zeros(len(z)))
+        remaining = jnp.array(self.times.size)
+        sweep = _Sweep(zeros, remaining, jnp.zeros(()), jnp.zeros(len(z)), zeros.astype(bool))
 
         def advance(walk: _Walk) -> _Walk:
             piece = recorder.piece(walk.checkpoint, walk.recording)
@@ -121,7 +126,9 @@ class _Backward:
             )
 
         walk = _Walk(zero, first, jnp.array(2**62), kept, jnp.zeros(slots, int), recording, sweep)
-        return lax.while_loop(lambda walk: walk.wanted >= 0, advance, walk).sweep.z
+        # With one comparison alone, XLA would spend seconds looking for a trip count.
+        sweep = lax.while_loop(lambda w: (w.wanted >= 0) & (w.number >= 0), advance, walk).sweep
+        return jnp.where(sweep.diverges, jnp.nan, sweep.z)
 
     def _swept(self, piece: Piece, sweep: _Sweep) -> _Sweep:
         """From just after a piece back to its start, with the measurements on the way."""
@@ -144,14 +151,14 @@ class _Backward:
             state = recording.state_at(jnp.minimum(t, end.t))
             scale = jnp.maximum(sweep.scale, jnp.max(jnp.abs(added * state)))
             z = sweep.z + jnp.pad(added, (0, self.numbers.size))
-            return t, _Sweep(z, sweep.remaining - 1, scale, peak)
+            return t, sweep._replace(z=z, remaining=sweep.remaining - 1, scale=scale)
 
         def integrate(t: Array, sweep: _Sweep) -> tuple[Array, _Sweep]:
             stop = jnp.maximum(latest(sweep), start)
             early = recording.edges[jnp.minimum(recording.steps, 32)] - start
             stop = jnp.where(t - start > _WIDEST_RANGE * early, jnp.maximum(stop, 1e-4 * t), stop)
             stop = jnp.where(jnp.isinf(t), end.t, jnp.where(stop < t, stop, start))
-            return stop, sweep._replace(z=self._solved(piece, sweep, t, stop))
+            return stop, self._solved(piece, sweep, t, stop)
 
         def is_unfinished(both: tuple[Array, _Sweep]) -> Array:
             return ((both[0] > start) | is_due(*both)) & ~jnp.isnan(both[1].z[0])
@@ -163,7 +170,7 @@ class _Backward:
             (t, sweep._replace(z=z, peak=peak)),
         )[1]
 
-    def _solved(self, piece: Piece, sweep: _Sweep, t: Array, stop: Array) -> Array:
+    def _solved(self, piece: Piece, sweep: _Sweep, t: Array, stop: Array) -> _Sweep:
         """The adjoint at `stop`. From an infinite `t`, it comes to rest beside the steady state."""
         system = self.system_at(self.numbers)
         adjoint = AdjointSystem(
@@ -185,7 +192,12 @@ class _Backward:
         # A state that is zero where it is measured still has its peak to go by.
         scale = jnp.maximum(sweep.scale, _LEAST_SCALE * jnp.max(jnp.abs(sweep.z) * sizes))
         settings = self.settings.replace(atol=_ACCURACY * self.settings.rtol * scale / sizes)
-        return solve(adjoint, (t - stop)[None], settings)[0].states[0, :, 0]
+        (states, outcome), _ = solve(adjoint, (t - stop)[None], settings)
+        z, diverges = states[0, :, 0], sweep.diverges
+        if settings.steady:
+            drift = jnp.abs(adjoint.slope(outcome.reached, z, None)) * outcome.reached
+            diverges |= jnp.isinf(t) & (drift > _MOST_DRIFT * (jnp.abs(z) + scale / sizes))
+        return sweep._replace(z=z, diverges=diverges)
 
     def _uncrossed(self, piece: Piece, z: Array) -> Array:
         assert piece.crossing is not None

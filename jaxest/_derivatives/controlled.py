@@ -22,6 +22,7 @@ from .._integrate.solve import solve
 from .._integrate.status import Solution
 from .._lanes.mapping import in_lanes
 from .adjoint import pull_back
+from .at_rest import solve_at_rest, suits_newton
 from .directions import parameter_sizes
 from .linear_map import linear_map
 from .sensitivity_system import DIRECTIONS, SensitivitySystem
@@ -63,12 +64,16 @@ class Automatic(Controlled):
     """The default, which gets a gradient in whichever of the two ways is cheaper."""
 
     def uses_adjoint(self, parameters: int, times: int) -> bool:
+        if not times:  # A steady state's derivatives cost one linear solve for each parameter.
+            return parameters > 500
         # The adjoint starts afresh at each time. These costs were measured on published models.
         return parameters > 20 + times / 5
 
 
 @eqx.filter_custom_jvp
 def _solve(system: System, times: Array, settings: Settings) -> _Solved:
+    if isinstance(system, SensitivitySystem) and suits_newton(system, times, settings):
+        return in_lanes(lambda: solve_at_rest(system, times, settings))
     return in_lanes(lambda: solve(system, times, settings))
 
 
@@ -79,7 +84,7 @@ def _solve_jvp(
     (system, times, settings), (system_tangent, times_tangent, _) = primals, tangents
     count = sum(leaf.size for leaf in jax.tree.leaves(system_tangent))
     is_plain = system is system.base and system.base.dynamics.is_integrated and not _is_enclosed()
-    if count and not (is_plain and settings.derivatives.uses_adjoint(count, times.size)):
+    if count and not (is_plain and settings.uses_adjoint(count, times.size)):
         ((states, outcome), modes), tangent = _with_tangent(system, times, settings, system_tangent)
     else:
         (states, outcome), modes = _solve(system, times, settings)

@@ -52,7 +52,10 @@ class DerivativeRule(abc.ABC):
         """The state just after a crossing, and the discrete state."""
 
     def uses_adjoint(self, parameters: int, times: int) -> bool:
-        """Whether a gradient by so many parameters, of a solve at so many times, is an adjoint's."""
+        """Whether a gradient by so many parameters, of a solve at so many times, is an adjoint's.
+
+        There are no `times` in a solve for the steady state alone.
+        """
         return False
 
     def while_loop(
@@ -86,6 +89,13 @@ class Settings(eqx.Module):
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+    def is_only_rest(self, times: int) -> bool:
+        """Whether a solve at so many times is one for the steady state alone."""
+        return self.steady and times == 1
+
+    def uses_adjoint(self, parameters: int, times: int) -> bool:
+        return self.derivatives.uses_adjoint(parameters, 0 if self.is_only_rest(times) else times)
 
     def will_be_retried(self, status: Array) -> Array:
         """Whether work that stops with this status runs again, with the stiff solver."""

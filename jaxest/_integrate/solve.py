@@ -26,15 +26,19 @@ def solve(system: System, times: Array, settings: Settings) -> tuple[Solution, M
 
     A failure is a status, with NaN at the times that were not reached.
     """
-    solver = _solve_ode if system.base.dynamics.is_integrated else _solve_map
-    return solver(system, times, settings)
+    if system.base.dynamics.is_integrated:
+        return integrate(system, times, settings)[:2]
+    return _solve_map(system, times, settings)
 
 
 def finite_span(times: Array) -> Array:
     return lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(times), 0, times)))
 
 
-def _solve_ode(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
+def integrate(
+    system: System, times: Array, settings: Settings
+) -> tuple[Solution, Mode | None, Position]:
+    """`solve` for an ODE, with the position at which it ended."""
     t0 = system.base.t0
     times = times - t0
     span = finite_span(times)
@@ -65,7 +69,8 @@ def _solve_ode(system: System, times: Array, settings: Settings) -> tuple[Soluti
             at, samples = lax.cond(going_on, continue_stiff, lambda *done: done, at, samples)
     status = _final_status(at, span, times[-1], settings)
     states = samples.states * nan_unless(samples.reached)[:, None, None]
-    return Solution(states, Outcome(status, lax.stop_gradient(t0 + at.t), at.steps)), samples.modes
+    outcome = Outcome(status, lax.stop_gradient(t0 + at.t), at.steps)
+    return Solution(states, outcome), samples.modes, at
 
 
 def _outruns_stability(system: System, at: Position) -> Array:

@@ -65,7 +65,8 @@ def _is_still(system: System, at: Position, z: State, earlier: State, settings: 
         # A sliding state has a slope of rounding error, and a Jacobian of zero.
         balanced |= jnp.any(at.mode.leader >= 0) & (at.t > 0)
         balanced &= _expects_nothing(system.base, at, z[:, 0], limit[:, 0])
-    return balanced & jnp.all(jnp.abs(z - earlier) <= _DRIFT * (peak + peak[:, :1]) + negligible)
+    has_stayed = jnp.abs(z - earlier) <= _DRIFT * (peak + peak[:, :1]) + negligible
+    return balanced & jnp.all(has_stayed | jnp.isinf(limit))  # A mere integral has no limit.
 
 
 def _expects_nothing(system: ModelSystem, at: Position, y: Array, limit: Array) -> Array:

@@ -117,7 +117,7 @@ class PackedProblem(eqx.Module):
         """Whether a gradient should come from `predict` in reverse mode, and not from `linearise`."""
         points = self.experiments.times.shape[-1]
         is_integrated = dynamics_of(self.layout).is_integrated
-        return is_integrated and self.settings.derivatives.uses_adjoint(self.integrated, points)
+        return is_integrated and self.settings.uses_adjoint(self.integrated, points)
 
     def predict(self, values: Array) -> Prediction:
         """The signals at these natural values of the unknowns."""
@@ -180,18 +180,24 @@ class PackedProblem(eqx.Module):
             jnp.sum(chosen[:, :, :, None] * half[:, :, None, :], axis=(0, 1)),
         )
 
-    def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
+    def rests(self, values: Array, sizes: Array | None = None) -> Rest:
+        """Each distinct pre-equilibration, with its derivatives if there are `sizes`."""
+
         def rest(experiment: Experiments) -> Rest:
             system, directions, integrated = self._moving(experiment, values, sizes)
             return equilibrate(system, self.settings, directions, integrated)
 
+        assert self.equilibrations is not None
+        return _map_rows(rest, rows_of(self.experiments, self.equilibrations.experiments))
+
+    def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
         def one(experiment: Experiments, present: Array, share: Share | None) -> Prediction:
             start = None if share is None or rests is None else share.of(rests)
             return _checked(self._one(experiment, values, sizes, start), present)
 
         rests = shares = None
         if self.equilibrations is not None:
-            rests = _map_rows(rest, rows_of(self.experiments, self.equilibrations.experiments))
+            rests = _rests(values, self) if sizes is None else self.rests(values, sizes)
             shares = self.equilibrations.shares
         return _map_rows(one, self.experiments, self.likelihood.present, shares)
 
@@ -226,6 +232,33 @@ class PackedProblem(eqx.Module):
             jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
         outcome = outcome if start is None else start.followed_by(outcome)
         return Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome)
+
+
+@eqx.filter_custom_jvp
+def _rests(values: Array, packed: PackedProblem) -> Rest:
+    return packed.rests(values)
+
+
+@_rests.def_jvp
+def _rests_jvp(
+    primals: tuple[Array, PackedProblem], tangents: tuple[Array | None, PackedProblem]
+) -> tuple[Rest, Rest]:
+    """Along the unknowns alone, since the derivative by some other number may never come to rest."""
+    (values, packed), (tangent, of_packed) = primals, tangents
+    count, settings = packed.integrated, packed.settings.replace(steady=True)
+    if (
+        tangent is None
+        or jax.tree.leaves(of_packed)
+        or not count
+        or settings.uses_adjoint(count, 1)
+    ):
+        return eqx.filter_jvp(lambda values, packed: packed.rests(values), primals, tangents)
+    assert packed.equilibrations is not None
+    sizes = parameter_sizes(values)
+    columns, outcome = packed.rests(values, sizes)
+    unknowns = packed.experiments.unknowns[packed.equilibrations.experiments, :count]
+    change = jnp.sum(columns[:, 1:] * (tangent / sizes)[unknowns, None], axis=1, keepdims=True)
+    return Rest(columns[:, :1], outcome), Rest(change, jax.tree.map(lambda _: None, outcome))
 
 
 def _map_rows(function: Callable[..., Tree], *trees: PyTree) -> Tree:

@@ -1,11 +1,12 @@
 """Formulas frozen into plain tuples, which can be pickled and compared, and run under JAX."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .expressions import OPERATIONS, TIME, Expr, walk
 
@@ -45,6 +46,8 @@ class Tape(NamedTuple):
         return [i for kind, i in self.steps if kind == "state" and isinstance(i, int)]
 
     def scalars(self, t: Array | float, y: Vector, slots: Vector) -> list[Array]:
+        # Reverse mode undoes this with one concatenation, but would pad each separate entry in full.
+        entries = functools.cache(lambda kind: jnp.unstack(y if kind == "state" else slots))
         values = []
         for kind, operand in self.steps:
             if isinstance(operand, tuple):
@@ -54,8 +57,7 @@ class Tape(NamedTuple):
             elif operand is None:
                 values.append(jnp.asarray(t, float))
             else:
-                source = y if kind == "state" else slots
-                values.append(lax.index_in_dim(source, operand, keepdims=False))
+                values.append(entries(kind)[operand])
         return [values[i] for i in self.results]
 
     def __call__(self, t: Array | float, y: Vector, slots: Vector) -> Array:
