@@ -1,5 +1,8 @@
 """Fit dynamical models to data."""
 
+# ruff: noqa: F405
+import typing as _typing
+
 from . import _collector
 
 with _collector.making_lasting_objects():
@@ -7,18 +10,9 @@ with _collector.making_lasting_objects():
 
     # isort: split
     from . import models
-    from ._analysis.design.verb import design
-    from ._analysis.equilibria.verb import equilibria
-    from ._analysis.information import fisher, gsf, propagate, sensitivities
-    from ._analysis.recovery.verb import recovery_study
-    from ._analysis.subsets.verb import select_subsets
-    from ._analysis.uncertainty import bootstrap, compare, predict, profile
-    from ._analysis.validation import cross_validate, interactions
     from ._batch import Devices, Threads
     from ._errors import FitError, InputError, SolveError
     from ._fit import Fit, NelderMead, OneStep, SingleShooting, fit, fit_many
-    from ._fit.shooting import ContinuousShooting, MultipleShooting
-    from ._homotopy import solve_all
     from ._integrate.bdf import BDF
     from ._integrate.rodas import Rodas5P
     from ._integrate.status import Status
@@ -67,3 +61,17 @@ __all__ = [
     "InputError", "SolveError", "FitError",
 ]
 # fmt: on
+
+if _typing.TYPE_CHECKING:
+    from ._on_demand import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from . import _on_demand
+
+        return globals().setdefault(name, getattr(_on_demand, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

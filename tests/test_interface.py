@@ -114,7 +114,7 @@ def test_released_names_are_still_exported():
 
 
 def test_only_the_exported_names_are_public():
-    assert {name for name in vars(jx) if not name.startswith("_")} == set(jx.__all__)
+    assert {name for name in dir(jx) if not name.startswith("_")} == set(jx.__all__)
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ LAYERS = [
     {"_fit"},
     {"_homotopy"},
     {"_analysis"},
+    {"_on_demand"},
     {"_io"},
     {"_report"},
     {"__init__", "__main__"},

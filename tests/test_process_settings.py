@@ -63,15 +63,23 @@ def set_globally():
 
 
 def test_import_sets_only_the_precision_and_loads_nothing_heavy():
-    run("""
+    run(
+        """
         import os, sys, jax
         settings, environment = jax.config.values, dict(os.environ)
         import jaxest
         assert jax.config.values.items() >= (settings | {"jax_enable_x64": True}).items()
         assert os.environ == environment and not jax._src.xla_bridge._backends
         heavy = "pandas matplotlib scipy.stats optax sympy dask petab libsbml"
-        assert not set(heavy.split()) & set(sys.modules)
-    """)
+        later = "jaxest._analysis jaxest._homotopy jaxest._fit.shooting"
+        assert not set(f"{heavy} {later}".split()) & set(sys.modules)
+
+        # A result opens and prints although its verb has not been imported.
+        assert "Equilibrium" in repr(jaxest.load(os.environ["STORED"]))
+        assert not hasattr(jaxest, "equilibrium") and jaxest.equilibria.has_own_settings
+    """,
+        STORED=os.path.join(os.path.dirname(__file__), "samples/format-1/equilibria.jaxest"),
+    )
 
 
 def test_a_precision_chosen_in_code_before_the_import_stands():

@@ -23,6 +23,8 @@ class OwnClasses:
     """The dataclasses, named tuples and enums that jaxest's imported modules define."""
 
     def __init__(self) -> None:
+        from ... import _on_demand  # noqa: F401  (so that the classes of every verb exist)
+
         self._named: dict[str, set[type]] = {}
         for path, module in list(sys.modules.items()):
             for cls in vars(module).values() if path.startswith(f"{_PACKAGE}.") else ():

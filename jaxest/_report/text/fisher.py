@@ -1,6 +1,6 @@
 """The reports of the Fisher information, of derived quantities and of subset selection."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from ..._analysis.information.fisher import Fisher
 from ..._analysis.information.propagate import Propagation
 from ..._analysis.subsets.result import SubsetRanking
 from ..._errors import listing
+from .correlations import strong_correlations
 from .document import Alert, Heading, Report, Table, report_of
 from .sensitivities import traced_or_batched
 from .wording import counted, percent, rounded, span
 
-_STRONG_CORRELATION = 0.9
 _LONGEST_NAMES = 60
 
 
@@ -48,14 +48,6 @@ def describe_propagation(result: Propagation) -> Report:
     ]
     yield Table(("quantity", "value", "std. error", f"{percent(result.level)} interval"), rows)
     yield from result.warnings
-
-
-def strong_correlations(names: Sequence[str], matrix: np.ndarray, decimals: int) -> Report:
-    """A table of the most strongly correlated pairs, if there are any."""
-    strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
-    if pairs := [(names[j], names[i], round(float(matrix[i, j]), decimals)) for i, j in strong]:
-        pairs.sort(key=lambda pair: -abs(pair[2]))
-        yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
 
 
 def error_cells(error: float, value: float) -> tuple[float, str]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._fit.many import Fits
 from ..._fit.result import Fit, correlation_matrix, residual_columns, start_columns
+from .correlations import strong_correlations
 from .document import Alert, Heading, Report, Table, report_of
-from .fisher import strong_correlations
 from .wording import cell, counted, failures, rounded, span
 
 _LARGEST_CORRELATION_TABLE = 8
