@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._collector import collecting_rarely
 from .._dynamics.mode import Crossing, Discrete, Mode
 from .._dynamics.system import ModelSystem, State, System
 from .._dynamics.times import INFINITE_TIME, time_tolerance
@@ -78,6 +79,7 @@ def _solve(system: System, times: Array, settings: Settings) -> _Solved:
 
 
 @_solve.def_jvp
+@collecting_rarely()  # JAX may call it after the public function has returned.
 def _solve_jvp(
     primals: tuple[System, Array, Settings], tangents: tuple[System, Array | None, Settings]
 ) -> tuple[_Solved, _Solved]:

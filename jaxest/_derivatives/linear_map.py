@@ -15,6 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._collector import collecting_rarely
+
 _Flat = Callable[..., list[Array]]
 _MOST_TRANSPOSES = 4
 """For more cotangents than this at one point, as in `jacrev`, the whole Jacobian is cheaper."""
@@ -75,6 +77,7 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Array], *, map: 
     return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
+@collecting_rarely()
 def _transpose(cotangents: Sequence[Array], *leaves: PyTree, map: _Map) -> Sequence[Array | None]:
     point, vector = leaves[: map.leaves], leaves[map.leaves :]
     avals = [_aval(x.aval.shape if ad.is_undefined_primal(x) else jnp.shape(x)) for x in vector]
