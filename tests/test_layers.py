@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jaxest"
 LAYERS = [
     {"_version", "_config", "_compiler", "_cache", "_errors", "_atomic", "_arrays", "_keywords"}
-    | {"_result", "_stored", "_precision", "_console", "_collector"},
+    | {"_result", "_stored", "_precision", "_console", "_collector", "_primitives"},
     {"_linalg"},
     {"_lanes"},
     {"_model"},

@@ -13,7 +13,8 @@ from .._errors import InputError, require_count
 from .._lanes.schedule import Plan
 from .._lanes.vectors import CPU_LANES
 from .job import Deliver, Executor, Job
-from .lanes import CompiledLanes, Lanes
+from .kernels import KernelLanes, kernel_mode, with_kernels
+from .lanes import Lanes
 from .runner import Device
 from .sharing import share_out
 from .tracing import TracedTask, size_in_bytes
@@ -75,7 +76,12 @@ class Devices(Executor):
         width = self.lanes or _lanes_for(job.total, devices)
         is_fixed = self.lanes is not None
         build = functools.partial(_compile, job.traced, devices, width, is_fixed)
-        share_out(job, job.traced.program((devices, width, is_fixed), build), pending, deliver)
+        share_out(
+            job,
+            job.traced.program((devices, width, is_fixed, kernel_mode(devices)), build),
+            pending,
+            deliver,
+        )
 
 
 def _lanes_for(items: int, devices: Sequence[Device]) -> int:
@@ -87,7 +93,7 @@ def _lanes_for(items: int, devices: Sequence[Device]) -> int:
 
 def _compile(
     traced: TracedTask, devices: Sequence[Device], width: int, is_fixed: bool
-) -> list[CompiledLanes]:
+) -> list[KernelLanes]:
     """Compile for each device. Unless `width` is fixed, it shrinks until there is room."""
     room = min((d.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for d in devices) // 2
     if not is_fixed:
@@ -95,10 +101,10 @@ def _compile(
         width = max(1, min(width, room // max(lane_bytes, 1)))
     while True:
         lanes = Lanes(traced, Plan(width, on_cpu=devices[0].platform == "cpu"))
-        first = CompiledLanes(lanes, devices[0])
-        needed = _memory_needed(first.compiled)
+        first = KernelLanes(with_kernels(lanes, kernel_mode(devices)), devices[0])
+        needed = _memory_needed(first.program.compiled)
         if is_fixed or width == 1 or needed <= room:
-            return [first, *(CompiledLanes(lanes, device) for device in devices[1:])]
+            return [first, *(KernelLanes(first.source, device) for device in devices[1:])]
         width = max(1, min(width // 2, width * room // needed))
 
 

@@ -17,8 +17,9 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .._arrays import Tree
+from .._primitives import ARRAY, CALLS
 from .expressions import Expression
-from .primitives import ANALYTIC, ARRAY, CALLS, FAMILIAR_NAMES, KNOWN_ONLY, LINEAR
+from .primitives import ANALYTIC, FAMILIAR_NAMES, KNOWN_ONLY, LINEAR
 
 _order = itertools.count()
 

@@ -7,8 +7,8 @@ that are still inside then keep their place, and go on when the loop comes round
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,12 @@ from .._compiler import LANES_SCOPE
 from . import jaxprs
 from .blocks import Block, Loop, Program
 from .evaluate import Evaluator
+from .kernel import trial
 from .registers import Register
 from .rules import Value, where
+
+if TYPE_CHECKING:  # Pallas is slow to import.
+    from .kernel.launch import CycleKernel
 
 Registers = dict[Register, Array]
 
@@ -29,12 +33,18 @@ FREE = -1
 """The counter of a lane without an item."""
 PASSES = 4
 """On an accelerator, a cycle is passed this many times between two waits for the host."""
+KERNEL_PASSES = 32
+"""The same, within one launch of a kernel."""
+KERNEL_WORK = 1 / 8
+"""What a step in a kernel is taken to cost, beside one of XLA's. It is a cautious estimate."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     lanes: int
     on_cpu: bool
+    kernels: Mapping[Loop, "CycleKernel"] = dataclasses.field(default_factory=dict)
+    """For the cycles that do not run as XLA's own code."""
 
 
 class Tally(NamedTuple):
@@ -44,6 +54,8 @@ class Tally(NamedTuple):
     """The steps that lanes took."""
     slots: Array
     """The steps that they would have taken, had all been at each step block that was run."""
+    verdicts: Array | None = None
+    """For each of the plan's kernels, a `trial.Verdict`."""
 
 
 class Round(NamedTuple):
@@ -76,6 +88,7 @@ def run(
     *,
     budget: Array | float = np.inf,
     drains: Array | bool = True,
+    verdicts: Array | None = None,
 ) -> Round:
     """Run the items at the positions below `count`, which is at most `rows`.
 
@@ -115,7 +128,8 @@ def run(
     held = registers[counter] != FREE
     registers = registers | {position: _ranks(held, plan.on_cpu)}
     results = [jnp.zeros((rows + 1, *result.shape), result.dtype) for result in program.results]
-    first = [registers[each] for each in program.own], results, _count(held), Tally(*jnp.zeros(3))
+    tally = Tally(*jnp.zeros(3))._replace(verdicts=verdicts)
+    first = [registers[each] for each in program.own], results, _count(held), tally
     with jax.named_scope(LANES_SCOPE):
         arrays, *rest = lax.while_loop(goes_on, sweep, first)
     return Round(dict(zip(program.own, arrays)), *rest)
@@ -150,7 +164,9 @@ class _Scheduler:
         """Pass through a loop until the other lanes' waiting has cost as much as `around`."""
         changed = list(dict.fromkeys(r for b in loop.blocks() for r in (*b.writes, *b.tables)))
         one_pass = functools.partial(self.parts, loop)
-        if loop.is_cycle and not self.plan.on_cpu:
+        if loop in self.plan.kernels:
+            one_pass, tally = functools.partial(self.launch, loop), self.tried(loop, values, tally)
+        elif loop.is_cycle and not self.plan.on_cpu:
             one_pass = functools.partial(self.passes, loop, changed)
 
         def turn(
@@ -180,6 +196,35 @@ class _Scheduler:
 
         arrays, tally = lax.fori_loop(0, PASSES, one_pass, ([values[r] for r in changed], tally))
         return values | dict(zip(changed, arrays)), tally
+
+    def launch(self, cycle: Loop, values: Registers, tally: Tally) -> tuple[Registers, Tally]:
+        """Many passes through a cycle in its kernel, then one through the blocks that it lacks."""
+        kernel = self.plan.kernels[cycle]
+        written, steps, longest = kernel(self.shared | values, KERNEL_PASSES)
+        values, tally = (
+            values | written,
+            tally._replace(
+                work=tally.work + KERNEL_WORK * jnp.maximum(longest, 1),
+                steps=tally.steps + steps,
+                slots=tally.slots + longest * self.plan.lanes,
+            ),
+        )
+        for block in kernel.others:
+            values, tally = self.visit(block, cycle, values, tally)
+        return values, tally
+
+    def tried(self, cycle: Loop, values: Registers, tally: Tally) -> Tally:
+        """Compare the cycle's kernel with XLA, if these are the first lanes to need it."""
+        kernel, number = self.plan.kernels[cycle], list(self.plan.kernels).index(cycle)
+
+        def xla_pass(values: Registers) -> Registers:
+            for each in kernel.blocks:
+                values, _ = self.visit(each.block, cycle, values, tally)
+            return values
+
+        assert tally.verdicts is not None
+        verdict = trial.judge(kernel, xla_pass, self.shared | values, tally.verdicts[number])
+        return tally._replace(verdicts=tally.verdicts.at[number].set(verdict))
 
     def visit(
         self, block: Block, loop: Loop, values: Registers, tally: Tally
@@ -215,7 +260,9 @@ class _Scheduler:
             new = lax.cond(runs, update, lambda same: same, old)
         tally = tally._replace(work=tally.work + runs * self.costs[block])
         if block.is_step:
-            tally = Tally(tally.work, tally.steps + runs * count, tally.slots + runs * lanes)
+            tally = tally._replace(
+                steps=tally.steps + runs * count, slots=tally.slots + runs * lanes
+            )
         return values | dict(zip(changed, new)), tally
 
 
