@@ -48,7 +48,7 @@ class Cluster(Executor):
             )
 
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
-        chunks, sizes = _Chunks(self.client, job, len(pending)), _ChunkSizes(job, len(pending))
+        chunks, sizes = _Chunks(self.client, job), _ChunkSizes(job, len(pending))
         workers, started = WorkerCount(self.client), False
         try:
             while len(pending) or chunks.running:
@@ -110,9 +110,9 @@ class _Chunk(NamedTuple):
 class _Chunks:
     """The chunks that the cluster is working on."""
 
-    def __init__(self, client: Client, job: Job, total: int) -> None:
+    def __init__(self, client: Client, job: Job) -> None:
         self.running: dict[Future, _Chunk] = {}
-        self._client, self._job, self._total = client, job, total
+        self._client, self._job = client, job
         self._name, self._numbers = uuid.uuid4().hex, itertools.count()
         self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._fetch_seconds = 2.0
@@ -158,7 +158,7 @@ class _Chunks:
 
     def _send_task(self) -> Future:
         # Unlike scattered data, a call's arguments stay on the scheduler and outlive any worker.
-        data = pickle.dumps(_serialised(self._job, self._total))
+        data = pickle.dumps(_serialised(self._job))
         pieces = [
             self._call("piece", bytes, data[first : first + _MESSAGE_BYTES])
             for first in range(0, len(data), _MESSAGE_BYTES)
@@ -171,7 +171,7 @@ class _Chunks:
         return self._client.submit(function, *arguments, key=key)
 
 
-def _serialised(job: Job, total: int) -> SerialisedTask:
+def _serialised(job: Job) -> SerialisedTask:
     def pack_code() -> bytes:
         leaves, structure = jax.tree.flatten(job.task)
         static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
@@ -179,4 +179,4 @@ def _serialised(job: Job, total: int) -> SerialisedTask:
 
     # The same bytes each time let a worker reuse what it has compiled.
     code = job.traced.program(SerialisedTask, pack_code)
-    return SerialisedTask(code, jax.device_get(job.shared), __version__, total)
+    return SerialisedTask(code, jax.device_get(job.shared), __version__, job.total)

@@ -93,8 +93,8 @@ def test_a_dask_worker_goes_by_the_whole_batch_and_not_its_chunk(monkeypatch, to
     from jaxest._batch import cluster, worker
 
     monkeypatch.setattr(automatic, "accelerators", jax.devices)
-    job = Job(COLLATZ, np.arange(5, 8))
-    found = worker.run_chunk(cluster._serialised(job, total), job.items)
+    job = Job(COLLATZ, np.arange(5, 8), total)
+    found = worker.run_chunk(cluster._serialised(job), job.items)
     check_collatz(job.traced.result_structure.unflatten(found.results), job.items[0])
     assert (found.least_size > 1) == has_lanes
 
