@@ -15,6 +15,8 @@ import jaxest as jx
 from jaxest._report.text.document import report_of
 from jaxest._result import Result, draw
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SAMPLES = Path(__file__).with_name("samples")
 TIMES = np.arange(8.0)
 VALUES = np.array([10.2, 5.9, 3.8, 2.1, 1.4, 0.75, 0.55, 0.3])

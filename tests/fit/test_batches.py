@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import jaxest as jx
 from jaxest._fit.starts import latin_hypercube
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TRACES = []
 
 

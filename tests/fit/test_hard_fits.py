@@ -9,6 +9,8 @@ from scipy import optimize
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Explosive(jx.ODE):
     states = ("x",)

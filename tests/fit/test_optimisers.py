@@ -9,6 +9,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Saturation(jx.Curve):
     top: float = 1.0

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 MEASURED = np.array([3.0, -0.4, 0.8, -2.0])
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Line(jx.Curve):
     a: float = 1.0

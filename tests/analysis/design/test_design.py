@@ -9,6 +9,8 @@ from scipy.optimize import minimize_scalar
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Decay(jx.Curve):
     a: float = 30.0

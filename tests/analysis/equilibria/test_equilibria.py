@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GAUSE_BOUNDS = {"prey": (0, 400), "predator": (0, 100)}
 
 

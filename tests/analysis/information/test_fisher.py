@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import jaxest as jx
 from jaxest._linalg.svd import truncated_svd
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.linspace(0.5, 4, 8)
 COMPETING = ["r", "alpha[0,1]", "alpha[1,0]", "K", "y0"]
 

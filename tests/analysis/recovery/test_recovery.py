@@ -5,6 +5,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Quadratic(jx.Curve):
     b: tuple = (1.0, 1.0, 1.0)

@@ -13,6 +13,8 @@ import jaxest as jx
 from jaxest._analysis.subsets import search
 from jaxest._simulate.results import Sensitivities
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def made_up(count, seed=0, rows=40):
     rng = np.random.default_rng(seed)

@@ -6,6 +6,8 @@ from scipy import stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N = 9999
 CHANCE = 0.035
 """Over three standard errors of an end, as a share of the width, at this number of fits."""

@@ -7,6 +7,8 @@ from scipy import stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 @pytest.fixture(scope="module")
 def slope_only(line):

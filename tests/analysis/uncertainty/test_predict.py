@@ -4,6 +4,8 @@ from scipy import stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = [12.0, -1.0, 3.5]
 ROWS = [(1, t) for t in TIMES]
 

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 Z = stats.norm.ppf(0.975)
 DERIVED = {"at 3": lambda m: m.a + 3 * m.b, "ratio": lambda m: m.a / m.b}
 PRODUCT = {"ab": lambda m: m.a * m.b, "a/b": lambda m: m.a / m.b}

@@ -10,6 +10,8 @@ from benchmarks.problems import chung
 from jaxest._analysis.validation.folds import assign_folds
 from jaxest._problem.problem import objective_of
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TIMES = np.linspace(0.1, 1, 12)
 DESIGN = TIMES[:, None] ** np.arange(5)
 MEASURED = 1 + TIMES + np.random.default_rng(1).normal(0, 0.3, 12)

@@ -17,6 +17,8 @@ from jaxest._fit.shooting.spline_mesher import SplineMesher
 from jaxest._fit.shooting.traits import probe_timing
 from jaxest._problem.problem import objective_of
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 # Its middle is -2e-16, so that what falls at 0 is there only within rounding.
 TIMES = np.arange(-1, 1.05, 0.1)
 

@@ -15,6 +15,8 @@ from jaxest._io.petab.formulas import parse_formula
 from jaxest._io.petab.tape import Tape
 from jaxest._io.petab.vector_field import MatrixForm
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 INPUTS = {"x": leaf("state", 0), "y": leaf("state", 1), "a": leaf("slot", "a"), "t": TIME}
 
 

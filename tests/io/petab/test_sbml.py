@@ -6,6 +6,8 @@ import pytest
 
 import jaxest as jx
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def start(ode, t=0.0):
     """The initial state, its slope and the outputs there, each by name."""
