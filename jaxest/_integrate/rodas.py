@@ -145,6 +145,9 @@ def _stages(
     y: Array,
 ) -> Array:
     """The stages come from a loop, so that the model is compiled once and not nine times."""
+    if y.shape[1:] == (1,):  # XLA makes better code of a vector than of a column.
+        of_vector = lambda t, y: increment(t, y[:, None])[:, 0]  # noqa: E731
+        return _stages(of_vector, lambda rhs: solve(rhs[:, None])[:, 0], t, h, y[:, 0])[..., None]
     drift = finite_part(jax.jvp(lambda t: increment(t, y), (t,), (jnp.asarray(h, t.dtype),))[1])
 
     def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -152,7 +155,10 @@ def _stages(
         a, c, node, d = (jnp.asarray(column) for column in _STAGES)
         change = increment(t + node[index] * h, point)
         # A tangent's slope can be singular at the very start alone, as for x ** 0.5 from x = 0.
-        change = jnp.where(index == 0, finite_part(change), change)
+        if y.ndim == 1:  # A branch also keeps XLA from evaluating the model anew for each entry.
+            change = lax.cond(index == 0, finite_part, lambda same: same, change)
+        else:
+            change = jnp.where(index == 0, finite_part(change), change)
         solved = solve(change + combine(c[index], stages) + d[index] * drift)
         stages = put(stages, index, solved)
         # Carrying the next point stops XLA from recomputing it for every use.

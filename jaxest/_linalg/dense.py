@@ -48,7 +48,9 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def apply(matrix: Float[Array, "n n"], columns: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The matrix product. XLA would hand even a tiny one to a library."""
     size = len(matrix)
-    if size > _LARGEST_INLINE_PRODUCT or columns.shape[1] == 1:
+    if columns.shape[1] == 1:
+        return (matrix @ columns[:, 0])[:, None]
+    if size > _LARGEST_INLINE_PRODUCT:
         return matrix @ columns
 
     def add(k: Array, product: Array) -> Array:
