@@ -57,18 +57,18 @@ class Adjoint(Controlled):
 
     name = "adjoint"
 
-    def uses_adjoint(self, parameters: int, times: int) -> bool:
+    def uses_adjoint(self, parameters: int, times: int, is_large: bool) -> bool:
         return True
 
 
 class Automatic(Controlled):
     """The default, which gets a gradient in whichever of the two ways is cheaper."""
 
-    def uses_adjoint(self, parameters: int, times: int) -> bool:
+    def uses_adjoint(self, parameters: int, times: int, is_large: bool) -> bool:
         if not times:  # A steady state's derivatives cost one linear solve for each parameter.
             return parameters > 500
         # The adjoint starts afresh at each time. These costs were measured on published models.
-        return parameters > 20 + times / 5
+        return parameters > (20 if is_large else 80) + times / 5
 
 
 @eqx.filter_custom_jvp
@@ -86,7 +86,7 @@ def _solve_jvp(
     (system, times, settings), (system_tangent, times_tangent, _) = primals, tangents
     count = sum(leaf.size for leaf in jax.tree.leaves(system_tangent))
     is_plain = system is system.base and system.base.dynamics.is_integrated and not _is_enclosed()
-    if count and not (is_plain and settings.uses_adjoint(count, times.size)):
+    if count and not (is_plain and settings.uses_adjoint(system.base.layout, count, times.size)):
         ((states, outcome), modes), tangent = _with_tangent(system, times, settings, system_tangent)
     else:
         (states, outcome), modes = _solve(system, times, settings)

@@ -2,17 +2,13 @@
 
 import jax.numpy as jnp
 
-from .._dynamics import calls
 from .._dynamics.system import ModelSystem
 from .._model.layout import Layout
 from . import solvers
 from .bdf import BDF
 from .rodas import Rodas5P
-from .settings import Settings, Solver
+from .settings import Settings, Solver, is_large
 from .tsit5 import LeanTsit5
-
-_FEWEST_FOR_BDF = 20
-"""From about this many states, its cheap steps make up for their number."""
 
 
 class AutomaticStiff(Rodas5P):
@@ -29,9 +25,7 @@ def choose_solvers(system: ModelSystem, settings: Settings) -> tuple[Solver | No
     if isinstance(given, Rodas5P | BDF) and not isinstance(given, AutomaticStiff):
         return None, given
     # After each crossing BDF must climb back from order 1, which takes dozens of steps.
-    suits_bdf = (
-        len(calls.state_names(system.model)) >= _FEWEST_FOR_BDF and not system.restarts_often
-    )
+    suits_bdf = is_large(system.layout) and not system.restarts_often
     stiff = BDF() if suits_bdf and not settings.derivatives.through_steps else Rodas5P()
     if isinstance(given, AutomaticStiff):
         return None, stiff

@@ -12,11 +12,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import Tree
+from .._dynamics import calls
 from .._dynamics.mode import Crossing, Discrete
 from .._dynamics.system import ModelSystem, State, System
+from .._model.layout import Layout
 from .status import Solution, Status
 
 Solver: TypeAlias = diffrax.AbstractSolver
+
+
+def is_large(layout: Layout) -> bool:
+    """From about 20 states, BDF's cheap steps make up for their number, and so do the adjoint's."""
+    return len(calls.state_names(layout.build(layout.zeros()))) >= 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +58,7 @@ class DerivativeRule(abc.ABC):
     ) -> tuple[State, Discrete]:
         """The state just after a crossing, and the discrete state."""
 
-    def uses_adjoint(self, parameters: int, times: int) -> bool:
+    def uses_adjoint(self, parameters: int, times: int, is_large: bool) -> bool:
         """Whether a gradient by so many parameters, of a solve at so many times, is an adjoint's.
 
         There are no `times` in a solve for the steady state alone.
@@ -94,8 +101,9 @@ class Settings(eqx.Module):
         """Whether a solve at so many times is one for the steady state alone."""
         return self.steady and times == 1
 
-    def uses_adjoint(self, parameters: int, times: int) -> bool:
-        return self.derivatives.uses_adjoint(parameters, 0 if self.is_only_rest(times) else times)
+    def uses_adjoint(self, layout: Layout, parameters: int, times: int) -> bool:
+        times = 0 if self.is_only_rest(times) else times
+        return self.derivatives.uses_adjoint(parameters, times, is_large(layout))
 
     def will_be_retried(self, status: Array) -> Array:
         """Whether work that stops with this status runs again, with the stiff solver."""

@@ -1,7 +1,8 @@
 """Sparse square matrices, and their LU factorisation inside a compiled loop.
 
 The pattern is known when a program is traced. So are the order of the pivots and every operation of
-the factorisation, which become the rows of a table.
+the factorisation, which become the rows of a table. The last pivots often fill in completely, and
+are then left to a dense inverse.
 """
 
 import functools
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from . import dense
 from .sparse_product import ConstantMatrix, take
 from .tables import TERMS, combine_rows, entry, run_table
 
@@ -22,6 +24,10 @@ _MOST_PRODUCTS = 5_000_000
 """Bounds the memory of the tables."""
 _MOST_GROWTH = 1e8
 """A pivot that has grown this much has lost half of its digits to a tiny one before it."""
+_LARGEST_TAIL = 60
+"""The largest dense block whose arithmetic XLA keeps inside the kernel."""
+_SOLVES = 10
+"""About how many solves a factorisation serves."""
 
 
 class _Update(NamedTuple):
@@ -102,10 +108,21 @@ class _Tables(NamedTuple):
     """Those of the matrix, and then the fill. A one and a zero follow them, for padding."""
     factorise: np.ndarray
     solve: np.ndarray
+    forward: int
+    """How many rows of `solve` come before the dense block."""
+    tail: np.ndarray
+    """The rows and columns of that block."""
+    tail_entries: np.ndarray
 
 
-def factorise(pattern: Pattern, values: Float[Array, " entries"], sizes: Array) -> Array:
-    """L and U, as `solve` reads them; or NaN, if the fixed pivots do not suit these values.
+class LU(NamedTuple):
+    weights: Float[Array, "rows terms"]
+    """One row for each of the table that solves."""
+    tail_inverse: Float[Array, "tail tail"] | None
+
+
+def factorise(pattern: Pattern, values: Float[Array, " entries"], sizes: Array) -> LU:
+    """The factors, which solve to NaN if the fixed pivots do not suit these values.
 
     `sizes` are those of the diagonal entries, had nothing in them cancelled. A tiny pivot in a
     regular matrix makes a later one huge, and that test does not depend on the units of the rows.
@@ -116,13 +133,21 @@ def factorise(pattern: Pattern, values: Float[Array, " entries"], sizes: Array) 
     is_stable = jnp.all(jnp.abs(factors[: pattern.size]) <= _MOST_GROWTH * sizes)
     divisors, lefts = take(factors, tables.solve[:, 1:2]), take(factors, tables.solve[:, 2:-TERMS])
     weights = jnp.concatenate([jnp.ones_like(divisors), -lefts], axis=1)
-    return weights * (jnp.where(is_stable, 1, jnp.nan) / divisors)
+    inverse = dense.invert(take(factors, tables.tail_entries)) if tables.tail.size else None
+    return LU(weights * (jnp.where(is_stable, 1, jnp.nan) / divisors), inverse)
 
 
-def solve(pattern: Pattern, factors: Array, rhs: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    columns = rhs[:, 0] if rhs.shape[1] == 1 else rhs
-    table = pattern.tables.solve[:, [0, *range(-TERMS, 0)]]
-    return combine_rows(table, factors, columns).reshape(rhs.shape)
+def solve(pattern: Pattern, factors: LU, rhs: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    tables, (weights, inverse) = pattern.tables, factors
+    x, table = rhs[:, 0] if rhs.shape[1] == 1 else rhs, tables.solve[:, [0, *range(-TERMS, 0)]]
+    if inverse is None:
+        return combine_rows(table, weights, x).reshape(rhs.shape)
+    x = combine_rows(table[: tables.forward], weights, x)
+    tail = dense.apply(inverse, take(x, tables.tail).reshape(len(inverse), -1))
+    places = np.arange(len(x))
+    places[tables.tail] = len(x) + np.arange(len(inverse))
+    x = take(jnp.concatenate([x, tail.reshape(-1, *x.shape[1:])]), places)
+    return combine_rows(table, weights, x, first=tables.forward).reshape(rhs.shape)
 
 
 def multiply(pattern: Pattern, values: Array, x: Float[Array, "n m"]) -> Float[Array, "n m"]:
@@ -136,8 +161,10 @@ def _tables(pattern: Pattern) -> _Tables:
     }
     sums: dict[int, list[tuple[int, int]]] = {}
     lower, upper = [[] for _ in range(pattern.size)], [[] for _ in range(pattern.size)]
-    finished = []
-    for k, below, right in pattern.elimination:
+    finished, split = [], pattern.size - _tail_size(pattern)
+    order = [k for k, _, _ in pattern.elimination]
+    head, tail = order[:split], order[split:]
+    for k, below, right in pattern.elimination[:split]:
         column, row = [index[i, k] for i in below], [index[k, j] for j in right]
         finished += [(entry, None) for entry in (k, *row)] + [(entry, k) for entry in column]
         upper[k] = list(zip(row, right))
@@ -145,12 +172,29 @@ def _tables(pattern: Pattern) -> _Tables:
             lower[i].append((left, k))
             for j, above in zip(right, row):
                 sums.setdefault(index.setdefault((i, j), len(index)), []).append((left, above))
-    one, zero, order = len(index), len(index) + 1, [k for k, _, _ in pattern.elimination]
+    one, zero = len(index), len(index) + 1
+    block = np.array([[index.get((i, j), zero) for j in tail] for i in tail], int)
+    finished += [(entry, None) for entry in block.ravel().tolist()]
     factorise = [_Update(e, one if k is None else k, sums.get(e, ())) for e, k in finished]
-    forward = [_Update(k, one, lower[k]) for k in order]
-    backward = [_Update(k, k, upper[k][::-1]) for k in reversed(order)]
-    solve = [_table(updates, one, zero, in_place=False) for updates in (forward, backward)]
-    return _Tables(one, _table(factorise, one, zero, in_place=True), np.concatenate(solve))
+    forward = _table([_Update(k, one, lower[k]) for k in order], one, zero, in_place=False)
+    backward = _table(
+        [_Update(k, k, upper[k][::-1]) for k in head[::-1]], one, zero, in_place=False
+    )
+    factorisation, solve = (
+        _table(factorise, one, zero, in_place=True),
+        np.vstack([forward, backward]),
+    )
+    return _Tables(one, factorisation, solve, len(forward), np.array(tail, int), block)
+
+
+def _tail_size(pattern: Pattern) -> int:
+    """How many of the last pivots to leave to a dense inverse, for the least time."""
+    last = pattern.elimination[:0:-1][:_LARGEST_TAIL]
+    sparse = [len(b) * len(r) + _SOLVES * (len(b) + len(r) + 1) for _, b, r in last]
+    sizes = np.arange(len(last) + 1)
+    # The constant stands for the loops and copies that a separate block needs.
+    costs = (sizes**3 + _SOLVES * sizes**2) / 6 + 2000 * (sizes > 0)
+    return int(np.argmin(costs - np.cumsum([0, *sparse])))
 
 
 def _table(updates: Iterable[_Update], one: int, zero: int, in_place: bool) -> np.ndarray:

@@ -68,7 +68,7 @@ class _Inverse(Factors):
 
 class _SparseLU(Factors):
     pattern: sparse.Pattern = eqx.field(static=True)
-    values: Array
+    values: sparse.LU
 
     def solve(self, rhs: Columns) -> Columns:
         return sparse.solve(self.pattern, self.values, rhs)

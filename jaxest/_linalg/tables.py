@@ -20,9 +20,12 @@ def entry(array: Array, index: Array) -> Array:
 
 
 def run_table(
-    table: np.ndarray, x: Array, new_value: Callable[[Array, Array, Sequence[Array]], Array]
+    table: np.ndarray,
+    x: Array,
+    new_value: Callable[[Array, Array, Sequence[Array]], Array],
+    first: int = 0,
 ) -> Array:
-    """For each row, set `x[row[0]]` to `new_value(x, the row's number, its entries)`."""
+    """For each row from `first`, set `x[row[0]]` to `new_value(x, the row's number, its entries)`."""
     rows = jnp.asarray(table.astype(np.uint32))  # Unsigned indices need one bounds check, not two.
 
     def update(number: Array, x: Array) -> Array:
@@ -30,10 +33,12 @@ def run_table(
         value = new_value(x, number, row)
         return lax.dynamic_update_index_in_dim(x, value, row[0], 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, len(table), update, x) if len(table) else x
+    return lax.fori_loop(first, len(table), update, x) if len(table) > first else x
 
 
-def combine_rows(table: np.ndarray, weights: Array, x: Array, source: Array | None = None) -> Array:
+def combine_rows(
+    table: np.ndarray, weights: Array, x: Array, source: Array | None = None, first: int = 0
+) -> Array:
     """For each row, set `x[row[0]]` to a weighted sum of itself and of `source[row[1:]]`.
 
     Without a `source`, those are entries of `x` too, as the rows before have left them.
@@ -41,10 +46,10 @@ def combine_rows(table: np.ndarray, weights: Array, x: Array, source: Array | No
 
     def combined(x: Array, number: Array, row: Sequence[Array]) -> Array:
         terms = [entry(x, row[0]), *(entry(x if source is None else source, i) for i in row[1:])]
-        first, *others = (_cell(weights, number, k) * term for k, term in enumerate(terms))
-        return first + sum(others)
+        own, *others = (_cell(weights, number, k) * term for k, term in enumerate(terms))
+        return own + sum(others)
 
-    return run_table(table, x, combined)
+    return run_table(table, x, combined, first)
 
 
 def _cell(table: Array, row: Array, column: int) -> Array:

@@ -115,9 +115,12 @@ class PackedProblem(eqx.Module):
     @property
     def uses_adjoint(self) -> bool:
         """Whether a gradient should come from `predict` in reverse mode, and not from `linearise`."""
-        points = self.experiments.times.shape[-1]
-        is_integrated = dynamics_of(self.layout).is_integrated
-        return is_integrated and self.settings.uses_adjoint(self.integrated, points)
+        return self.adjoint_suits(self.integrated)
+
+    def adjoint_suits(self, parameters: int) -> bool:
+        layout, points = self.layout, self.experiments.times.shape[-1]
+        is_integrated = dynamics_of(layout).is_integrated
+        return is_integrated and self.settings.uses_adjoint(layout, parameters, points)
 
     def predict(self, values: Array) -> Prediction:
         """The signals at these natural values of the unknowns."""
@@ -246,12 +249,8 @@ def _rests_jvp(
     """Along the unknowns alone, since the derivative by some other number may never come to rest."""
     (values, packed), (tangent, of_packed) = primals, tangents
     count, settings = packed.integrated, packed.settings.replace(steady=True)
-    if (
-        tangent is None
-        or jax.tree.leaves(of_packed)
-        or not count
-        or settings.uses_adjoint(count, 1)
-    ):
+    moves_others = tangent is None or jax.tree.leaves(of_packed)
+    if moves_others or not count or settings.uses_adjoint(packed.layout, count, 1):
         return eqx.filter_jvp(lambda values, packed: packed.rests(values), primals, tangents)
     assert packed.equilibrations is not None
     sizes = parameter_sizes(values)

@@ -14,9 +14,8 @@ _GAUSS_NEWTON_ADVANTAGE = 8
 
 
 def cost_for(packed: PackedProblem) -> type[SingleShootingCost]:
-    times, rule = np.asarray(packed.experiments.times), packed.settings.derivatives
-    fewer = packed.integrated // _GAUSS_NEWTON_ADVANTAGE
-    if packed.uses_adjoint and rule.uses_adjoint(fewer, times.shape[-1]):
+    times = np.asarray(packed.experiments.times)
+    if packed.adjoint_suits(packed.integrated // _GAUSS_NEWTON_ADVANTAGE):
         return QuasiNewtonCost
     times = times[np.isfinite(times)]
     has_offset = times.size and np.abs(times).min() > _LARGE_OFFSET * np.ptp(times) > 0
