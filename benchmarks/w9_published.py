@@ -1,9 +1,9 @@
-"""Sixteen published PEtab problems against AMICI: the likelihood, its gradient, and the first one."""
+"""Sixteen published PEtab problems against AMICI, and diffusion on ever finer grids."""
 
 from functools import partial
 
 from .harness import ONE_THREAD, Comparison, Contender, Target, cold_speed
-from .problems import petab
+from .problems import diffusion, petab
 
 PYPESTO = ("pypesto", "amici", "petab")
 FORWARD, ADJOINT = "AMICI, forward", "AMICI, adjoint"
@@ -42,5 +42,23 @@ def published(problem: str) -> Comparison:
     )
 
 
+def grids(sizes: tuple[int, ...]) -> Comparison:
+    names = [f"jaxest, {size:,} states" for size in sizes]
+    return Comparison(
+        "w9-diffusion",
+        "A fit of diffusion with decay by the method of lines, in CPU time",
+        "Iterations × states",
+        [
+            Contender(name, partial(diffusion.with_jaxest, size), env=ONE_THREAD)
+            for name, size in zip(names, sizes)
+        ],
+        lambda name, answers: diffusion.judge(answers[name]),
+        [Target(f"linear time: {name}", 0.8, names[:1], name) for name in names[1:]],
+        one_core=True,
+        cpu_time=True,
+    )
+
+
 def comparisons(quick: bool) -> list[Comparison]:
-    return [published(problem) for problem in ([petab.BOEHM] if quick else petab.PROBLEMS)]
+    problems = [petab.BOEHM] if quick else petab.PROBLEMS
+    return [*map(published, problems), grids((50, 200) if quick else (50, 200, 800, 3200))]

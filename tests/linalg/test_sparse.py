@@ -32,6 +32,17 @@ def test_random_systems_and_their_transposes_are_solved(seed):
     assert len({*zip(pattern.rows, pattern.colours[pattern.columns])}) == pattern.rows.size
 
 
+@pytest.mark.parametrize("columns", [1, 3])
+def test_the_part_that_fills_in_is_solved_as_a_dense_block(columns):
+    rng, size = np.random.default_rng(columns), 90
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.02)
+    matrix[::3, ::3] = rng.normal(size=(30, 30))
+    sparse, rhs = as_sparse(matrix), rng.normal(size=(size, columns))
+    assert 25 < sparse.pattern.tables.tail.size < 45
+    solved = jax.jit(lambda sparse: sparse.factorise(3.0, 0.5).solve(rhs))(sparse)
+    assert_allclose((3 * np.eye(size) - 0.5 * matrix) @ solved, rhs, atol=1e-11)
+
+
 def test_an_arrow_does_not_fill_in():
     arrow = np.eye(200)
     arrow[0] = arrow[:, 0] = 1
