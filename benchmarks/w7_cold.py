@@ -7,7 +7,7 @@ from .problems import hare_lynx, petab
 
 PYPESTO = ("pypesto", "amici", "fides")
 CACHED = "jaxest, warm cache"
-SOONER = Target("pyPESTO, build included", 3, ["pyPESTO"], by=cold_speed)
+SOONER = Target("pyPESTO, build included", 5, ["pyPESTO"], by=cold_speed)
 
 
 def hare_and_lynx(count: int, launches: int) -> Comparison:
@@ -26,7 +26,7 @@ def hare_and_lynx(count: int, launches: int) -> Comparison:
             Contender("SciPy", scipy, env=ONE_THREAD, repeats=0, launches=launches),
         ],
         lambda name, answers: hare_lynx.judge(answers[name], count),
-        [SOONER, Target("SciPy, with a warm cache", 1, ["SciPy"], CACHED, cold_speed)],
+        [SOONER, Target("SciPy, with a warm cache", 1.2, ["SciPy"], CACHED, cold_speed)],
     )
 
 

@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 import jaxest as jx
 from jaxest._batch import Batch
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 class Scalar(jx.Map):
     """`x' = rule(model, n, x)`."""

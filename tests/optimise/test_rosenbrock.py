@@ -16,6 +16,8 @@ from jaxest._optimise.first_order import OptaxDescent
 from jaxest._optimise.simplex import SimplexSearch
 from jaxest._optimise.trust_region import TrustRegion
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 LIMIT = np.asarray(5000)
 
 

@@ -9,6 +9,8 @@ import pytest
 import jaxest as jx
 from jaxest._report.cli import main
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 LINE = """
 import jaxest as jx
 

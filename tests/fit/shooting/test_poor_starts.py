@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import jaxest as jx
 from benchmarks.problems.poor_starts import CASES, FitzHughNagumo, Lorenz
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def solved(kind, values, times):
     """The states by time, and their derivatives by the values, from complex steps."""
