@@ -17,8 +17,6 @@ from .stepping import Samples, Stepper, StiffnessLimits
 
 LIMITS_WITH_FALLBACK = StiffnessLimits(taken=0, to_come=300)
 """With both solvers compiled, changing over costs little."""
-_LIMITS_ALONE = StiffnessLimits(taken=3000, to_come=3000)
-"""Higher, since giving up then costs the compilation of another program."""
 
 
 def solve(system: System, times: Array, settings: Settings) -> tuple[Solution, Mode | None]:
@@ -58,7 +56,7 @@ def integrate(
     if solver is None:
         at, samples = run_stiff(at)
     else:
-        limits = LIMITS_WITH_FALLBACK if falls_back else _LIMITS_ALONE
+        limits = LIMITS_WITH_FALLBACK if falls_back else _limits_alone(len(at.z))
         at, samples = Stepper(system, solver, span, settings, limits=limits).run(at, times)
         if not automatic and not isinstance(solver, diffrax.AbstractImplicitSolver):
             stiff = (at.status == Status.TOO_MANY_STEPS) & _outruns_stability(system, at)
@@ -71,6 +69,12 @@ def integrate(
     states = samples.states * nan_unless(samples.reached)[:, None, None]
     outcome = Outcome(status, lax.stop_gradient(t0 + at.t), at.steps)
     return Solution(states, outcome), samples.modes, at
+
+
+def _limits_alone(states: int) -> StiffnessLimits:
+    """Higher, since giving up then costs another compilation. A large model repays that sooner."""
+    steps = min(max(60_000 // states, 300), 3000)
+    return StiffnessLimits(taken=steps, to_come=steps)
 
 
 def _outruns_stability(system: System, at: Position) -> Array:
