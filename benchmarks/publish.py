@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .harness import report
+from .w9_published import is_published, published_table
 
 Key = tuple[str, str]
 
@@ -29,7 +30,7 @@ def ratios(runs: Sequence[dict]) -> dict[Key, dict[str, dict]]:
     """Each ratio, by workload and label, then by run."""
     found: dict[Key, dict[str, dict]] = {}
     for run in runs:
-        for comparison in run["comparisons"]:
+        for comparison in (each for each in run["comparisons"] if not is_published(each)):
             name = comparison["name"].capitalize() + " (quick size)" * comparison["quick"]
             for ratio in comparison["ratios"]:
                 found.setdefault((name, ratio["label"]), {})[label(run)] = ratio
@@ -50,6 +51,8 @@ def markdown(runs: Sequence[dict], *, details: bool) -> str:
     parts = [report.table(["Workload", "jaxest against", "Target", *labels], rows)]
     for run in runs:
         parts.append(report.machine_line(run))
+        if published := [each for each in run["comparisons"] if is_published(each)]:
+            parts.append(published_table(published))
         if details:
             parts += map(report.contender_table, run["comparisons"])
     return "\n\n".join(parts)

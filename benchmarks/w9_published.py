@@ -1,8 +1,9 @@
 """Sixteen published PEtab problems against AMICI, and diffusion on ever finer grids."""
 
 from functools import partial
+from statistics import geometric_mean
 
-from .harness import ONE_THREAD, Comparison, Contender, Target, cold_speed
+from .harness import ONE_THREAD, Comparison, Contender, Target, cold_speed, report
 from .problems import diffusion, petab
 
 PYPESTO = ("pypesto", "amici", "petab")
@@ -62,3 +63,36 @@ def grids(sizes: tuple[int, ...]) -> Comparison:
 def comparisons(quick: bool) -> list[Comparison]:
     problems = [petab.BOEHM] if quick else petab.PROBLEMS
     return [*map(published, problems), grids((50, 200) if quick else (50, 200, 800, 3200))]
+
+
+def is_published(saved: dict) -> bool:
+    return [ratio["label"] for ratio in saved["ratios"]] == [target.label for target in TARGETS]
+
+
+def published_table(saved: list[dict]) -> str:
+    """One row for each problem, from saved comparisons: jaxest's times, and the ratios to AMICI's."""
+
+    def cell(comparison: dict, index: int, figure: str) -> str:
+        ratio, own = (
+            comparison["ratios"][index],
+            comparison["contenders"].get(TARGETS[index].subject),
+        )
+        times = report.times(ratio["value"])
+        times = f"**{times}**" if ratio["met"] is False else times
+        return f"{report.duration(own[figure])}, {times}" if own else "-"
+
+    def memory(comparison: dict) -> str:
+        own = [m for name, m in comparison["contenders"].items() if name.startswith("jaxest")]
+        return f"{max((m['peak_bytes'] for m in own), default=0) / 1e9:.1f} GB"
+
+    by_problem = {each["title"].split()[0]: each for each in saved}
+    figures = "warm_seconds", "warm_seconds", "cold_seconds"
+    rows = [
+        [problem.split("_")[0], *(cell(each, *pair) for pair in enumerate(figures)), memory(each)]
+        for problem in petab.PROBLEMS
+        if (each := by_problem.get(problem))
+    ]
+    ratios = [[each["ratios"][index]["value"] for each in saved] for index in range(len(TARGETS))]
+    means = [report.times(geometric_mean(column) if all(column) else None) for column in ratios]
+    header = ["Problem", "Likelihood", "Gradient", "First gradient", "Memory"]
+    return report.table(header, [*rows, ["Geometric mean", *means, ""]])
