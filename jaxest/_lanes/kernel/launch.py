@@ -28,10 +28,10 @@ from .scalars import INDEX, OPERATIONS, Scalar, constant, needed_for
 WARP = 32
 """The lanes of one instance of the kernel. They take each pass together."""
 MOST_OPERATIONS = 10_000
-"""A kernel of this size takes about a minute to compile, and the time grows faster than the size."""
+"""A kernel of this size takes minutes to compile, and the time grows with the square of the size."""
 _PIECE = 128
 """Triton's time to compile a load or a store grows with the square of the straight code that it is
-linked with. Pieces of this many operations, each under its own condition, cut that tenfold."""
+linked with. Pieces of this many operations, each under its own condition, cut most of it."""
 
 _Refs = Mapping[Register, jax.Ref]
 
