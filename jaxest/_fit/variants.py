@@ -66,13 +66,18 @@ def _measured_values(first: Objective, datasets: Sequence[Data]) -> np.ndarray |
 
 def _alike(first: Data, other: Data) -> bool:
     def same(a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> bool:
-        return a.keys() == b.keys() and all(np.array_equal(a[k], b[k], equal_nan=True) for k in a)
+        return not (a or b) or (
+            a.keys() == b.keys() and all(np.array_equal(a[k], b[k], equal_nan=True) for k in a)
+        )
 
     return (
         list(first.values) == list(other.values)
         and clock_of(first) == clock_of(other)
         and first.times.tobytes() == other.times.tobytes()
-        and np.array_equal(np.asarray(first.experiment), np.asarray(other.experiment))
+        and (
+            first.experiment is other.experiment  # Such as `None`, which NumPy is slow to compare.
+            or np.array_equal(np.asarray(first.experiment), np.asarray(other.experiment))
+        )
         and same(first.errors, other.errors)
         and same(first.censored, other.censored)
     )

@@ -41,6 +41,10 @@ class Loop:
     is_cycle: bool
     """Whether it is a solver's way through its times. The parts of such a loop are all blocks."""
 
+    @property
+    def has_cycle(self) -> bool:
+        return self.is_cycle or any(isinstance(p, Loop) and p.has_cycle for p in self.parts)
+
     def blocks(self) -> Iterator[Block]:
         for part in self.parts:
             yield from part.blocks() if isinstance(part, Loop) else [part]

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool
 
 from . import jaxprs
 from .reuse import listed, stored
-from .rules import RULES, Value, where
+from .rules import ACCELERATOR_RULES, CPU_RULES, RULES, Value, where
 
 _CHEAP_BRANCH = 16
 """A branch that computes no more numbers than this costs less than the test for skipping it."""
+_MOST_UNROLLED_TURNS, _MOST_UNROLLED_OPERATIONS = 16, 20_000
+"""On an accelerator, each turn of a loop launches kernels, which XLA can merge only if unrolled."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Evaluator:
         control = {"while": self._while, "scan": self._scan, "cond": self._cond}
         if name in control:
             return control[name](equation, operands)
-        found = RULES[name](equation, operands, len(self.active)) if name in RULES else None
+        rule = (CPU_RULES if self.on_cpu else ACCELERATOR_RULES).get(name)
+        found = rule(equation, operands, len(self.active)) if rule else None
         return [
             Value(x, True) for x in (self._vmap(equation, operands) if found is None else found)
         ]
@@ -139,8 +142,15 @@ class Evaluator:
 
         first = self._arrays(operands[parts.carry], varying[: parts.carried])
         options = {name: given[name] for name in ("length", "reverse", "unroll")}
+        if not self.on_cpu and _is_short(given["jaxpr"], given["length"]):
+            options["unroll"] = True
         last, stacked = lax.scan(turn, first, [stack.array for stack in stacks], **options)
         return list(map(Value, [*last, *stacked], varying))
+
+
+def _is_short(body: jaxprs.Traced, turns: int) -> bool:
+    operations = turns * jaxprs.cost_of(body, by_size=False)
+    return turns <= _MOST_UNROLLED_TURNS and operations <= _MOST_UNROLLED_OPERATIONS
 
 
 def _varying(traced: jaxprs.Traced, inputs: Sequence[bool]) -> list[bool]:

@@ -15,10 +15,11 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from . import jaxprs
-from .rules import RULES
+from .rules import REDUCTIONS, RULES
 
 _MOST_REPEATED = 2
 """So many operations cost no more than storing their result and loading it again."""
+_SLOW = ("div", "exp", "log", "pow", "rsqrt", "sqrt")
 
 
 @dataclasses.dataclass(eq=False)
@@ -81,8 +82,10 @@ def listed(traced: jaxprs.Traced) -> Listing:
         if name not in RULES or name == "dynamic_update_slice":
             continue
         depth = sum(operand.depth for operand in set(operands)) + (not _moves(equation))
+        is_slow = name in _SLOW or (name == "integer_pow" and equation.params["y"] < 0)
+        depth += _MOST_REPEATED * is_slow
         for result in results:
-            is_reduction = name.startswith(("reduce", "arg", "dot"))
+            is_reduction = name.startswith(REDUCTIONS)
             result.depth = (
                 depth * max(operands[0].size // max(result.size, 1), 1) if is_reduction else depth
             )

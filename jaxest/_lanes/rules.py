@@ -10,12 +10,14 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from . import logarithm
 from .jaxprs import bind, shape_of
 
 _MOST_UNROLLED = 8
@@ -201,6 +203,25 @@ def _gather(equation: JaxprEqn, operands: Sequence[Value], lanes: int) -> list[A
     )
 
 
+def _log(equation: JaxprEqn, operands: Sequence[Value], lanes: int) -> list[Array]:
+    array = operands[0].array
+    return [logarithm.log(array)] if array.dtype == np.float64 else bind(equation, array)
+
+
+def _unless_long(rule: Rule) -> Rule:
+    """A loop over an axis would launch an accelerator's kernel for each entry."""
+
+    def chosen(equation: JaxprEqn, operands: Sequence[Value], lanes: int) -> Sequence[Array] | None:
+        given = equation.params
+        axes = given["axes"] if "axes" in given else given["dimension_numbers"][0][0]
+        lengths = [operands[0].shape[axis] for axis in axes]
+        if (max(lengths, default=1) if "axes" in given else math.prod(lengths)) <= _MOST_UNROLLED:
+            return rule(equation, operands, lanes)
+        return _by_leading_axes(equation, operands, lanes) if "axes" in given else None
+
+    return chosen
+
+
 def _rank(operand: Value, result: tuple[int, ...], lanes: int) -> int:
     return len(operand.shape)
 
@@ -216,6 +237,8 @@ _ELEMENTWISE = """
     nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
+REDUCTIONS = ("reduce_", "arg", "dot_")
+"""How the names of those primitives begin."""
 _LEADING = "concatenate cummax cummin cumprod cumsum rev split squeeze stack unstack"
 
 RULES: dict[str, Rule] = {
@@ -239,4 +262,8 @@ RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
+}
+CPU_RULES = RULES | ({"log": _log} if jax.__version_info__ < (0, 11) else {})
+ACCELERATOR_RULES = RULES | {
+    name: _unless_long(rule) for name, rule in RULES.items() if name.startswith(REDUCTIONS)
 }

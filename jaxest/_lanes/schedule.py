@@ -7,7 +7,7 @@ that are still inside then keep their place, and go on when the loop comes round
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from .blocks import Block, Loop, Program
 from .evaluate import Evaluator
 from .kernel import trial
 from .registers import Register
+from .reuse import stored
 from .rules import Value, where
 
 if TYPE_CHECKING:  # Pallas is slow to import.
@@ -29,8 +30,11 @@ if TYPE_CHECKING:  # Pallas is slow to import.
 
 Registers = dict[Register, Array]
 
+STEPPING_SCOPE = "jaxest_stepping"
+"""Names the innermost loops in the compiled program, for whoever reads or profiles it."""
 FREE = -1
 """The counter of a lane without an item."""
+_MOST_UNROLLED_LANES = 8
 PASSES = 4
 """On an accelerator, a cycle is passed this many times between two waits for the host."""
 KERNEL_PASSES = 32
@@ -162,12 +166,13 @@ class _Scheduler:
         self, loop: Loop, values: Registers, tally: Tally, around: float
     ) -> tuple[Registers, Tally]:
         """Pass through a loop until the other lanes' waiting has cost as much as `around`."""
-        changed = list(dict.fromkeys(r for b in loop.blocks() for r in (*b.writes, *b.tables)))
-        one_pass = functools.partial(self.parts, loop)
+        changed, one_pass = _written(loop.blocks()), functools.partial(self.parts, loop)
         if loop in self.plan.kernels:
             one_pass, tally = functools.partial(self.launch, loop), self.tried(loop, values, tally)
         elif loop.is_cycle and not self.plan.on_cpu:
             one_pass = functools.partial(self.passes, loop, changed)
+        elif loop.is_cycle and sum(block.is_step for block in loop.blocks()) == 1:
+            one_pass = functools.partial(self.catch_up, loop)
 
         def turn(
             carry: tuple[Array, Array, list[Array], Tally],
@@ -182,8 +187,35 @@ class _Scheduler:
 
         entered = _is_inside(loop, values[self.counter]).any()
         first = entered, jnp.zeros(()), [values[register] for register in changed], tally
-        _, _, arrays, tally = lax.while_loop(lambda carry: carry[0], turn, first)
+        has_step = any(isinstance(part, Block) and part.is_step for part in loop.parts)
+        with jax.named_scope(STEPPING_SCOPE if has_step else "around"):
+            _, _, arrays, tally = lax.while_loop(lambda carry: carry[0], turn, first)
         return values | dict(zip(changed, arrays)), tally
+
+    def catch_up(self, cycle: Loop, values: Registers, tally: Tally) -> tuple[Registers, Tally]:
+        """Bring most of a cycle's lanes to its step, and take that step. This is for a CPU."""
+        step = next(block for block in cycle.blocks() if block.is_step)
+        others = [block for block in cycle.blocks() if block is not step]
+        others.sort(key=lambda block: block.number < step.number)
+        changed, cost = _written(others), sum(map(self.costs.__getitem__, others))
+
+        def late(values: Registers) -> Array:
+            counter = values[self.counter]
+            return _count(_is_inside(cycle, counter) & (counter != step.number))
+
+        def turn(carry: tuple[Array, list[Array], Tally]) -> tuple[Array, list[Array], Tally]:
+            new, tally = values | dict(zip(changed, carry[1])), carry[2]
+            for block in others:
+                new, tally = self.visit(block, cycle, new, tally)
+            # One step may pass several times of output.
+            is_worth_it = late(new) * self.costs[step] > cost * self.plan.lanes
+            return is_worth_it, [new[register] for register in changed], tally
+
+        if others:
+            first = late(values) > 0, [values[register] for register in changed], tally
+            _, arrays, tally = lax.while_loop(lambda carry: carry[0], turn, first)
+            values = values | dict(zip(changed, arrays))
+        return self.visit(step, cycle, values, tally)
 
     def passes(
         self, cycle: Loop, changed: list[Register], values: Registers, tally: Tally
@@ -248,13 +280,8 @@ class _Scheduler:
             )
 
         old, runs = [values[register] for register in changed], count > 0
-        if loop.is_cycle and block.is_step and self.plan.on_cpu:
-            # Where a step passes several times of output, let those lanes catch up first.
-            others = sum(self.costs[part] for part in loop.blocks() if part is not block)
-            late = _count(_is_inside(loop, values[self.counter])) - count
-            runs &= late * self.costs[block] <= others * lanes
-        is_harmless = all(map(jaxprs.is_harmless, block.jaxpr.eqns))
-        if loop.is_cycle and is_harmless and not self.plan.on_cpu:
+        # In a cycle, the test would cost more than it saves.
+        if loop.is_cycle and all(map(jaxprs.is_harmless, block.jaxpr.eqns)):
             new, runs = update(old), True
         else:
             new = lax.cond(runs, update, lambda same: same, old)
@@ -264,6 +291,10 @@ class _Scheduler:
                 steps=tally.steps + runs * count, slots=tally.slots + runs * lanes
             )
         return values | dict(zip(changed, new)), tally
+
+
+def _written(blocks: Iterable[Block]) -> list[Register]:
+    return list(dict.fromkeys(each for block in blocks for each in (*block.writes, *block.tables)))
 
 
 def _is_inside(loop: Loop, counter: Array) -> Array:
@@ -294,16 +325,22 @@ def _put_rows(
         index = (places, ..., np.arange(len(places))) if by_lane else places
         return [t.at[index].set(jnp.moveaxis(row, -1, 0)) for t, row in zip(tables, rows)]
 
-    def put(lane: Array, tables: list[Array]) -> list[Array]:
-        place = row_at(places, lane)
-        updated = []
-        for table, row in zip(tables, rows):
+    def put(lane: Array | int, table: Array, row: Array) -> Array:
+        if isinstance(lane, int):
+            own, place = lax.index_in_dim(row, lane, -1, by_lane), places[lane]
+        else:
             own = lax.dynamic_index_in_dim(row, lane, -1, by_lane, allow_negative_indices=False)
-            corner = [place, *[np.int32(0)] * (row.ndim - 1), *[lane.astype(np.int32)] * by_lane]
-            updated.append(
-                lax.dynamic_update_slice(table, own[None], corner, allow_negative_indices=False)
-            )
-        return updated
+            place = row_at(places, lane)
+        corner = [place, *[np.int32(0)] * (row.ndim - 1), *[jnp.int32(lane)] * by_lane]
+        return lax.dynamic_update_slice(table, own[None], corner, allow_negative_indices=False)
 
     # A scatter would break up the native kernel.
-    return lax.fori_loop(0, len(places), put, list(tables))
+    lanes, updated = len(places), []
+    for table, row in zip(tables, rows):
+        if lanes <= _MOST_UNROLLED_LANES and row.size > lanes:
+            # In a loop, XLA would check the lane's index again for every entry of its row.
+            row = stored(row)
+            updated.append(functools.reduce(lambda t, lane: put(lane, t, row), range(lanes), table))
+        else:
+            updated.append(lax.fori_loop(0, lanes, functools.partial(put, row=row), table))
+    return updated

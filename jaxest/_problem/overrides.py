@@ -72,7 +72,11 @@ def unknown_vectors(objective: Objective, points: Sequence[Mapping[str, Numbers]
         if not any(entry.unknowns for entry in entries):
             raise InputError(f"{name!r} is not estimated, so it has no start. Set it in the model.")
         rows = [row for row, point in enumerate(points) if name in point]
-        numbers = np.array([spread(name, points[row][name], len(entries)) for row in rows])
+        given = [points[row][name] for row in rows]
+        if all(isinstance(value, float) for value in given):  # Checking each would take far longer.
+            numbers = np.tile(np.array(given)[:, None], len(entries))
+        else:
+            numbers = np.array([spread(name, value, len(entries)) for value in given])
         for entry, column in zip(entries, numbers.T):
             vectors[np.ix_(rows, entry.unknowns)] = column[:, None]
     return vectors

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxest._lanes import schedule
+from jaxest._lanes import logarithm, schedule
 from jaxest._lanes.blocks import cut
 from jaxest._lanes.evaluate import Evaluator
 from jaxest._lanes.jaxprs import ITERATIONS, STEPS, marked
@@ -54,6 +54,7 @@ def arrays(x, fixed):
         x[np.array([2, 0]), np.array([[1], [7]])],
         fixed[jnp.abs(x[1] * 3).astype(int) % 10],
         jnp.sort(x[0]),
+        jnp.log(x),
         jnp.diagonal(x),
         x.at[i].add(1.0),
         jax.nn.relu(jnp.stack(jnp.split(x, 2, axis=1))),
@@ -81,6 +82,16 @@ def test_operations_give_each_lane_its_own_result(on_cpu):
     expected = zip(*(alone(x, jnp.asarray(fixed)) for x in xs))
     for number, (found, wanted) in enumerate(zip(in_lanes(xs), expected, strict=True)):
         np.testing.assert_allclose(found, np.array(wanted), 1e-12, 1e-14, err_msg=str(number))
+
+
+def test_the_logarithm_is_right_to_the_last_place():
+    random = np.random.default_rng(0)
+    near_one = 1 + random.uniform(-0.5, 1, 5000) * 10.0 ** -random.integers(16, size=5000)
+    xs = np.concatenate([np.exp(random.uniform(-708, 709, 5000)), near_one, [1, 2**0.5, 1.7e308]])
+    log, exact = jax.jit(logarithm.log), np.log(xs.astype(np.longdouble))
+    assert np.all(np.abs(np.asarray(log(xs)) - exact) <= np.spacing(np.abs(np.log(xs))))
+    special = log(np.array([0.0, -0.0, np.inf, -1, -np.inf, np.nan]))
+    np.testing.assert_array_equal(special, [-np.inf, -np.inf, np.inf, np.nan, np.nan, np.nan])
 
 
 def nested(n, loops=lax):
