@@ -1,4 +1,4 @@
-"""Values and six sensitivities of Gause's model, for many parameter draws, on one core."""
+"""Values and sensitivities of Gause's model and of a larger one, for many parameter draws, on one core."""
 
 import ctypes
 import os
@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from .harness import LOOP_FLAG, ONE_THREAD, Comparison, Contender, Job, Target, Unavailable
-from .problems import derivatives, gause
+from .problems import derivatives, gause, pathway
 from .problems.gause import NAMES, TIMES, Y0
 
 TOLERANCE = 1e-8
 DRAWS = derivatives.draws_around(gause.TRUTH, 256)
+PATHWAY_DRAWS = derivatives.draws_around(pathway.TRUTH, 256)
 
 
 def with_jaxest(draws) -> Job:
@@ -121,19 +122,41 @@ def with_c(draws, *, controlled: int) -> Job:
     return Job(run, len(draws))
 
 
+def pathway_with_jaxest(draws) -> Job:
+    model, times = pathway.jaxest_model(), pathway.TIMES
+    return derivatives.with_jaxest(model, ["theta"], times, draws, rtol=TOLERANCE, atol=TOLERANCE)
+
+
+def pathway_with_amici(draws) -> Job:
+    import sympy
+
+    from .peers import with_amici as peer
+
+    rates = pathway.rates(sympy.symbols(pathway.STATES), sympy.symbols(pathway.NAMES))
+    formulas = [(str(y0), str(rate).replace("**", "^")) for y0, rate in zip(pathway.Y0, rates)]
+    parameters = dict(zip(pathway.NAMES, pathway.TRUTH))
+    model = peer.ode_model("pathway", parameters, dict(zip(pathway.STATES, formulas)))
+    solver = peer.make_solver(model, rtol=TOLERANCE, atol=TOLERANCE, stiff=False)
+    return Job(lambda: peer.sensitivities(model, solver, pathway.TIMES, draws), len(draws))
+
+
 @cache
 def reference() -> np.ndarray:
-    """By complex steps at tolerance 1e-13, so it shares no derived equation with a contender."""
-    stepped = (DRAWS[:, None] + 1e-30j * np.eye(6)).reshape(-1, 6)
-    states = gause.accurate_states(stepped).reshape(len(DRAWS), 6, -1, 2).transpose(0, 2, 3, 1)
-    return np.concatenate([states.real[..., :1], states.imag / 1e-30], axis=-1)
+    return derivatives.by_complex_steps(gause.accurate_states, DRAWS)
+
+
+@cache
+def pathway_reference() -> np.ndarray:
+    return derivatives.by_complex_steps(pathway.accurate_states, PATHWAY_DRAWS)
 
 
 def comparisons(quick: bool) -> list[Comparison]:
     whole, few = (16, 16) if quick else (256, 64)
 
-    def contender(name, prepare, count, requires=(), env=ONE_THREAD, **options) -> Contender:
-        job, repeats = partial(prepare, DRAWS[:count], **options), 15 if count == whole else 3
+    def contender(
+        name, prepare, count, requires=(), env=ONE_THREAD, draws=DRAWS, **options
+    ) -> Contender:
+        job, repeats = partial(prepare, draws[:count], **options), 15 if count == whole else 3
         return Contender(name, job, requires, env, repeats, launches=1 if quick else 5)
 
     contenders = [
@@ -147,22 +170,34 @@ def comparisons(quick: bool) -> list[Comparison]:
         contender("C, all controlled", with_c, whole, controlled=14),
     ]
     targets = [
-        Target("AMICI", 30, ["AMICI"]),
-        Target("plain diffrax", 2, ["diffrax, vmap"]),
-        Target("diffrax with lax.map and the loop flag", None, ["diffrax, lax.map"]),
-        Target("C, error control on the state", 1 / 3, ["C, state controlled"]),
-        Target("C, error control on the derivatives too", 1 / 3, ["C, all controlled"]),
+        Target("AMICI", 60, ["AMICI"]),
+        Target("plain diffrax", None, ["diffrax, vmap"]),
+        Target("diffrax with lax.map and the loop flag", 2.5, ["diffrax, lax.map"]),
+        Target("C, error control on the state", None, ["C, state controlled"]),
+        Target("C, error control on the derivatives too", 1, ["C, all controlled"]),
         Target("CasADi", None, ["CasADi"]),
         Target("SciPy", None, ["SciPy"]),
     ]
     return [
         Comparison(
-            "w1",
+            "w1-gause",
             "Gause's model, 75 times, 6 sensitivities, tolerance 1e-8",
             "Derivatives",
             contenders,
             lambda name, answers: derivatives.judge(answers[name], reference()),
             targets,
             one_core=True,
-        )
+        ),
+        Comparison(
+            "w1-pathway",
+            "a pathway of 8 states, 75 times, 15 sensitivities, tolerance 1e-8",
+            "Derivatives",
+            [
+                contender("jaxest", pathway_with_jaxest, whole, draws=PATHWAY_DRAWS),
+                contender("AMICI", pathway_with_amici, few, ["amici"], draws=PATHWAY_DRAWS),
+            ],
+            lambda name, answers: derivatives.judge(answers[name], pathway_reference()),
+            [Target("AMICI", 15, ["AMICI"])],
+            one_core=True,
+        ),
     ]

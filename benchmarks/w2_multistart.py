@@ -21,7 +21,7 @@ def comparisons(quick: bool) -> list[Comparison]:
         contender("optimistix", hare_lynx.with_optimistix, early, ["optimistix"], LOOP_FLAG),
     ]
     targets = [
-        Target("best of SciPy, lmfit and pyPESTO", 30, ["SciPy", "lmfit", "pyPESTO"]),
+        Target("best of SciPy, lmfit and pyPESTO", 150, ["SciPy", "lmfit", "pyPESTO"]),
         Target("optimistix", 3, ["optimistix"]),
         Target(
             f"SciPy's share of optima, first {early} starts",

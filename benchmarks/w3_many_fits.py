@@ -110,8 +110,8 @@ def comparisons(quick: bool) -> list[Comparison]:
         Contender("SciPy", partial(with_scipy, few), env=ONE_THREAD, repeats=2, ready=True),
     ]
     targets = [
-        Target(f"SciPy, {few} fits", 30, ["SciPy"]),
-        Target(f"SciPy, {many:,} fits", 30, ["SciPy"], subject=large),
+        Target(f"SciPy, {few} fits", 50, ["SciPy"]),
+        Target(f"SciPy, {many:,} fits", 100, ["SciPy"], subject=large),
         Target(f"linear time: rate at {many:,} over rate at {few}", 0.8, ["jaxest"], large),
         Target(
             f"flat memory: peak at {few} over peak at {many:,}", 0.8, ["jaxest"], large, leanness

@@ -38,7 +38,7 @@ def starts(species: int, count: int) -> np.ndarray:
     return (reach * (2 * (cells + rng.random(cells.shape)) / 1000 - 1))[:count]
 
 
-def with_jaxest(sizes: dict, count: int, units: int = 1) -> Job:
+def with_jaxest(sizes: dict, count: int, units: int = 1, *, executor=None) -> Job:
     import jaxest as jx
 
     own = study(**sizes)
@@ -60,7 +60,9 @@ def with_jaxest(sizes: dict, count: int, units: int = 1) -> Job:
     constant = experiments * times * np.sum(np.log(own.sigmas * np.sqrt(2 * np.pi)))
 
     def run() -> np.ndarray:
-        table = jx.fit(problem, method=method, starts=points, progress=False).starts
+        table = jx.fit(
+            problem, method=method, starts=points, executor=executor, progress=False
+        ).starts
         estimates = table[list(problem.parameters[: n + n * n])]
         return np.column_stack([table["objective"] - constant, estimates])
 

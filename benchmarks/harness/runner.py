@@ -93,6 +93,8 @@ def take_ratio(target: Target, measurements: Mapping[str, Measurement]) -> Ratio
     absent = [name for name in (target.subject, *target.peers) if name not in right]
     lacking = f"no right answer from {', '.join(absent)}" if absent else ""
     scores = {name: target.by(right[name]) for name in target.peers if name in right}
+    if not target.peers and not absent:
+        return replace(blank, value=target.by(right[target.subject]))
     if target.subject in absent or not scores:
         return replace(blank, note=lacking)
     best = max(scores, key=scores.__getitem__)

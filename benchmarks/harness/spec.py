@@ -89,7 +89,7 @@ class Target:
     """Met when `by(subject)` is at least `factor` times that of the best of `peers`.
 
     "Within 3× of" is a factor of 1/3. Linear time is the same tool's rate at two sizes. With a
-    factor of None the ratio is shown and nothing is asked of it.
+    factor of None the ratio is shown and nothing is asked of it. With no peers, `by` is the ratio.
     """
 
     label: str

@@ -1,6 +1,6 @@
 """Values with sensitivities, as an array of draws × times × states × (value, each parameter)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,18 +21,27 @@ def judge(answer: np.ndarray, reference: np.ndarray) -> Verdict:
     return Verdict(bool(errors.max() < 1e-3 and np.isfinite(answer).all()), note)
 
 
+def by_complex_steps(accurate_states: Callable, draws: np.ndarray) -> np.ndarray:
+    """A reference that shares no derived equation with any contender."""
+    count, size = draws.shape
+    states = accurate_states((draws[:, None] + 1e-30j * np.eye(size)).reshape(-1, size))
+    states = states.reshape(count, size, *states.shape[1:]).transpose(0, 2, 3, 1)
+    return np.concatenate([states.real[..., :1], states.imag / 1e-30], axis=-1)
+
+
 def with_jaxest(
     model, names: Sequence[str], ts: np.ndarray, draws: np.ndarray, **tolerances
 ) -> Job:
+    """`names` are the model's scalar fields, or one field that holds all the parameters."""
     import jax
     import jax.numpy as jnp
 
     import jaxest as jx
 
     def one(theta):
-        drawn = replace(model, **dict(zip(names, theta)))
+        drawn = replace(model, **dict(zip(names, theta if len(names) > 1 else [theta])))
         found = jx.sensitivities(drawn, ts, parameters=list(names), **tolerances)
         return jnp.dstack([found.predictions, found.values])
 
-    each = jax.jit(lambda thetas: jax.lax.map(one, thetas))
+    each = jax.jit(jax.vmap(one))
     return Job(lambda: np.asarray(each(draws)), len(draws))

@@ -46,7 +46,7 @@ def read() -> tuple[np.ndarray, np.ndarray]:
     return table[:, 0] - 1900, table[:, 1:]
 
 
-def with_jaxest(points: np.ndarray, *, printed: bool = False) -> Job:
+def with_jaxest(points: np.ndarray, *, printed: bool = False, executor=None) -> Job:
     import jaxest as jx
 
     class PredatorPrey(jx.ODE):
@@ -67,7 +67,7 @@ def with_jaxest(points: np.ndarray, *, printed: bool = False) -> Job:
     listed, size = [dict(zip(NAMES, point)) for point in points.tolist()], read()[1].size
 
     def run():
-        fit = jx.fit(problem, starts=listed)
+        fit = jx.fit(problem, starts=listed, executor=executor)
         if printed:
             print(fit)
         return fit

@@ -176,12 +176,16 @@ def _starts(problem: str, count: int) -> np.ndarray:
     return latin_hypercube(table.lower, table.upper, count)
 
 
-def multistart_with_jaxest(problem: str, count: int) -> Job:
+def multistart_with_jaxest(problem: str, count: int, *, executor=None) -> Job:
     import jaxest as jx
 
     read, ids = jx.read_petab(yaml_of(problem)), estimated(problem).ids
     starts = [dict(zip(ids, point)) for point in _starts(problem, count).tolist()]
-    return Job(lambda: jx.fit(read, starts=starts).starts["nll"].to_numpy(float), count)
+
+    def run() -> np.ndarray:
+        return jx.fit(read, starts=starts, executor=executor).starts["nll"].to_numpy(float)
+
+    return Job(run, count)
 
 
 def multistart_with_pypesto(problem: str, count: int) -> Job:
