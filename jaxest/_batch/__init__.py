@@ -4,10 +4,11 @@
 items to an executor: `Threads`, `Devices` or a Dask `Cluster`.
 """
 
+from .deadline import Deadline
 from .devices import Devices
 from .fingerprint import ITEMS
 from .options import Batch, ExecutorLike
 from .task import Apply, Task
 from .threads import Threads
 
-__all__ = ["ITEMS", "Apply", "Batch", "Devices", "ExecutorLike", "Task", "Threads"]
+__all__ = ["ITEMS", "Apply", "Batch", "Deadline", "Devices", "ExecutorLike", "Task", "Threads"]

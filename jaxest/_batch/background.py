@@ -5,13 +5,14 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import jax
 from jax.stages import Compiled, Lowered
 
 from .._config import needed_settings
+from .deadline import Deadline, OutOfTime
 
 T = TypeVar("T")
 
@@ -37,7 +38,18 @@ def compile_interruptibly(
     future = submit(lambda: lowered.compile(options))
     if begin_other_work := _on_compiling.get():
         begin_other_work()
-    return _result_of(future)
+    return result_of(future)
+
+
+def in_time(function: Callable[[], T], deadline: Deadline) -> T:
+    """The result of a call that cannot be stopped. After the deadline, it goes on unwatched."""
+    if not deadline.is_set:
+        return function()
+    future = submit(functools.partial(copy_context().run, function))
+    while not wait([future], min(POLL_SECONDS, deadline.seconds_left())).done:
+        if deadline.has_passed:
+            raise OutOfTime
+    return future.result()
 
 
 @contextlib.contextmanager
@@ -62,10 +74,10 @@ def while_compiling(work: Callable[[], None]) -> Iterator[None]:
     finally:
         _on_compiling.reset(token)
     for future in begun:
-        _result_of(future)
+        result_of(future)
 
 
-def _result_of(future: Future[T]) -> T:
+def result_of(future: Future[T]) -> T:
     while not wait([future], POLL_SECONDS).done:
         pass
     return future.result()

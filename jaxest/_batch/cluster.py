@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import pickle
 import queue
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -33,6 +34,7 @@ _QUEUED_CHUNKS, _MOST_CHUNK_SECONDS = 512, 5.0
 _LONG_WAIT_SECONDS = 30.0  # If no item ends this soon, each deserves a chunk and a thread.
 _GROWTH = 16  # A few quick items say little about the rest, so chunks grow by stages.
 _ATTEMPTS = 3
+_GRACE_SECONDS = 2.0  # After the deadline, the workers have this long to send what they hold.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +54,10 @@ class Cluster(Executor):
         workers, started = WorkerCount(self.client), False
         try:
             while len(pending) or chunks.running:
+                if job.deadline.has_passed:
+                    pending = pending[:0]
+                    if -job.deadline.seconds_left() > _GRACE_SECONDS and not chunks.has_results:
+                        break
                 threads = max(1, workers.threads())
                 # A long queue fixes the sizes of its chunks, so it waits until the speed is known.
                 is_known = sizes.is_measured or workers.seconds_present > _LONG_WAIT_SECONDS
@@ -63,7 +69,8 @@ class Cluster(Executor):
                 if finished := chunks.collect():
                     positions, result = finished
                     sizes.record(len(positions), result)
-                    deliver(positions, result.results)
+                    deliver(positions[result.finished], result.results)
+                    job.interrupted += [(positions[own], rows) for own, rows in result.interrupted]
                     started = True
                 elif started:
                     deliver(pending[:0], [])
@@ -117,6 +124,10 @@ class _Chunks:
         self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._fetch_seconds = 2.0
         self._task = self._send_task()
+
+    @property
+    def has_results(self) -> bool:
+        return not self._done.empty()
 
     def submit(self, positions: np.ndarray, attempt: int = 1) -> None:
         items = [leaf[positions] for leaf in self._job.items]
@@ -179,4 +190,5 @@ def _serialised(job: Job) -> SerialisedTask:
 
     # The same bytes each time let a worker reuse what it has compiled.
     code = job.traced.program(SerialisedTask, pack_code)
-    return SerialisedTask(code, jax.device_get(job.shared), __version__, job.total)
+    ends_at = time.time() + job.deadline.seconds_left()
+    return SerialisedTask(code, jax.device_get(job.shared), __version__, job.total, ends_at)

@@ -78,7 +78,7 @@ class Devices(Executor):
         build = functools.partial(_compile, job.traced, devices, width, is_fixed)
         share_out(
             job,
-            job.traced.program((devices, width, is_fixed, kernel_mode(devices)), build),
+            job.program((devices, width, is_fixed, kernel_mode(devices)), build),
             pending,
             deliver,
         )

@@ -1,17 +1,22 @@
 """What an executor is given, and what it gives back."""
 
 import abc
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Hashable
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._errors import InputError
+from .background import in_time
+from .deadline import Deadline, OutOfTime
 from .task import Task
 from .tracing import forget_traces, trace
+
+T = TypeVar("T")
 
 SLICE_SECONDS = 0.05
 """How long one call of a compiled program should take: long beside the cost of the call, and
@@ -24,7 +29,9 @@ Deliver = Callable[[np.ndarray, list[np.ndarray]], None]
 class Job:
     """A task, traced, with its items as flat NumPy arrays."""
 
-    def __init__(self, task: Task, items: PyTree, total: int | None = None) -> None:
+    def __init__(
+        self, task: Task, items: PyTree, total: int | None = None, deadline: Deadline | None = None
+    ) -> None:
         leaves, self.item_structure = jax.tree.flatten(items)
         self.task = task
         self.items = [_on_host(leaf) for leaf in leaves]
@@ -32,6 +39,9 @@ class Job:
         self.total = total or self.size
         """The size of the whole batch, of which a Dask worker's job is a part. It chooses the
         program, so that all parts have the same one, and so the same rounding."""
+        self.deadline = deadline if deadline and task.is_interruptible else Deadline()
+        self.interrupted: list[tuple[np.ndarray, list[np.ndarray]]] = []
+        """The positions and results of items that the deadline stopped. They are not delivered."""
         self.lanes = 1
         """How many items the last run had room for at a time."""
         row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.items]
@@ -41,6 +51,10 @@ class Job:
     def retrace(self) -> None:
         forget_traces()
         self.traced, self.shared = trace(self.task, self._row)
+
+    def program(self, key: Hashable, build: Callable[[], T]) -> T:
+        """As `TracedTask.program`. One that is not ready in time is still kept for later calls."""
+        return in_time(lambda: self.traced.program(key, build), self.deadline)
 
     def empty_results(self) -> list[np.ndarray]:
         """The leaves of the result, with a row of zeros for each item."""
@@ -60,8 +74,19 @@ class Job:
                 leaf[done] = new
             notify(done)
 
-        if len(positions):
-            executor._run(self, positions, deliver)
+        if len(positions) and not self.deadline.has_passed:
+            with contextlib.suppress(OutOfTime):
+                executor._run(self, positions, deliver)
+
+    def complete(self, results: list[np.ndarray], finished: np.ndarray) -> None:
+        """Fill in the rows of `results` that were not `finished` in time."""
+        lacking = ~finished
+        for positions, rows in self.interrupted:
+            lacking[positions] = False
+            for leaf, new in zip(results, rows):
+                leaf[positions] = new
+        items = self.item_structure.unflatten(self.items)
+        self.task.mark_unfinished(items, self.traced.result_structure.unflatten(results), lacking)
 
 
 class Executor(abc.ABC):
@@ -75,6 +100,7 @@ class Executor(abc.ABC):
         """Compute the items at the positions `pending`.
 
         Calls `deliver` one call at a time, and for the first time once the program is compiled.
+        At the job's deadline it returns, with the items that it had begun in `job.interrupted`.
         """
 
 

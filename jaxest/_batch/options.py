@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -13,6 +14,7 @@ from .._config import has_cpu
 from .._errors import InputError
 from .automatic import BySize
 from .checkpoint import Checkpoint
+from .deadline import Deadline
 from .job import Executor, Job, count_items
 from .processes import refuse_repeat
 from .progress import Progress
@@ -44,6 +46,8 @@ class Batch:
     """Whether an earlier release computed those parts wrongly, so that they may differ by more."""
     may_repeat: bool = False
     """Whether the work is so small that several processes may each do the same."""
+    deadline: Deadline = dataclasses.field(default_factory=Deadline, compare=False)
+    """All stages of the call share it."""
     _begun: list[str] = dataclasses.field(default_factory=list, compare=False)
     """The labels of the call's batches so far. All stages of the call share this list."""
     _checkpointed: list[str] = dataclasses.field(default_factory=list, compare=False)
@@ -58,25 +62,57 @@ class Batch:
         """The same options, for a further batch within one call."""
         return dataclasses.replace(self, label=f"{self.label}: {name}")
 
+    def seconds_left(self) -> float:
+        """Until the call's time is up; infinity if it has no limit."""
+        return max(self.deadline.seconds_left(), 0.0)
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self.deadline.has_cut_short or self.deadline.has_passed
+
+    def time_warning(self, undone: str) -> str:
+        """What a report says when the time ran out. `undone` is in whole sentences."""
+        remedy = (
+            "With `checkpoint=`, a further call would go on from here."
+            if self.checkpoint is None
+            else "The same call goes on from the checkpoint."
+        )
+        return f"The time ran out (max_time={self.deadline.max_time:g}). {undone} {remedy}"
+
     @jax.disable_jit(False)  # A batch is one compiled program, and cannot run step by step.
     def run(self, task: Task, items: PyTree) -> PyTree:
         """Run `task` for each row of the pytree `items`, and stack the results as NumPy arrays."""
         executor = _checked_executor(self.executor)
         with Progress(self.progress, self.label, count_items(items), executor._warming_up) as bar:
-            job = Job(task, items)
+            job = Job(task, items, deadline=self.deadline)
             if not (self._begun or self.may_repeat):
                 refuse_repeat(job, self.label)
             self._begun.append(self.label)
-            results = job.empty_results()
-            if self.checkpoint is None:
-                job.run(executor, np.arange(job.size), results, lambda done: bar.add(len(done)))
+            results, finished = job.empty_results(), np.zeros(job.size, bool)
+
+            def note(done: np.ndarray) -> None:
+                finished[done] = True
+                bar.add(len(done))
+
+            # A batch that follows an unfinished one has other items than it will on resuming.
+            if self.checkpoint is None or self.deadline.has_cut_short:
+                job.run(executor, np.arange(job.size), results, note)
             else:
-                self._resume(job, executor, results, bar)
+                finished |= self._resume(job, executor, results, bar, note)
+        if not finished.all():
+            self.deadline.has_cut_short = True
+            job.complete(results, finished)
         return job.traced.result_structure.unflatten(results)
 
     def _resume(
-        self, job: Job, executor: Executor, results: list[np.ndarray], bar: Progress
-    ) -> None:
+        self,
+        job: Job,
+        executor: Executor,
+        results: list[np.ndarray],
+        bar: Progress,
+        note: Callable[[np.ndarray], None],
+    ) -> np.ndarray:
+        """Run what the checkpoint lacks. Returns a mask of the items that it then holds."""
         upgrade = Upgrade(job, executor, not self._checkpointed, self.computed, self.corrected)
         checkpoint = Checkpoint(self.checkpoint, self.label, job, results, upgrade)
         checkpoint.restore()
@@ -84,7 +120,7 @@ class Batch:
         bar.restored = int(checkpoint.saved.sum())
 
         def record(done: np.ndarray) -> None:
-            bar.add(len(done))
+            note(done)
             checkpoint.add(done)
 
         try:
@@ -93,6 +129,7 @@ class Batch:
         except BaseException as error:
             checkpoint.abandon(error)
             raise
+        return checkpoint.saved
 
 
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:

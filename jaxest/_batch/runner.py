@@ -46,13 +46,16 @@ class Runner(abc.ABC):
     ) -> Turn:
         """Run up to `rows` items. Unless they are the `last`, it may stop once all are begun."""
 
-    def place(self, shared: Arrays) -> Arrays:
-        """Put the shared arrays on the device. On a CPU, small ones are cheaper to pass."""
+    def place(self, shared: Arrays, *, interrupts: bool = False) -> Arrays:
+        """A job's shared arrays, as a call takes them. On a CPU, small ones are cheaper to pass.
+
+        If it `interrupts`, each item gives its result as soon as it is between two iterations.
+        """
         return [
             leaf
             if self.on_cpu and not isinstance(leaf, jax.Array) and leaf.nbytes < _SMALL_BYTES
             else jax.device_put(leaf, self.sharding)
-            for leaf in shared
+            for leaf in [*shared, np.array(interrupts)]
         ]
 
     def padded(self, items: list[np.ndarray]) -> list[np.ndarray]:

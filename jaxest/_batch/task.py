@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 
@@ -39,6 +40,18 @@ class Task(eqx.Module):
     def repays_lanes(self) -> bool:
         """Whether some hundreds of its items are enough work to compile vector lanes for a CPU."""
         return False
+
+    @property
+    def is_interruptible(self) -> bool:
+        """Whether `result` also suits an unfinished state. If not, no deadline applies."""
+        return False
+
+    def mark_unfinished(self, items: PyTree, results: PyTree, lacking: np.ndarray) -> None:
+        """Correct, in place, the stacked results of a batch that ran out of time.
+
+        The rows in the mask `lacking` hold zeros. Some others come from unfinished states.
+        """
+        raise NotImplementedError
 
     def identity(self) -> object:
         """What a checkpoint must have in common with this task. By default, all of it.

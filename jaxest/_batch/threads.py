@@ -68,8 +68,8 @@ class Threads(Executor):
         lanes = self.lanes or (CPU_LANES if is_large and job.task.repays_lanes else 1)
         runner = None
         if lanes > 1:
-            runner = traced.program((Lanes, self.lanes), lambda: self._in_lanes(traced))
-        runner = runner or traced.program(OneLane, lambda: OneLane(traced))
+            runner = job.program((Lanes, self.lanes), lambda: self._in_lanes(traced))
+        runner = runner or job.program(OneLane, lambda: OneLane(traced))
         share_out(job, [runner] * count, pending, deliver)
 
     def _in_lanes(self, traced: TracedTask) -> Runner | None:

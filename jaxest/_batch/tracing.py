@@ -33,7 +33,9 @@ class TracedTask:
     def __init__(self, task: Task, item: PyTree) -> None:
         leaves, structure = jax.tree.flatten(task)
         positions = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-        self.shared: Shapes = [_shape_of(leaves[i]) for i in positions]
+        own = [_shape_of(leaves[i]) for i in positions]
+        self.shared: Shapes = [*own, jax.ShapeDtypeStruct((), bool)]
+        """The task's arrays, and a flag that ends every item after its current iteration."""
 
         self.vectorises = task.vectorises
         self.jaxprs: list[ClosedJaxpr] = []
@@ -45,7 +47,7 @@ class TracedTask:
                 returned = getattr(structure.unflatten(filled), method)(argument)
                 return jax.tree.map(_strongly_typed, returned)
 
-            jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(self.shared, argument)
+            jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(own, argument)
             self.jaxprs.append(jaxpr)
             return functools.partial(_replay, jaxpr), shapes
 
@@ -62,7 +64,7 @@ class TracedTask:
         self._lock = threading.Lock()
 
     def finished(self, shared: Arrays, state: Arrays) -> jax.Array:
-        return self._finished(shared, state)[0].astype(bool).reshape(())
+        return self._finished(shared, state)[0].astype(bool).reshape(()) | shared[-1]
 
     def program(self, key: Hashable, build: Callable[[], T]) -> T:
         """The program kept under `key`. Only the first thread that asks for it builds it."""
@@ -122,7 +124,7 @@ def placeholders(shapes: Shapes) -> Arrays:
 
 
 def _replay(jaxpr: ClosedJaxpr, shared: Arrays, arrays: Arrays) -> list[jax.Array]:
-    values = jaxpr_as_fun(jaxpr)(*shared, *arrays)  # Constants come back as Python numbers.
+    values = jaxpr_as_fun(jaxpr)(*shared[:-1], *arrays)  # Constants come back as Python numbers.
     return [jnp.asarray(value, aval.dtype) for value, aval in zip(values, jaxpr.out_avals)]
 
 

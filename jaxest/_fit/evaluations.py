@@ -1,21 +1,23 @@
 """Evaluates a packed problem at many points, through the batch runner."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arrays import rows_of
-from .._batch import Apply, Batch
-from .._problem.evaluate import Evaluation, evaluation, tightened
+from .._batch import Apply, Batch, Task
+from .._integrate.settings import Settings
+from .._integrate.stiff_retry import with_stiff_retry
+from .._problem.evaluate import Evaluation, evaluation, tightened, with_settings
 from .._problem.exact import penalty_terms
 from .._problem.packed import PackedProblem, Prediction
 from .._problem.patches import Patch, patched
-from .search import Start, run_explicit_first
+from .search import Start, put_rows
 
 _Item: TypeAlias = tuple[Array, Patch | None]
 """A point and its patch, inside the compiled program."""
@@ -34,8 +36,8 @@ def predict_many(
 ) -> Prediction:
     """The prediction at each row of natural `values`, stacked. A failed solve is only a status."""
     function = _linearise_at if jacobian else _predict_at
-    return run_explicit_first(
-        lambda packed: Apply(function, packed), packed, Start(values, patches), batch, _status
+    return _run_explicit_first(
+        lambda packed: Apply(function, packed), packed, Start(values, patches), batch
     )
 
 
@@ -48,8 +50,8 @@ def evaluate_many(packed: PackedProblem, points: Start, batch: Batch) -> Iterato
     batch = dataclasses.replace(batch, checkpoint=None, progress=False)
     for first in range(0, len(points.x), block):
         items = rows_of(points, slice(first, first + block))
-        found = run_explicit_first(
-            lambda packed: Apply(_evaluate_at, packed), tightened(packed), items, batch, _status
+        found = _run_explicit_first(
+            lambda packed: Apply(_evaluate_at, packed), tightened(packed), items, batch
         )
         leaves, structure = jax.tree.flatten(found)
         yield from (structure.unflatten(row) for row in zip(*leaves))
@@ -63,6 +65,25 @@ def penalties(
         return np.zeros(len(values))
     quiet = Batch.minor(batch.executor)
     return quiet.run(Apply(_penalty_at, packed), Start(values, patches))
+
+
+def _run_explicit_first(
+    task: Callable[[PackedProblem], Task],
+    packed: PackedProblem,
+    items: PyTree,
+    batch: Batch,
+) -> PyTree:
+    """Run a batch, compiling the stiff solver only for items that need it."""
+
+    def run(settings: Settings) -> PyTree:
+        return batch.run(task(with_settings(packed, **vars(settings))), items)
+
+    def rerun(results: PyTree, stiff: np.ndarray) -> PyTree:
+        rows = np.unique(np.nonzero(stiff)[0])
+        put_rows(results, rows, batch.stage("stiff").run(task(packed), rows_of(items, rows)))
+        return results
+
+    return with_stiff_retry(packed.settings, run, _status, rerun)
 
 
 def _variant(packed: PackedProblem, patch: Patch | None) -> PackedProblem:

@@ -6,7 +6,7 @@ import os
 import numpy as np
 
 from .._arrays import rows_of
-from .._batch import Batch, ExecutorLike
+from .._batch import Batch, Deadline, ExecutorLike
 from .._batch.background import while_compiling
 from .._config import own_settings
 from .._errors import FitError, InputError, SolveError
@@ -22,7 +22,7 @@ from .result import Fit, FitContext
 from .review import Review, revised_stop
 from .search import End, Start
 from .starts import Starts, starting_points, used_seed
-from .stops import stop_explanation, stop_label
+from .stops import stop_explanation, stop_label, stop_tally
 from .summary import summarise
 
 
@@ -33,6 +33,7 @@ def fit(
     method: Method | None = None,
     starts: Starts = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -55,6 +56,9 @@ def fit(
             parameter's scale. A list of dicts or a DataFrame gives the points; what they leave
             out takes the model's value.
         seed: Decides the random starts.
+        max_time: The seconds on the clock after which the search stops, compiling included. The
+            best point so far is then evaluated and returned, and the unfinished starts have the
+            status "out of time".
         checkpoint: A folder in which finished starts are saved. The same call resumes from it.
         executor: Where to run: `Threads`, `Devices` or a Dask client. By default it is all
             of this machine's cores, or its GPUs if there are thousands of starts.
@@ -65,8 +69,8 @@ def fit(
         the fit's `starts` whose status gives the cause.
 
     Raises:
-        FitError: If the model could not be evaluated at any start, or no values were found that
-            meet the exact constraints.
+        FitError: If the model could not be evaluated at any start, no values were found that
+            meet the exact constraints, or the time ran out before any start had a value.
 
     Example:
         >>> import jaxest as jx
@@ -79,10 +83,12 @@ def fit(
         >>> round(fit.estimates["slope"], 3), round(fit.standard_errors["slope"], 3)
         (1.993, 0.026)
     """
+    batch = Batch(executor, checkpoint, progress, deadline=Deadline.after(max_time))
     method, fitted = prepare(objective_of(problem), method)
-    points, batch = starting_points(fitted, starts, seed), Batch(executor, checkpoint, progress)
+    points = starting_points(fitted, starts, seed)
     with while_compiling(lambda: method.compile_conclusion(fitted)):
         ends = search(method, fitted, Start(points), batch)
+        require_some_result(ends, batch)
     if np.isnan(ends.objective).all() and Stop.CONSTRAINTS_NOT_MET in ends.stop:
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)[:1]
         Review(fitted, method, points[unmet[0]], batch).seek_constraints(ends, unmet)
@@ -152,11 +158,20 @@ def unused_options(fitted: Objective, method: Method, starts: Starts, seed: int)
     return warnings
 
 
+def require_some_result(ends: End, batch: Batch) -> None:
+    """Raise if the time ran out before any start had a value."""
+    if Stop.OUT_OF_TIME in ends.stop and np.isnan(ends.objective).all():
+        raise FitError(
+            f"The time ran out (max_time={batch.deadline.max_time:g}) before any start had a value "
+            f"({stop_tally(ends.stop)}). The limit includes compiling, which takes seconds for a "
+            "small model and minutes for a large one. Raise `max_time`."
+        )
+
+
 def _all_failed(objective: Objective, ends: End) -> FitError:
     causes = collections.Counter(ends.stop.tolist()).most_common()
     if Stop.CONSTRAINTS_NOT_MET in ends.stop:
         return FitError(f"The fit failed, since {stop_explanation(Stop.CONSTRAINTS_NOT_MET)}")
-    tally = ", ".join(f"{stop_label(code)}: {count}" for code, count in causes)
     first = int(np.argmax(ends.stop == causes[0][0]))
     values = objective.packed.box.to_natural(ends.x[first])
     try:
@@ -168,6 +183,6 @@ def _all_failed(objective: Objective, ends: End) -> FitError:
         f"{name} = {value:.6g}" for name, value in zip(objective.parameters[:8], values)
     )
     return FitError(
-        f"The model could not be evaluated at any start ({tally}). One was {point}. {reason} Try "
-        "other starts or narrower bounds."
+        f"The model could not be evaluated at any start ({stop_tally(ends.stop)}). One was {point}. "
+        f"{reason} Try other starts or narrower bounds."
     )

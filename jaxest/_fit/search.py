@@ -79,6 +79,17 @@ class _Descents(Task):
     def repays_lanes(self) -> bool:
         return dynamics_of(self.packed.layout).is_integrated
 
+    @property
+    def is_interruptible(self) -> bool:
+        return True
+
+    def mark_unfinished(self, items: Start, results: PyTree, lacking: np.ndarray) -> None:
+        for leaf in jax.tree.leaves(results):
+            if leaf.dtype.kind == "f":
+                leaf[lacking] = np.nan
+        results.x[lacking] = items.x[lacking]
+        results.stop[lacking | (results.stop == Stop.RUNNING)] = Stop.OUT_OF_TIME
+
     def identity(self) -> dict[str, PyTree]:
         packed, cases, fitted = self.packed, self.packed.experiments, self.packed.likelihood
         values = (fitted.observed, fitted.present, fitted.censored, fitted.known_scale)
@@ -122,29 +133,24 @@ def minimise(
     batch: Batch,
 ) -> PyTree:
     """Minimise `cost(packed)` from each start. The optimiser's results are stacked on the host."""
-    return run_explicit_first(
-        lambda own: _Descents(own, optimiser, cost), packed, starts, batch, lambda ends: ends.stop
-    )
-
-
-def run_explicit_first(
-    task: Callable[[PackedProblem], Task],
-    packed: PackedProblem,
-    items: PyTree,
-    batch: Batch,
-    status: Callable[[PyTree], np.ndarray],
-) -> PyTree:
-    """Run a batch, compiling the stiff solver only for items whose `status` says they need it."""
 
     def run(settings: Settings) -> PyTree:
-        return batch.run(task(with_settings(packed, **vars(settings))), items)
+        own = with_settings(packed, **vars(settings))
+        return batch.run(_Descents(own, optimiser, cost), starts)
 
-    def rerun(results: PyTree, stiff: np.ndarray) -> PyTree:
-        rows = np.unique(np.nonzero(stiff)[0])
-        put_rows(results, rows, batch.stage("stiff").run(task(packed), rows_of(items, rows)))
-        return results
+    def rerun(ends: PyTree, stiff: np.ndarray) -> PyTree:
+        rows = np.flatnonzero(stiff)
+        ends.stop[rows] = Stop.OUT_OF_TIME  # Unless they are replaced.
+        if not batch.deadline.has_cut_short:  # This spares the tracing.
+            task = _Descents(packed, optimiser, cost)
+            found = batch.stage("stiff").run(task, rows_of(starts, rows))
+            # An unfinished start may not yet have come as far as the explicit solver did.
+            is_behind = np.isnan(found.objective) | (found.objective > ends.objective[rows])
+            kept = ~((found.stop == Stop.OUT_OF_TIME) & is_behind)
+            put_rows(ends, rows[kept], rows_of(found, kept))
+        return ends
 
-    return with_stiff_retry(packed.settings, run, status, rerun)
+    return with_stiff_retry(packed.settings, run, lambda ends: ends.stop, rerun)
 
 
 def put_rows(tree: PyTree, rows: np.ndarray, new: PyTree) -> None:

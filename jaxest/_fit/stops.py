@@ -1,5 +1,7 @@
 """Words for why a start ended. The codes are those of `Stop`, or of the solve that failed."""
 
+import collections
+
 import numpy as np
 
 from .._integrate.status import Status
@@ -8,6 +10,7 @@ from .._optimise.cost import Stop
 _EXPLANATIONS = {
     Stop.CONVERGED: "it converged.",
     Stop.ITERATION_LIMIT: "it ran out of iterations. Raise `max_iterations`, or start closer.",
+    Stop.OUT_OF_TIME: "the time ran out. Raise `max_time`.",
     Stop.STALLED: (
         "no step lowered the objective, though its slope was not zero. The model may be "
         "discontinuous in a parameter, or fail to solve nearby."
@@ -40,6 +43,12 @@ def stop_label(code: int) -> str:
 def stop_labels(stops: np.ndarray) -> np.ndarray:
     codes, positions = np.unique(stops, return_inverse=True)
     return np.array([stop_label(code) for code in codes.tolist()], dtype=object)[positions]
+
+
+def stop_tally(stops: np.ndarray) -> str:
+    """How many starts ended for each cause, with the commonest first."""
+    causes = collections.Counter(stops.tolist()).most_common()
+    return ", ".join(f"{stop_label(code)}: {count}" for code, count in causes)
 
 
 def stop_explanation(code: int) -> str:

@@ -60,6 +60,7 @@ def summarise(
     }
     residuals = _residual_table(fitted, evaluation)
     warnings = [
+        *_time_warnings(ends, batch),
         *_search_warnings(at_best, best),
         *conclusion.warnings,
         *_estimate_warnings(fitted, values, context.inference),
@@ -134,6 +135,19 @@ def residual_sum_of_squares(packed: PackedProblem, evaluation: Evaluation) -> fl
     if packed.likelihood.weights is not None:
         squares = squares * np.asarray(packed.likelihood.weights)
     return float(np.sum(squares if censored is None else squares[censored == 0]))
+
+
+def _time_warnings(ends: End, batch: Batch) -> Iterator[str]:
+    if batch.deadline.has_cut_short:
+        late = ends.stop == Stop.OUT_OF_TIME
+        waiting = np.sum(late & np.isnan(ends.objective))
+        undone = (
+            f"Of {len(late):,} starts, {np.sum(~late):,} had ended, {late.sum() - waiting:,} were "
+            f"stopped on their way, and {waiting:,} had no value yet."
+            if late.any()
+            else "Every start had ended, but further searches from them had not."
+        )
+        yield batch.time_warning(f"{undone} A better optimum may exist.")
 
 
 def _search_warnings(at_best: np.ndarray, best: End) -> Iterator[str]:

@@ -29,6 +29,7 @@ class Stop(enum.IntEnum):
     CONSTRAINTS_NOT_MET = -5
     PLATEAU = -6
     WORSE_THAN_THE_MEAN = -7
+    OUT_OF_TIME = -8
 
 
 class CostFunction(eqx.Module):

@@ -45,6 +45,29 @@ class Watched(Executor):
             self.ran.extend(pending[first : first + 10])
 
 
+class Expiring(Executor):
+    """Lets the time run out once so many items have finished, and so many more calls are made.
+
+    It leaves alone the first `skipped` jobs that have a deadline.
+    """
+
+    def __init__(self, inner, *, finished=0, calls=0, skipped=0):
+        self.inner, self.finished, self.calls, self.skipped = inner, finished, calls, skipped
+
+    def _run(self, job, pending, deliver):
+        self.skipped -= job.deadline.is_set
+        is_due = job.deadline.is_set and self.skipped < 0
+
+        def counted(positions, rows):
+            deliver(positions, rows)
+            self.calls -= self.finished <= 0
+            self.finished -= len(positions)
+            if self.finished <= 0 and self.calls <= 0 and not job.deadline.has_passed:
+                job.deadline.began -= job.deadline.seconds_left()
+
+        self.inner._run(job, pending, counted if is_due else deliver)
+
+
 def run_batch(task, items, *, label="", **options):
     return Batch(label=label, **options).run(task, items)
 
