@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 POLL_SECONDS = 0.1
 """The longest that the calling thread waits, in seconds, before it looks at other things."""
+_HEAD_START_SECONDS = 0.02
+"""A compilation begins with about this much Python, which other Python would slow threefold."""
 
 _on_compiling: ContextVar[Callable[[], None] | None] = ContextVar("on_compiling", default=None)
 
@@ -37,6 +39,7 @@ def compile_interruptibly(
 ) -> Compiled:
     future = submit(lambda: lowered.compile(options))
     if begin_other_work := _on_compiling.get():
+        wait([future], _HEAD_START_SECONDS)
         begin_other_work()
     return result_of(future)
 
