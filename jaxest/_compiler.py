@@ -16,9 +16,9 @@ from collections.abc import Callable
 
 import jax
 from jax._src import compiler as jax_compiler
-from jax._src.lib import xla_client
 from jax.extend.mlir import ir
 from jax.stages import CompilerOptions
+from jaxlib._jax import CompileOptions
 
 from ._cache import follow_settings, keeping_quick_programs
 from ._config import within_call
@@ -50,15 +50,13 @@ def compiler_options(*, vectorises: bool) -> CompilerOptions | None:
     return None if vectorises else {_LEVEL: 1}  # pyright: ignore[reportReturnType]
 
 
-def _tuned_for_cpu(
-    options: xla_client.CompileOptions, has_lanes: bool
-) -> xla_client.CompileOptions:
+def _tuned_for_cpu(options: CompileOptions, has_lanes: bool) -> CompileOptions:
     serialised = options.SerializeAsString()
     if _NEEDS_LOOP_OPTION:
         serialised = with_loop_kernels(serialised)
     if has_lanes:
         serialised = _with_option(serialised, _NO_UNROLLING, b"1")
-    tuned = xla_client.CompileOptions.ParseFromString(serialised)
+    tuned = CompileOptions.ParseFromString(serialised)
     widest = {"xla_cpu_prefer_vector_width": 512} if has_lanes else {}
     overrides = _QUICKER | widest | dict(tuned.env_option_overrides)
     if jax.config.values["jax_disable_most_optimizations"]:
