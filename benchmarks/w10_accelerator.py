@@ -17,6 +17,8 @@ from .w4_continuous_shooting import with_jaxest as continuous_shooting
 BOEHM = "Boehm_JProteomeRes2014"
 ITEMS_PER_LANE = 8
 COMPILED_LANES = 2048
+SAME_NLL = 1e-6
+INTERPRETED = "jaxest, kernel interpreted"
 
 Search = Callable[..., Job]
 """Takes a number of starts and, by keyword, an executor."""
@@ -50,16 +52,24 @@ def batch_of(search: Search, count: int):
     raise AssertionError("The search ran no batch.")
 
 
-def useful_share(search: Search, lanes: int) -> Job:
-    import jax
-
-    from jaxest._batch.lanes import CompiledLanes, Lanes
-    from jaxest._batch.sharing import share_out
+def program_of(job, lanes: int, kernel: str = "off"):
+    """`kernel` is a value of JAXEST_GPU_KERNEL."""
+    from jaxest._batch.kernels import with_kernels
+    from jaxest._batch.lanes import Lanes
     from jaxest._lanes.schedule import Plan
 
+    return with_kernels(Lanes(job.traced, Plan(lanes, on_cpu=False)), kernel)
+
+
+def useful_share(search: Search, lanes: int, kernel: str = "off") -> Job:
+    import jax
+
+    from jaxest._batch.lanes import CompiledLanes
+    from jaxest._batch.sharing import share_out
+
     job = batch_of(search, ITEMS_PER_LANE * lanes)
-    runner = CompiledLanes(Lanes(job.traced, Plan(lanes, on_cpu=False)), jax.devices("cpu")[0])
-    compiled, counts, done = runner.compiled, [], []
+    runner = CompiledLanes(program_of(job, lanes, kernel), jax.devices("cpu")[0])
+    compiled, counts, done, results = runner.compiled, [], [], job.empty_results()
 
     def counting(*arguments):
         found = compiled(*arguments)
@@ -67,23 +77,81 @@ def useful_share(search: Search, lanes: int) -> Job:
         counts.append((found[1].steps, found[1].slots, has_more))
         return found
 
+    def deliver(positions, rows) -> None:
+        done.extend(positions)
+        for leaf, new in zip(results, rows):
+            leaf[positions] = new
+
     def run() -> dict:
         runner.compiled = counting
-        share_out(job, [runner], np.arange(job.size), lambda positions, _: done.extend(positions))
+        share_out(job, [runner], np.arange(job.size), deliver)
         assert sorted(done) == list(range(job.size))
         steps, slots, early = np.array(counts).T
         shares = {"share": steps.sum() / slots.sum(), "early": steps @ early / (slots @ early)}
-        return {**shares, "lanes": lanes}
+        passes, verdicts = slots.sum() / lanes, runner.verdicts
+        return {
+            **shares,
+            "lanes": lanes,
+            "passes": passes,
+            "verdicts": verdicts,
+            "results": results,
+        }
 
     return Job(run, job.size)
 
 
-def flat_loop(search: Search) -> Job:
-    from jaxest._batch.lanes import Lanes
-    from jaxest._lanes.schedule import PASSES, STEPPING_SCOPE, Plan
+def interpreted_kernel(lanes: int) -> Job:
+    """The kernel's schedule and results, from Pallas's interpreter, beside the threads' results."""
+    from unittest import mock
+
+    import jax
+
+    import jaxest as jx
+    from jaxest._lanes.kernel.launch import CycleKernel
+    from jaxest._lanes.kernel.trial import Verdict as Trial
+
+    launches, launch = [], CycleKernel.__call__
+
+    def counted_launch(kernel, values, passes):
+        if isinstance(passes, int):  # Those of the trial are traced.
+            jax.debug.callback(lambda: launches.append(passes))
+        return launch(kernel, values, passes)
+
+    with mock.patch.object(CycleKernel, "__call__", counted_launch):
+        schedule = useful_share(multistart, lanes, "interpret")
 
     def run() -> dict:
-        lanes = Lanes(batch_of(search, 2).traced, Plan(COMPILED_LANES, on_cpu=False))
+        found, job = schedule.run(), batch_of(multistart, schedule.count)
+        expected = job.empty_results()
+        job.run(jx.Threads(), np.arange(job.size), expected)
+        ends = (job.traced.result_structure.unflatten(x) for x in (found["results"], expected))
+        same = np.isclose(*(end.objective for end in ends), rtol=0, atol=SAME_NLL, equal_nan=True)
+        return found | {
+            "steps": found["passes"] / len(launches),
+            "same": same.mean(),
+            "agrees": found["verdicts"].tolist() == [Trial.AGREES],
+        }
+
+    return Job(run, schedule.count)
+
+
+def compiled_kernel() -> Job:
+    from jaxest._lanes.schedule import STEPPING_SCOPE
+
+    def run() -> dict:
+        lanes = program_of(batch_of(multistart, 2), COMPILED_LANES, "on")
+        text = a100.compiled_text(lanes.function, *lanes.arguments)
+        (cost,), (kernel,) = a100.loop_costs(text, STEPPING_SCOPE), lanes.plan.kernels.values()
+        return {**cost._asdict(), "operations": kernel.operations}
+
+    return Job(run)
+
+
+def flat_loop(search: Search) -> Job:
+    from jaxest._lanes.schedule import PASSES, STEPPING_SCOPE
+
+    def run() -> dict:
+        lanes = program_of(batch_of(search, 2), COMPILED_LANES)
         text = a100.compiled_text(lanes.function, *lanes.arguments)
         kernels, waits = max(a100.loop_costs(text, STEPPING_SCOPE))
         steps = PASSES if lanes.program.body.has_cycle else 1
@@ -130,6 +198,35 @@ def check(name: str, answers) -> Counted:
     return Counted(found["kernels"] > 0, note, kernels=found["kernels"])
 
 
+def check_kernel(name: str, answers) -> Counted:
+    found = answers[name]
+    if name == INTERPRETED:
+        counted = check(name, answers)
+        note = f"{found['steps']:.1f} steps a launch; {found['same']:.1%} of the starts end where "
+        note += f"the threads' do; {counted.note}"
+        # On a rough likelihood, rounding sends a few starts elsewhere.
+        return Counted(found["agrees"] and found["same"] > 0.9, note, share=counted.share)
+    if INTERPRETED not in answers:
+        return Counted(False, "the steps of a launch were not counted")
+    steps = answers[INTERPRETED]["steps"]
+    counted = check(name, {name: {key: found[key] / steps for key in ("kernels", "waits")}})
+    note = f"{counted.note}; the kernel has {found['operations']:,} operations"
+    return Counted(counted.right, note, kernels=counted.kernels)
+
+
+def in_one_kernel(lanes: int) -> Comparison:
+    contenders = [
+        Contender(INTERPRETED, partial(interpreted_kernel, lanes), repeats=0),
+        Contender("jaxest, kernel", compiled_kernel, ["jax_cuda12_plugin"], a100.ENVIRONMENT, 0),
+    ]
+    targets = [
+        Target("useful share of lane-steps", 0.7, [], INTERPRETED, lambda m: m.verdict.share),
+        Target("steps for each kernel", 1, [], "jaxest, kernel", lambda m: 1 / m.verdict.kernels),
+    ]
+    title = "hare and lynx, with the steps in a Pallas kernel"
+    return Comparison("w10-kernel", title, "Runs", contenders, check_kernel, targets)
+
+
 def counts(name: str, title: str, search: Search, lanes: int) -> Comparison:
     def compiled(label: str, prepare: Callable[[Search], Job]) -> Contender:
         return Contender(
@@ -171,6 +268,7 @@ def comparisons(quick: bool) -> list[Comparison]:
     many, few = (32, 2) if quick else (256, 16)
     return [
         counts("hare-lynx", "hare and lynx, multistart", multistart, many),
+        in_one_kernel(many),
         counts(
             "boehm", "Boehm's model, multistart", partial(petab.multistart_with_jaxest, BOEHM), few
         ),
