@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
 Traced = ClosedJaxpr | Jaxpr
@@ -42,7 +42,7 @@ class ScanParts(NamedTuple):
     carried: int
 
 
-def marked(mark: str) -> contextlib.AbstractContextManager[None]:
+def marked(mark: str) -> contextlib.AbstractContextManager[object]:
     """Marks the loops that are traced directly within it, but not the loops in their bodies."""
     return jax.named_scope(mark)
 
@@ -67,7 +67,7 @@ def called(equation: JaxprEqn) -> Traced | None:
     return equation.params[_CALLS[name]] if name in _CALLS else None
 
 
-def bind(equation: JaxprEqn, *operands: Array, **changes: object) -> list[Array]:
+def bind(equation: JaxprEqn, *operands: ArrayLike, **changes: object) -> list[Array]:
     """The operation on other operands, with some of its parameters changed."""
     primitive = equation.primitive
     found = primitive.bind(*operands, **primitive.get_bind_params({**equation.params, **changes}))

@@ -6,14 +6,14 @@ vector code. `jax.custom_batching.custom_vmap` cannot close over mapped values, 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray, eval_jaxpr
-from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
@@ -43,11 +43,11 @@ def _with_constants(traced: jaxprs.Traced, constants: Sequence[Array]) -> list[A
     return eval_jaxpr(jaxprs.opened(traced), constants)
 
 
-def _one(*operands: Array, jaxpr: Jaxpr) -> list[Array]:
+def _one(*operands: Array, jaxpr: ClosedJaxpr) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _many(*operands: Array, jaxpr: Jaxpr, mapped: Sequence[bool], on_cpu: bool = True) -> PyTree:
+def _many(*operands: Array, jaxpr: ClosedJaxpr, mapped: Sequence[bool], on_cpu: bool = True) -> PyTree:
     size = next(len(x) for x, is_mapped in zip(operands, mapped) if is_mapped)
 
     def item(arrays: Sequence[Array], position: Array) -> list[Array]:
@@ -65,9 +65,9 @@ def _many(*operands: Array, jaxpr: Jaxpr, mapped: Sequence[bool], on_cpu: bool =
     return lax.map(functools.partial(item, operands), np.arange(size))
 
 
-def _shapes(*operands: PyTree, jaxpr: Jaxpr, mapped: Sequence[bool] = ()) -> list[ShapedArray]:
+def _shapes(*operands: PyTree, jaxpr: ClosedJaxpr, mapped: Sequence[bool] = ()) -> list[ShapedArray]:
     sizes = [x.shape[0] for x, is_mapped in zip(operands, mapped) if is_mapped][:1]
-    results = [variable.aval for variable in jaxprs.opened(jaxpr).outvars]
+    results = [cast(ShapedArray, variable.aval) for variable in jaxprs.opened(jaxpr).outvars]
     return [ShapedArray((*sizes, *a.shape), a.dtype, a.weak_type and not sizes) for a in results]
 
 
@@ -75,7 +75,7 @@ def _batch(
     operands: Sequence[Array],
     axes: Sequence[int | None],
     *,
-    jaxpr: Jaxpr,
+    jaxpr: ClosedJaxpr,
     mapped: Sequence[bool] = (),
 ) -> PyTree:
     """A further `vmap` lengthens the one axis of items."""
@@ -88,7 +88,7 @@ def _batch(
     ]
     inner = [x.shape[1] for x, is_mapped in zip(arrays, mapped) if is_mapped][:1]
     if inner:
-        for index in np.flatnonzero(varies):
+        for index in np.flatnonzero(varies).tolist():
             x = arrays[index]
             x = x if mapped[index] else jnp.broadcast_to(x[:, None], (outer, *inner, *x.shape[1:]))
             arrays[index] = x.reshape(outer * inner[0], *x.shape[2:])
@@ -100,7 +100,7 @@ def _differentiate(
     primals: Sequence[Array],
     tangents: Sequence[Array],
     *,
-    jaxpr: Jaxpr,
+    jaxpr: ClosedJaxpr,
     mapped: Sequence[bool] = (),
 ) -> PyTree:
     """A solve has a rule of its own, but JAX may drop it from the part that it has linearised."""

@@ -78,7 +78,7 @@ def register_shapes(program: Program, lanes: int) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct((*each.shape, lanes), each.dtype) for each in program.own]
 
 
-def row_at(array: Array, index: Array) -> Array:
+def row_at(array: Array | np.ndarray, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
@@ -135,8 +135,8 @@ def run(
     tally = Tally(*jnp.zeros(3))._replace(verdicts=verdicts)
     first = [registers[each] for each in program.own], results, _count(held), tally
     with jax.named_scope(LANES_SCOPE):
-        arrays, *rest = lax.while_loop(goes_on, sweep, first)
-    return Round(dict(zip(program.own, arrays)), *rest)
+        arrays, results, taken, tally = lax.while_loop(goes_on, sweep, first)
+    return Round(dict(zip(program.own, arrays)), results, taken, tally)
 
 
 class _Scheduler:
@@ -309,7 +309,7 @@ def _ranks(chosen: Array, on_cpu: bool) -> Array:
     """For each lane, how many chosen ones come before it."""
     if not on_cpu:
         return jnp.cumsum(chosen, dtype=np.int32) - chosen
-    return lax.scan(lambda count, one: (count + one, count), np.int32(0), chosen)[1]
+    return lax.scan(lambda count, one: (count + one, count), jnp.int32(0), chosen)[1]
 
 
 def _put_rows(
