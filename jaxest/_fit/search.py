@@ -77,7 +77,9 @@ class _Descents(Task):
 
     @property
     def repays_lanes(self) -> bool:
-        return dynamics_of(self.packed.layout).is_integrated
+        """Only single shooting does. A mesh takes minutes to compile, and a curve no time to fit."""
+        is_integrated = dynamics_of(self.packed.layout).is_integrated
+        return is_integrated and isinstance(self._cost(None), CostFunction)
 
     @property
     def is_interruptible(self) -> bool:

@@ -47,7 +47,9 @@ def _one(*operands: Array, jaxpr: ClosedJaxpr) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _many(*operands: Array, jaxpr: ClosedJaxpr, mapped: Sequence[bool], on_cpu: bool = True) -> PyTree:
+def _many(
+    *operands: Array, jaxpr: ClosedJaxpr, mapped: Sequence[bool], on_cpu: bool = True
+) -> PyTree:
     size = next(len(x) for x, is_mapped in zip(operands, mapped) if is_mapped)
 
     def item(arrays: Sequence[Array], position: Array) -> list[Array]:
@@ -65,7 +67,9 @@ def _many(*operands: Array, jaxpr: ClosedJaxpr, mapped: Sequence[bool], on_cpu: 
     return lax.map(functools.partial(item, operands), np.arange(size))
 
 
-def _shapes(*operands: PyTree, jaxpr: ClosedJaxpr, mapped: Sequence[bool] = ()) -> list[ShapedArray]:
+def _shapes(
+    *operands: PyTree, jaxpr: ClosedJaxpr, mapped: Sequence[bool] = ()
+) -> list[ShapedArray]:
     sizes = [x.shape[0] for x, is_mapped in zip(operands, mapped) if is_mapped][:1]
     results = [cast(ShapedArray, variable.aval) for variable in jaxprs.opened(jaxpr).outvars]
     return [ShapedArray((*sizes, *a.shape), a.dtype, a.weak_type and not sizes) for a in results]

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
+from jax.extend.core import JaxprEqn
+
 from . import jaxprs
-from .blocks import Program
+from .blocks import Block, Program
 from .registers import Register
 from .rules import RULES
 
@@ -16,20 +18,25 @@ _PLAIN = {"while", "scan", "cond", "iota", "platform_index"}
 
 
 def suits_vectors(program: Program) -> bool:
-    """Whether it is small, and has nothing that would have to be done lane by lane."""
-    steps = [block for block in program.body.blocks() if block.is_step]
-    is_small = all(_bytes(block.writes) <= _MOST_STEP_BYTES for block in steps)
+    """Whether it is small, its steps are alike, and nothing would be done lane by lane."""
+    blocks = list(program.body.blocks())
+    equations = (equation for block in blocks for equation in jaxprs.equations_in(block.jaxpr))
     return (
-        is_small
-        and _bytes(program.own) <= _MOST_LANE_BYTES
-        and all(
-            equation.primitive.name in RULES
-            or equation.primitive.name in _PLAIN
-            or jaxprs.called(equation) is not None
-            for block in program.body.blocks()
-            for equation in jaxprs.equations_in(block.jaxpr)
-        )
+        _bytes(program.own) <= _MOST_LANE_BYTES
+        and all(_is_regular(block) for block in blocks if block.is_step)
+        and all(map(_has_rule, equations))
     )
+
+
+def _is_regular(step: Block) -> bool:
+    """Where a step iterates, as BDF's does, all lanes would pay for the hardest one's work."""
+    iterates = any(each.primitive.name == "while" for each in jaxprs.equations_in(step.jaxpr))
+    return not iterates and _bytes(step.writes) <= _MOST_STEP_BYTES
+
+
+def _has_rule(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    return name in RULES or name in _PLAIN or jaxprs.called(equation) is not None
 
 
 def _bytes(registers: Sequence[Register]) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxest as jx
+from jaxest._batch import threads
 from jaxest._compiler import LANES_SCOPE
 from jaxest._lanes.mapping import in_lanes
 
@@ -72,6 +73,31 @@ class Switched(jx.ODE):
 
     def vector_field(self, t, y):
         return jnp.where(y > 1, -self.k, -self.k / 2) * y + jnp.where(t > 3, 1.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "starts", "lanes"),
+    [
+        (Chase(), None, 511, 1),
+        (Chase(), None, 512, 8),
+        (Switched(), None, 512, 1),
+        (Chase(), jx.MultipleShooting(), 512, 1),
+    ],
+)
+def test_only_large_batches_of_regular_steps_get_vector_lanes(
+    model, method, starts, lanes, monkeypatch
+):
+    class Chosen(Exception):
+        pass
+
+    def stop(count):
+        raise Chosen(count)
+
+    monkeypatch.setattr(threads, "OneLane", lambda _: stop(1))
+    monkeypatch.setattr(threads, "CompiledLanes", lambda program, _: stop(program.plan.lanes))
+    problem = jx.Problem(model, jx.Data(TIMES, {"x": chased(2)}), estimate={"k": (0.1, 5)})
+    with pytest.raises(Chosen, match=str(lanes)):
+        jx.fit(problem, method=method, starts=starts, executor=jx.Threads(2))
 
 
 def test_fits_with_switches_and_several_experiments_agree_with_one_lane():
