@@ -75,7 +75,7 @@ def test_import_sets_only_the_precision_and_loads_nothing_heavy():
         assert not set(f"{heavy} {later}".split()) & set(sys.modules)
 
         # A result opens and prints although its verb has not been imported.
-        assert "Equilibrium" in repr(jaxest.load(os.environ["STORED"]))
+        assert "Equilibria of Logistic" in repr(jaxest.load(os.environ["STORED"]))
         assert not hasattr(jaxest, "equilibrium") and jaxest.equilibria.has_own_settings
     """,
         STORED=os.path.join(os.path.dirname(__file__), "samples/format-1/equilibria.jaxest"),
