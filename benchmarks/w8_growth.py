@@ -45,6 +45,51 @@ def with_jaxest(starts, units, times=20, experiments=1, states=4, parameters=4) 
     return Job(run, iterations * units, lambda fit: fit.noise_levels["sigma"])
 
 
+def with_own_unknowns(experiments: int) -> Job:
+    """A whole fit and its report, where each experiment has its own initial amount and rate."""
+    import jaxest as jx
+
+    class Loss(jx.ODE):
+        states = ("x",)
+        k: float = 1.0
+        y0: float = 1.0
+        background: float = 0.0
+
+        def vector_field(self, t, y):
+            return -self.k * y**2
+
+        def observe(self, t, y):
+            return {"x": y[0] + self.background}
+
+    rng, ts = np.random.default_rng(0), np.linspace(0.25, 5, 20)
+    y0, k = rng.uniform(0.5, 2, (2, experiments, 1))
+    values = rng.normal(y0 / (1 + k * y0 * ts) + 0.1, NOISE)
+    labels = np.repeat(np.arange(experiments), ts.size)
+    data = jx.Data(np.tile(ts, experiments), {"x": values.ravel()}, experiment=labels)
+    own = jx.Param(0.1, 10, per_experiment=True)
+    problem = jx.Problem(Loss(), data, t0=0, estimate={"k": own, "y0": own, "background": None})
+
+    def run() -> jx.Fit:
+        repr(fit := jx.fit(problem))
+        return fit
+
+    return Job(run, experiments, lambda fit: fit.noise_levels["sigma"])
+
+
+def own_unknowns(counts: tuple[int, ...]) -> Comparison:
+    names = ["jaxest", *(f"jaxest, {count:,} experiments" for count in counts[1:])]
+    contenders = [Contender(name, partial(with_own_unknowns, n)) for name, n in zip(names, counts)]
+    targets = []
+    for name, count in zip(names[1:], counts[1:]):
+        memory = f"linear memory: peak at {counts[0]} over {count:,}"
+        targets += [
+            Target(f"linear time: rate at {count:,}", 0.8, ["jaxest"], name),
+            Target(memory, counts[0] / count, ["jaxest"], name, leanness),
+        ]
+    title = f"Whole fits from {counts[0]} experiments up, each with two unknowns of its own"
+    return Comparison("w8-own-unknowns", title, "Experiments", contenders, check, targets)
+
+
 def check(name: str, answers) -> Verdict:
     return Verdict(bool(abs(answers[name] / NOISE - 1) < 0.25), f"sigma {answers[name]:.4f}")
 
@@ -68,4 +113,7 @@ def comparisons(quick: bool) -> list[Comparison]:
             ),
         ]
     title = "Single shooting as the problem grows"
-    return [Comparison("w8-growth", title, "Iterations × size", contenders, check, targets)]
+    return [
+        Comparison("w8-growth", title, "Iterations × size", contenders, check, targets),
+        own_unknowns((100, 1000) if quick else (100, 1000, 10_000)),
+    ]

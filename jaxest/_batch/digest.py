@@ -107,6 +107,10 @@ class _Traversal:
             return _by_name((digests(part), None) for part in value)
         if dataclasses.is_dataclass(kind):
             fields = {key: getattr(value, name, None) for name, key in stored_fields(kind).items()}
+            # A field that follows from the others says nothing, and older releases lacked it.
+            for field in dataclasses.fields(kind):
+                if field.metadata.get("derived"):
+                    del fields[field.name]
             value = Record(stored_name(kind) if is_library(kind.__module__) else "object", **fields)
         if isinstance(value, Record):
             into.add(value.name)

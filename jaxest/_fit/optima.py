@@ -26,16 +26,19 @@ def reached_best(objective: Objective, ends: End, best: End, evaluation: Evaluat
         return by_value
     error = objective.dynamics.relative_error(float(packed.settings.rtol), ROUNDING)
     values, box = packed.box.to_natural(best.x), packed.box
-    root = fisher_root(packed, evaluation)[0].reshape(-1, values.size)
+    unknowns = np.asarray(packed.experiments.unknowns)[: 1 if packed.all_shared else None]
+    by_local = fisher_root(packed, evaluation)[0]
+    root = by_local.reshape(len(unknowns), -1, unknowns.shape[1])
     factors = np.asarray(evaluation.signal_factors)[..., 0]
     means, present = np.asarray(evaluation.signals)[..., :1], np.asarray(packed.likelihood.present)
     with np.errstate(all="ignore"):
         spread = np.linalg.norm(factors * (means - means[present].mean()))
-        rounding = ROUNDING * np.linalg.norm(np.abs(root) @ np.abs(values))
+        rounding = ROUNDING * np.linalg.norm(np.abs(root) @ np.abs(values)[unknowns, None])
         size = np.linalg.norm(factors * means)
         limit = _SAME_CURVE * spread + _MARGIN * (rounding + error * size)
         moves = box.to_natural(ends.x) - values
-        near = np.linalg.norm(moves @ np.asarray(np.linalg.qr(root, mode="r")).T, axis=1) <= limit
+        changes = np.asarray(np.linalg.qr(root, mode="r")) @ moves.T[unknowns]
+        near = np.linalg.norm(changes, axis=(0, 1)) <= limit
     # Of an unknown without effect here, the predictions cannot tell how far is far.
-    near &= ~np.any(moves[:, ~root.any(axis=0)], axis=1)
+    near &= ~np.any(moves[:, packed.reduced(np.maximum, by_local) == 0], axis=1)
     return by_value | (near & (ends.stop == Stop.CONVERGED))

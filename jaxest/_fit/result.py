@@ -9,13 +9,14 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import InputError, listing
-from .._inference.covariance import Inference, correlation_matrix, infer
+from .._inference.covariance import Covariance, Inference, correlation_matrix, infer
 from .._inference.diagnostics import check_residuals
 from .._model.base import Model
 from .._problem.evaluate import Evaluation, evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
 from .._result import Result, estimate_table
+from .._stored import stored_as
 from .methods import Method, SingleShooting
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class FitContext:
         return infer(self.fitted, self.x, self.evaluation)
 
 
+@stored_as(_covariance="covariance")
 class Fit(Result):
     """Estimates, their uncertainty, and how they were found. Values are on the natural scale.
 
@@ -64,7 +66,6 @@ class Fit(Result):
         standard_errors: The standard error of each parameter. It is infinite for one that the data
             cannot determine, NaN for one at a bound, and zero for one that exact constraints fix.
         intervals: The 95% Wald interval of each parameter, symmetric on the scale of the search.
-        covariance: The covariance matrix of the estimates, in their order.
         noise_levels: The maximum-likelihood value of each noise level that was estimated.
         nll: The negative log-likelihood.
         objective: What was minimised: `nll`, plus any priors and penalties.
@@ -97,7 +98,7 @@ class Fit(Result):
     estimates: dict[str, float]
     standard_errors: dict[str, float]
     intervals: dict[str, tuple[float, float]]
-    covariance: np.ndarray
+    _covariance: np.ndarray | Covariance
     noise_levels: dict[str, float]
     nll: float
     objective: float
@@ -118,6 +119,15 @@ class Fit(Result):
     _predictors: tuple[str, ...] = ()
     _live: FitContext | None = eqx.field(default=None, metadata={"stored": False})
     _constraint_count: int = 0
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of the estimates, in their order.
+
+        If very many of them belong to one experiment each, it is built anew on every use.
+        """
+        kept = self._covariance
+        return kept.matrix if isinstance(kept, Covariance) else kept
 
     @property
     def starts(self) -> "pd.DataFrame":
@@ -261,6 +271,11 @@ def search_point_of(fit: Fit) -> np.ndarray:
 def stored_method_of(fit: Fit) -> Method:
     """The method as it is saved, which is without an optax optimiser."""
     return fit._method
+
+
+def compact_covariance(fit: Fit) -> np.ndarray | Covariance:
+    """See `Covariance.compact`."""
+    return fit._covariance
 
 
 def start_columns(fit: Fit) -> dict[str, np.ndarray]:

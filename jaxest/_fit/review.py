@@ -189,7 +189,7 @@ class Review:
         linear = np.maximum(np.abs(x), np.where(self.origin != 0, np.abs(self.origin), 1))
         sizes = np.where(packed.box.is_log, packed.box.to_natural(x), linear)
         with np.errstate(all="ignore"):
-            effects = np.abs(fisher_root(packed, evaluation)[0]).max(axis=(0, 1, 2)) * sizes
+            effects = packed.reduced(np.maximum, fisher_root(packed, evaluation)[0]) * sizes
         return effects < _NO_EFFECT * np.abs(evaluation.standardised).max()
 
     def _has_effect_elsewhere(self, packed: PackedProblem, idle: np.ndarray) -> bool:

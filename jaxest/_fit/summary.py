@@ -28,6 +28,8 @@ from .stops import stop_explanation, stop_label, stop_labels
 
 _FEW_VALUES = 10
 """A noise level from fewer values is itself uncertain by over a fifth."""
+_MOST_OF_A_KIND = 20
+"""Thousands of experiments may each deserve the same warning."""
 _UNMET = 3.0
 """A weighted constraint is not met if it is off by this many times 1 / √weight."""
 
@@ -74,7 +76,7 @@ def summarise(
         estimates=dict(zip(names, values.tolist())),
         standard_errors=dict(zip(names, errors.standard_errors.tolist())),
         intervals={name: (low, high) for name, (low, high) in zip(names, intervals.tolist())},
-        covariance=errors.matrix,
+        _covariance=errors.compact,
         noise_levels={level.name: value for level, value in levels},
         nll=float(evaluation.nll),
         objective=float(evaluation.nll + evaluation.penalty),
@@ -194,13 +196,16 @@ def _estimate_warnings(
     fitted: Objective, values: np.ndarray, inference: Inference
 ) -> Iterator[str]:
     names, (errors, freedom) = fitted.parameters, inference
-    for index in np.flatnonzero(errors.at_bound):
-        side = "lower" if values[index] == fitted.bounds[names[index]][0] else "upper"
+    held, groups = np.flatnonzero(errors.at_bound), errors.confounded
+    for index in held[:_MOST_OF_A_KIND]:
+        side = "lower" if values[index] == fitted.unknowns[index].lower else "upper"
         yield (
             f"{names[index]!r} is at its {side} bound, {values[index]:g}. It has no standard error, "
             "and the others' errors hold it fixed."
         )
-    for group in errors.confounded:
+    if (more := held.size - _MOST_OF_A_KIND) > 0:
+        yield f"The same holds for {more:,} more. `at_bounds` lists them all."
+    for group in groups[:_MOST_OF_A_KIND]:
         named = listing(names[index] for index in group)
         yield (
             f"{named} is not identifiable: it has no effect on the measured values here."
@@ -208,6 +213,8 @@ def _estimate_warnings(
             else f"{named} are not separately identifiable: they can change together without "
             "changing the fit, so they have no finite errors. Fix one, or measure something else."
         )
+    if (more := len(groups) - _MOST_OF_A_KIND) > 0:
+        yield f"The same holds for {more:,} more. `confounded` lists them all."
     if freedom.noise_is_unknown:
         yield "There are no more values than parameters, so the noise level and the errors are unknown."
     measured = fitted.measurements

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.arrow_svd import ArrowSVD
 from .._linalg.svd import TruncatedSVD
 from .._problem.evaluate import Evaluation
 from .._problem.objective import Objective
@@ -24,7 +25,7 @@ class Covariance(NamedTuple):
         t_freedom: The degrees of freedom of Student's t for intervals; infinite for the normal.
     """
 
-    svd: TruncatedSVD
+    svd: TruncatedSVD | ArrowSVD
     at_bound: np.ndarray
     t_freedom: float
 
@@ -38,8 +39,21 @@ class Covariance(NamedTuple):
         return _blanked(self.svd.covariance(), self.at_bound)
 
     @property
+    def compact(self) -> "np.ndarray | Covariance":
+        """The matrix; or, where it would grow with the square of the experiments, its factors."""
+        return self if isinstance(self.svd, ArrowSVD) else self.matrix
+
+    def arrow_correlations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pairs of parameters and their correlations, but for the own ones of two experiments."""
+        assert isinstance(self.svd, ArrowSVD)
+        errors = self.standard_errors
+        with np.errstate(all="ignore"):
+            first, second, products = self.svd.inverse_root.gram_on_arrow()
+            return first, second, products / (errors[first] * errors[second])
+
+    @property
     def standard_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.matrix))
+        return np.sqrt(np.where(self.at_bound, np.nan, self.svd.variances()))
 
     @property
     def confounded(self) -> list[list[int]]:
@@ -94,15 +108,7 @@ def infer(objective: Objective, x: np.ndarray, evaluation: Evaluation) -> Infere
     information = data_information(objective, box.to_natural(x), evaluation)
     freedom = degrees_of_freedom(packed, evaluation, information, at_bound)
     information = information.with_noise_times(freedom.noise_factors).with_priors(evaluation)
-    of_free = information.svd(~at_bound)
-
-    embedding = np.eye(x.size)[~at_bound]
-    scales = np.fmax(np.linalg.norm(information.root, axis=0), information.floors)
-    svd = of_free._replace(
-        inverse_root=of_free.inverse_root @ embedding * (np.nan if freedom.noise_is_unknown else 1),
-        null_space=of_free.null_space @ embedding,
-        scales=np.where(scales > 0, scales, 1.0),
-    )
+    svd = information.svd(~at_bound).inverse_times(np.nan if freedom.noise_is_unknown else 1)
     return Inference(Covariance(svd, at_bound, freedom.for_intervals), freedom)
 
 

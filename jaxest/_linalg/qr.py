@@ -37,7 +37,12 @@ class FactoredMatrix(SymmetricMatrix):
 
     @classmethod
     def of_triangle(cls, root: Matrix) -> "FactoredMatrix":
-        return cls(root, diagonal_of(root) ** 2 <= _DEPENDENT**2 * jnp.sum(root**2, axis=0))
+        return cls(root, _is_dependent(diagonal_of(root), jnp.sum(root**2, axis=0)))
+
+    @staticmethod
+    def ridge_for(pivots: Vector, diagonal: Vector) -> Vector:
+        """The `ridge` of a matrix with this diagonal, whose triangle has those pivots."""
+        return jnp.where(_is_dependent(pivots, diagonal), _DEPENDENT_RIDGE * diagonal, 0)
 
     def diagonal(self) -> Vector:
         return jnp.sum(self.root**2, axis=0)
@@ -54,7 +59,7 @@ class FactoredMatrix(SymmetricMatrix):
 
             root = triangular_root(jnp.vstack([jnp.diag(jnp.sqrt(shift)), self.root]))
             return lambda vector: cho_solve((root, False), vector)
-        inverse = _shifted_inverse_root(self.root, shift)
+        inverse = shifted_inverse_root(self.root, shift)
         return lambda vector: gram_times(inverse, vector)
 
     def bfgs_update(self, step: Vector, change: Vector, wanted: Array) -> "FactoredMatrix":
@@ -66,6 +71,10 @@ class FactoredMatrix(SymmetricMatrix):
         updated = self.root + unit[:, None] * row[None, :]
         usable = wanted & self.is_modest_update(seen, assumed)
         return FactoredMatrix(jnp.where(usable, updated, self.root), self.dependent)
+
+
+def _is_dependent(pivots: Vector, diagonal: Vector) -> Bool[Array, " size"]:
+    return pivots**2 <= _DEPENDENT**2 * diagonal
 
 
 def triangular_root(rows: Float[Array, "rows size"]) -> Matrix:
@@ -89,7 +98,14 @@ def _householder(rows: Float[Array, "rows size"]) -> Matrix:
 
 
 def _gram_schmidt(rows: Float[Array, "rows size"]) -> Matrix:
-    """The modified form, whose R is as accurate as Householder's."""
+    return eliminate_columns(rows, rows.shape[1])[0]
+
+
+def eliminate_columns(rows: Float[Array, "rows size"], count: int) -> tuple[Array, Array]:
+    """The first `count` rows of R, and what the first `count` columns leave of the others.
+
+    This is the modified form of Gram-Schmidt, whose R is as accurate as Householder's.
+    """
     size = rows.shape[1]
     index = jnp.arange(size)
 
@@ -99,10 +115,11 @@ def _gram_schmidt(rows: Float[Array, "rows size"]) -> Matrix:
         products = jnp.sum(columns * column, axis=1)
         square = lax.dynamic_index_in_dim(products, k, keepdims=False)
         shares = jnp.where((index >= k) & (square != 0), products / square, 0)
-        root = jnp.where((index == k)[:, None], shares[None, :] * jnp.sqrt(square), root)
+        root = jnp.where((index[:count] == k)[:, None], shares[None, :] * jnp.sqrt(square), root)
         return columns - shares[:, None] * column, root
 
-    return lax.fori_loop(0, size, orthogonalise, (rows.T, jnp.zeros((size, size))))[1]
+    columns, root = lax.fori_loop(0, count, orthogonalise, (rows.T, jnp.zeros((count, size))))
+    return root, columns[count:].T
 
 
 def semidefinite_root(matrix: Matrix) -> Matrix:
@@ -119,7 +136,7 @@ def semidefinite_root(matrix: Matrix) -> Matrix:
     return lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
-def _shifted_inverse_root(root: Matrix, shift: Vector) -> Matrix:
+def shifted_inverse_root(root: Matrix, shift: Vector) -> Matrix:
     """M with MᵀM = (rootᵀ root + diag(shift))⁻¹.
 
     Gram-Schmidt on the columns of [root; I], with the rows of I weighted by `shift`, turns that

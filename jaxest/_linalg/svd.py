@@ -18,7 +18,7 @@ AnyArray: TypeAlias = np.ndarray | Array
 # the null space. The upper keeps a true share of that space from passing for error.
 _LEAST_NULL_ERROR, _MOST_NULL_ERROR = 1e-7, 1e-3
 # Two parameters belong to one group if their shares of the null space correlate by more than this.
-_LEAST_COUPLING = 1e-3
+LEAST_COUPLING = 1e-3
 _ROUNDED_SHARE = 1e-14
 
 
@@ -54,12 +54,28 @@ class TruncatedSVD(NamedTuple):
     def covariance(self) -> np.ndarray:
         """An undetermined parameter has infinity on the diagonal, and NaN beside it."""
         with np.errstate(over="ignore", invalid="ignore"):  # On a plateau, errors may overflow.
-            return _marked(self.inverse_root.mT @ self.inverse_root, self.undetermined)
+            return marked(self.inverse_root.mT @ self.inverse_root, self.undetermined)
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of `covariance`."""
+        return np.diag(self.covariance())
+
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """Within the determined directions."""
+        return self.inverse_root.T @ (self.inverse_root @ vector)
+
+    def along_null_space(self, scaled: np.ndarray) -> np.ndarray:
+        """The projection of a vector that has been multiplied by `scales`."""
+        return self.null_space.T @ (self.null_space @ scaled)
+
+    def inverse_times(self, factor: float) -> "TruncatedSVD":
+        """With every error times this factor."""
+        return self._replace(inverse_root=factor * self.inverse_root)
 
     def propagate(self, gradients: np.ndarray) -> np.ndarray:
         """The covariance of the functions whose gradients are these rows: the delta method."""
         root = gradients @ self.inverse_root.T
-        return _marked(root @ root.T, self.leaves_open(gradients))
+        return marked(root @ root.T, self.leaves_open(gradients))
 
     def standard_errors(self, gradients: np.ndarray) -> np.ndarray:
         """The root of the diagonal of `propagate`, which is quick for thousands of functions."""
@@ -81,7 +97,7 @@ class TruncatedSVD(NamedTuple):
         null_space = np.asarray(self.null_space)
         projector = np.abs(null_space.T @ null_space)
         sizes = np.sqrt(np.diag(projector))
-        coupled = projector > _LEAST_COUPLING * np.outer(sizes, sizes)
+        coupled = projector > LEAST_COUPLING * np.outer(sizes, sizes)
         groups: list[list[int]] = []
         for index in np.flatnonzero(self.undetermined).tolist():
             joined = [group for group in groups if coupled[index, group].any()]
@@ -169,7 +185,8 @@ def restricted_svd(
     )
 
 
-def _marked(covariance: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
+def marked(covariance: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
+    """With infinity on the diagonal for what is undetermined, and NaN beside it."""
     xp = array_module(covariance, undetermined)
     marks = np.where(np.eye(undetermined.shape[-1], dtype=bool), np.inf, np.nan)
     marks = xp.broadcast_to(marks, covariance.shape)

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._dynamics.outputs import increment_mask
+from .._linalg.arrow import Arrow
 from .._model.layout import Layout, flatten, layout_and_arrays
 from .equilibration import Equilibrations, slots_reaching_states
 from .experiment import Experiment, Values, links_in
 from .likelihood import Likelihood
-from .measurements import Measurements
+from .measurements import Measurements, members
 from .packed import Assignment, Experiments, PackedProblem
 from .priors import Priors
 from .unknowns import Box, Link
@@ -93,6 +94,7 @@ def assemble(objective: "Objective", least: tuple[int, int] = (0, 0)) -> PackedP
         terms=(*([Priors.of(priors, len(unknowns))] if priors else []), *objective.terms),
         settings=dataclasses.replace(objective.settings, steady=bool(np.isinf(times).any())),
         equilibrations=Equilibrations.of(layout, experiments, local[:, :integrated]),
+        arrow=Arrow.of(local, len(unknowns)),
     )
 
 
@@ -121,28 +123,24 @@ def named_constants(
 def cells(measurements: Measurements, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each measurement lies in the arrays of shape (experiments, rows)."""
     column = np.zeros(len(measurements), dtype=int)
-    for rows in _members(measurements, count):
+    for rows in members(measurements.experiment, count):
         column[rows] = np.arange(rows.size)
     return measurements.experiment, column
 
 
-def _members(measurements: Measurements, count: int) -> list[np.ndarray]:
-    order = np.argsort(measurements.experiment, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(measurements.experiment, minlength=count))[:-1])
-
-
 def _all_points(layout: Layout, objective: "Objective") -> list[_Points]:
     experiments, measurements = objective.experiments, objective.measurements
-    members = _members(measurements, len(experiments))
-    return [_points(layout, e, measurements, rows) for e, rows in zip(experiments, members)]
+    each = members(measurements.experiment, len(experiments))
+    increments = bool(increment_mask(layout).any())
+    return [_points(increments, e, measurements, rows) for e, rows in zip(experiments, each)]
 
 
 def _points(
-    layout: Layout, experiment: Experiment, measurements: Measurements, rows: np.ndarray
+    has_increments: bool, experiment: Experiment, measurements: Measurements, rows: np.ndarray
 ) -> _Points:
     measured = measurements.time[rows]
-    extra = [experiment.t0] if increment_mask(layout).any() or not rows.size else []
-    if increment_mask(layout).any():
+    extra = [experiment.t0] if has_increments or not rows.size else []
+    if has_increments:
         extra += [t for t in experiment.schedule if t < measured.max(initial=experiment.t0)]
     times = np.unique(np.concatenate([measured, extra]))
     position = np.searchsorted(times, measured)

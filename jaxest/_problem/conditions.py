@@ -14,7 +14,7 @@ from .._model.names import part_names
 from .clock import Time
 from .columns import match_name
 from .data import Data, experiment_label
-from .measurements import experiment_indices
+from .measurements import experiment_indices, members
 
 Label = TypeVar("Label", bound=Hashable)
 _Value = TypeVar("_Value")
@@ -119,8 +119,8 @@ def initial_times(t0: InitialTimes[Label] | None, data: Data, layout: Layout) ->
             f"The data's {data.row_name(early[0])} lies before t0 = {starts[indices[early[0]]]:.12g}, "
             "the time of the initial state. Pass an earlier t0, or leave that row out."
         )
-    for index, start in enumerate(starts):
-        dynamics.check_times(data.times[indices == index], start)
+    for start, rows in zip(starts, members(indices, len(starts))):
+        dynamics.check_times(data.times[rows], start)
     return starts
 
 
@@ -146,11 +146,11 @@ def _given(
 def _tabled(conditions: Conditions[Label] | None, data: Data) -> dict[str, dict[str, float]]:
     """Each experiment's value of each column. Where that changes, it is the lower median."""
     settings: dict[str, dict[str, float]] = {label: {} for label in data.experiments}
-    indices = experiment_indices(data)
+    each = members(experiment_indices(data), len(settings))
     for name, column in condition_columns(conditions, data).items():
         values = data.values[column]
-        for index, label in enumerate(settings):
-            own = np.sort(values[(indices == index) & ~np.isnan(values)])
+        for label, rows in zip(settings, each):
+            own = np.sort(values[rows][~np.isnan(values[rows])])
             settings[label][name] = float(own[(own.size - 1) // 2]) if own.size else np.nan
     return settings
 

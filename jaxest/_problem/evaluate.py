@@ -18,6 +18,7 @@ from .._integrate.stiff_retry import with_stiff_retry
 from .._simulate.options import SENSITIVITY_RTOL
 from .likelihood import Grid, ScaleFactors, SignalFactors, Signals
 from .packed import Jacobian, PackedProblem, Prediction
+from .priors import summed_curvatures
 
 
 class _Solved(Protocol):
@@ -43,7 +44,8 @@ class Evaluation(NamedTuple):
     signal_factors: SignalFactors
     level_factors: ScaleFactors
     """With `signal_factors`, a square root of the Fisher information: see `fisher_root`."""
-    prior_information: Float[Array, "unknowns unknowns"] | None
+    prior_information: Float[Array, "*unknowns"] | None
+    """A matrix, or just its diagonal."""
 
 
 def evaluate(
@@ -57,14 +59,14 @@ def evaluate(
 def fisher_root(packed: PackedProblem, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """A square root of the data's Fisher information, by experiment, row, factor and column.
 
-    The first array has a column for each unknown, on its natural scale, and the second for the log
-    of each estimated level. Two levels of one measurement are not orthogonal.
+    The first array has a column for each local unknown, on its natural scale, and the second for
+    the log of each estimated level. Two levels of one measurement are not orthogonal.
     """
     jacobian = np.asarray(evaluation.jacobian)
     local = np.einsum("erfu,erul->erfl", evaluation.signal_factors, jacobian)
     elasticities = packed.likelihood.scale_elasticities(evaluation.signals, evaluation.levels)
     of_levels = np.asarray(evaluation.level_factors)[..., None] * elasticities[:, :, None, :]
-    return packed.to_all_unknowns(local), of_levels
+    return local, of_levels
 
 
 def tightened(packed: PackedProblem) -> PackedProblem:
@@ -138,7 +140,7 @@ def evaluation(packed: PackedProblem, values: Array, levels: Array) -> Evaluatio
         likelihood.residuals(signals),
         likelihood.standardised(signals, levels),
         *likelihood.fisher_factors(signals, levels),
-        sum(information[1:], information[0]) if information else None,
+        summed_curvatures(*information) if information else None,
     )
 
 

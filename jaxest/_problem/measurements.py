@@ -328,3 +328,9 @@ def _check_values(data: Data, column: str, distribution: Distribution, present: 
             f"{column!r} is {values[row]:g} in {data.row_name(row)}, which {distribution.name} "
             f"noise cannot give. {advice}"
         )
+
+
+def members(experiment: np.ndarray, count: int) -> list[np.ndarray]:
+    """The positions at which each experiment's index stands."""
+    order = np.argsort(experiment, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(experiment, minlength=count))[:-1])

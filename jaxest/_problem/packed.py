@@ -22,6 +22,7 @@ from .._dynamics.outputs import as_increments
 from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Status
+from .._linalg.arrow import Arrow
 from .._model.layout import Arrays, Layout
 from .._simulate.outputs import Overrides, trajectory
 from .._stored import stored_as
@@ -111,6 +112,8 @@ class PackedProblem(eqx.Module):
     terms: tuple[Term, ...]
     settings: Settings
     equilibrations: Equilibrations | None = eqx.field(default=None, kw_only=True)
+    arrow: Arrow | None = eqx.field(default=None, kw_only=True, metadata={"derived": True})
+    """Which unknowns belong to one experiment, if so many do that it pays to know."""
 
     @property
     def uses_adjoint(self) -> bool:
@@ -165,6 +168,13 @@ class PackedProblem(eqx.Module):
             used = unknowns >= 0
             wide[experiment][..., unknowns[used]] = by_local[experiment][..., used]
         return wide
+
+    def reduced(self, operation: np.ufunc, by_local: np.ndarray) -> np.ndarray:
+        """On the host: for each unknown, the sum or maximum of such an array's sizes."""
+        found = np.zeros(self.box.is_log.size + 1)  # The last entry takes the padding.
+        each = operation.reduce(np.abs(by_local), tuple(range(1, by_local.ndim - 1)), initial=0)
+        operation.at(found, np.asarray(self.experiments.unknowns), each)
+        return found[:-1]
 
     def assemble(self, gradients: Array, curvatures: Array) -> tuple[Array, Array]:
         """Sum each experiment's gradient and curvature, by local unknown, over all unknowns."""

@@ -24,6 +24,8 @@ from .priors import Cost, Term
 
 
 class SparsityTerm(Term):
+    is_separable = True
+
     weight: np.ndarray
     counts: Float[np.ndarray, " unknowns"]
     """How many of the penalised entries each unknown fills."""
@@ -33,7 +35,7 @@ class SparsityTerm(Term):
         return jnp.sum(self.counts * huber(values, jnp.asarray(self.threshold))) * self.weight
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
-        return jnp.diag(self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold))
+        return self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold)
 
     def step_curvature(self, values: Array, gradient: Array, cost: Cost) -> Array:
         """Given the whole gradient, only the curvature that keeps a step from crossing zero.
@@ -44,14 +46,16 @@ class SparsityTerm(Term):
         inwards = jnp.where(
             size > self.threshold, jnp.clip(gradient * jnp.sign(values), 0, most), most
         )
-        return jnp.diag(inwards / jnp.maximum(size, self.threshold))
+        return inwards / jnp.maximum(size, self.threshold)
 
     def information(self, values: Array) -> Array:
         """None: that a penalty holds an entry at zero is no evidence that it is exactly zero."""
-        return jnp.zeros((values.size, values.size))
+        return jnp.zeros(values.size)
 
 
 class RidgeTerm(Term):
+    is_separable = True
+
     weight: np.ndarray
     counts: Float[np.ndarray, " unknowns"]
     centre: Float[np.ndarray, " unknowns"]
@@ -60,7 +64,7 @@ class RidgeTerm(Term):
         return jnp.sum(self.counts * (values - self.centre) ** 2) * (0.5 * self.weight)
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
-        return jnp.diag(self.weight * self.counts)
+        return jnp.asarray(self.weight * self.counts)
 
 
 class Penalty(abc.ABC):

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -155,11 +155,23 @@ class Cost(NamedTuple):
 
     value: Array
     gradient: Float[Array, " unknowns"]
-    curvature: Float[Array, "unknowns unknowns"]
+    curvature: Float[Array, "*unknowns"]
+    """A matrix, or just its diagonal."""
+
+
+def summed_curvatures(first: Array, *others: Array) -> Array:
+    """Each is a matrix or a diagonal. The sum is a diagonal if all are."""
+    parts = first, *others
+    if any(part.ndim == 2 for part in parts):
+        parts = tuple(jnp.diag(part) if part.ndim == 1 else part for part in parts)
+    return sum(parts[1:], parts[0])
 
 
 class Term(eqx.Module):
     """Something added to the negative log-likelihood that depends on the unknowns alone."""
+
+    is_separable: ClassVar[bool] = False
+    """Whether it is a sum over single unknowns. Its matrices are then given as their diagonals."""
 
     @abc.abstractmethod
     def value(self, values: Array, smoothing: Array | float = 0.0) -> Array:
@@ -184,6 +196,8 @@ class Term(eqx.Module):
 
 class Priors(Term):
     """The negative log density of all priors. Each array has an entry for each unknown."""
+
+    is_separable = True
 
     given: Array
     centre: Array
@@ -219,22 +233,22 @@ class Priors(Term):
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
         distance = jnp.maximum(jnp.abs(self._standardised(values)[0]), smoothing)
-        matrix = self._diagonal(values, 1 / distance)
+        diagonal = self._diagonal(values, 1 / distance)
         if (kernels := self.kernels) is None:
-            return matrix
+            return diagonal
         weight = 2 / (1 + (kernels.sharpness * (values - kernels.centre)) ** 2)
-        return matrix + jnp.diag(kernels.curvature(values, weight))
+        return diagonal + kernels.curvature(values, weight)
 
     def information(self, values: Array) -> Array:
-        matrix = self._diagonal(values, 1.0)
+        diagonal = self._diagonal(values, 1.0)
         # The information in a Cauchy density's centre is half that of a normal one of its width.
         kernels = self.kernels
-        return matrix if kernels is None else matrix + jnp.diag(kernels.curvature(values, 0.5))
+        return diagonal if kernels is None else diagonal + kernels.curvature(values, 0.5)
 
     def _diagonal(self, values: Array, heavy_weight: Array | float) -> Array:
         weight = jnp.where(self.heavy_tailed, heavy_weight, 1)
         stretch = self._standardised(values)[1]
-        return jnp.diag(jnp.where(self.given, weight / (self.width * stretch) ** 2, 0))
+        return jnp.where(self.given, weight / (self.width * stretch) ** 2, 0)
 
     def _standardised(self, values: Array) -> tuple[Array, Array]:
         """Each unknown's distance from its centre in widths; and d value / d (what the prior is on)."""

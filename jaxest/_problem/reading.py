@@ -28,7 +28,7 @@ from .conditions import (
 )
 from .data import Data, experiment_label
 from .experiment import Experiment
-from .measurements import Measurements, experiment_indices, measure
+from .measurements import Measurements, experiment_indices, measure, members
 from .objective import Objective
 from .penalties import Penalties, with_penalties
 from .predictors import with_predictors
@@ -74,10 +74,10 @@ def read_objective(
                 f"The condition {layout.names[slot]!r} has no value{in_experiment(label)}. Fill it "
                 "in, or name it in `estimate` to have it estimated there."
             )
-    indices = experiment_indices(data)
+    each = members(experiment_indices(data), len(given))
     experiments = [
-        Experiment(label, start, given[label] | links[label], data.times[indices == index].tolist())
-        for index, (label, start) in enumerate(zip(given, initial_times(t0, data, layout)))
+        Experiment(label, start, given[label] | links[label], data.times[rows].tolist())
+        for label, start, rows in zip(given, initial_times(t0, data, layout), each)
     ]
     weights = row_weights(data, columns, noises)
     measurements = measure(data, columns, outputs, noises, weights)

@@ -18,6 +18,7 @@ from ..._derivatives.directions import parameter_sizes
 from ..._integrate.status import Outcome
 from ..._linalg.augmented import solve_augmented
 from ..._problem.evaluate import Evaluation, tightened, trying_explicit_first
+from ..._problem.priors import summed_curvatures
 from .linearisation import MeshLinearisation, linearise_mesh
 from .mesh import Leaf, Windowed
 from .meshed import MeshedProblem
@@ -45,7 +46,7 @@ def evaluate_on_mesh(
     )
     if np.any(found.outcome.status) or not np.isfinite(found.nll):
         return found
-    jacobians, information = [], np.zeros((values.size, values.size)) + found.prior_information
+    jacobians, information = [], np.array(found.prior_information)
     for index, unknowns in enumerate(packed.experiments.unknowns):
         own = rows_of(linearised, index)
         factors, quadrature = found.signal_factors[index], packed.mesh.quadrature[index]
@@ -78,7 +79,10 @@ def _evaluate(packed: MeshedProblem, values: Array, nodes: Array) -> _MeshEvalua
         likelihood.residuals(signals),
         likelihood.standardised(signals, levels),
         *likelihood.fisher_factors(signals, levels),
-        sum((term.information(values) for term in packed.parameter_terms), jnp.zeros((1, 1))),
+        summed_curvatures(
+            jnp.zeros((values.size, values.size)),
+            *(term.information(values) for term in packed.parameter_terms),
+        ),
     )
     return _MeshEvaluation(evaluation, linearised, sizes)
 

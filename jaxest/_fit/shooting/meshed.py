@@ -63,6 +63,8 @@ def with_mesh(
     packed: PackedProblem, mesh: Mesh, traits: ModelTraits, schedule: WeightSchedule
 ) -> MeshedProblem:
     fields = {field.name: getattr(packed, field.name) for field in dataclasses.fields(packed)}
+    # Its leaves would shift those of the mesh, by whose positions checkpoints know them.
+    del fields["arrow"]
     summary = summarise_data(packed, traits, mesh)
     return MeshedProblem(**fields, mesh=mesh, summary=summary, schedule=schedule)
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._linalg.arrow import ArrowMatrix
 from ..._linalg.dense import gram
 from ..._linalg.products import Vector
 from ..._linalg.qr import FactoredMatrix, semidefinite_root, triangular_root
 from ..._linalg.symmetric import DenseMatrix, SymmetricMatrix
 from ..._problem.packed import PackedProblem, Prediction
-from ..._problem.priors import Cost, Term
+from ..._problem.priors import Cost, Term, summed_curvatures
 from .sizes import ROUNDING
 
 
@@ -21,7 +22,8 @@ def with_terms(total: Cost, terms: Sequence[Term], values: Vector, smoothing: Ar
     for term in terms:
         own = term.cost(values, smoothing)
         value, gradient = total.value + own.value, total.gradient + own.gradient
-        total = Cost(value, gradient, total.curvature + term.step_curvature(values, gradient, own))
+        curvature = summed_curvatures(total.curvature, term.step_curvature(values, gradient, own))
+        total = Cost(value, gradient, curvature)
     return total
 
 
@@ -53,6 +55,17 @@ def gauss_newton(
     rows, slope = rows.reshape(len(rows), -1, rows.shape[-1]), packed.box.slope(values)
     gradients = jnp.sum(by_signal[..., None] * jacobian, axis=(1, 2))
     noise = error * jnp.sum(jnp.abs(by_signal * signals))
+    if packed.arrow is not None and all(term.is_separable for term in packed.terms):
+        # Padding has zero entries, so it does not matter where its index -1 puts them.
+        gradient = jnp.zeros(values.size).at[packed.experiments.unknowns].add(gradients)
+        cost = Cost(value, gradient, jnp.zeros(values.size))
+        cost = with_terms(cost, packed.terms, values, smoothing)
+        matrix = ArrowMatrix.of_rows(packed.arrow, packed.arrow.arranged(rows), is_exact=uses_qr)
+        if uses_qr:
+            noise += _cancellation(by_signal, factors, matrix.diagonal() * values**2)
+        matrix = matrix.shifted(cost.curvature) if packed.terms else matrix
+        return cost.value, cost.gradient * slope, matrix.scaled(slope), noise
+
     if not uses_qr:
         cost = Cost(value, *packed.assemble(gradients, gram(rows)))
         cost = with_terms(cost, packed.terms, values, smoothing)
@@ -65,9 +78,7 @@ def gauss_newton(
     # Each experiment's rows shrink to a triangle before they are widened.
     rows = _by_all_unknowns(packed, rows if packed.all_shared else jax.vmap(triangular_root)(rows))
     root = triangular_root(rows)
-    # A signal is also rounded like its parts, as when a + b t cancels at t = 1e9.
-    misfit = jnp.sum(jnp.where(factors[:, :, 0] != 0, by_signal / factors[:, :, 0], 0) ** 2)
-    noise += ROUNDING * jnp.sqrt(misfit * jnp.sum((root * values[None, :]) ** 2))
+    noise += _cancellation(by_signal, factors, (root * values[None, :]) ** 2)
     if packed.terms:
         root = triangular_root(jnp.vstack([semidefinite_root(cost.curvature), root]))
     return (
@@ -76,6 +87,12 @@ def gauss_newton(
         FactoredMatrix.of_triangle(root * slope[None, :]),
         noise,
     )
+
+
+def _cancellation(by_signal: Array, factors: Array, squared_parts: Array) -> Array:
+    """A signal is also rounded like its parts, as when a + b t cancels at t = 1e9."""
+    misfit = jnp.sum(jnp.where(factors[:, :, 0] != 0, by_signal / factors[:, :, 0], 0) ** 2)
+    return ROUNDING * jnp.sqrt(misfit * jnp.sum(squared_parts))
 
 
 def _by_all_unknowns(

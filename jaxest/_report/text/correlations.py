@@ -11,7 +11,21 @@ _STRONG_CORRELATION = 0.9
 
 def strong_correlations(names: Sequence[str], matrix: np.ndarray, decimals: int) -> Report:
     """A table of the most strongly correlated pairs, if there are any."""
-    strong = np.argwhere(np.tril(np.abs(matrix) > _STRONG_CORRELATION, -1))
-    if pairs := [(names[j], names[i], round(float(matrix[i, j]), decimals)) for i, j in strong]:
+    second, first = np.tril_indices(len(matrix), -1)
+    yield from strong_pairs(names, first, second, matrix[second, first], decimals)
+
+
+def strong_pairs(
+    names: Sequence[str],
+    first: np.ndarray,
+    second: np.ndarray,
+    correlations: np.ndarray,
+    decimals: int,
+    scope: str = "",
+) -> Report:
+    """The same among these pairs alone. `scope` ends the caption."""
+    strong = np.abs(correlations) > _STRONG_CORRELATION
+    found = zip(first[strong], second[strong], correlations[strong].tolist())
+    if pairs := [(names[i], names[j], round(value, decimals)) for i, j, value in found]:
         pairs.sort(key=lambda pair: -abs(pair[2]))
-        yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}", most=10)
+        yield Table((), pairs, f"Correlations beyond ±{_STRONG_CORRELATION}{scope}", most=10)

@@ -3,8 +3,14 @@
 import numpy as np
 
 from ..._fit.many import Fits
-from ..._fit.result import Fit, correlation_matrix, residual_columns, start_columns
-from .correlations import strong_correlations
+from ..._fit.result import (
+    Fit,
+    compact_covariance,
+    correlation_matrix,
+    residual_columns,
+    start_columns,
+)
+from .correlations import strong_correlations, strong_pairs
 from .document import Alert, Heading, Report, Table, report_of
 from .wording import cell, counted, failures, rounded, span
 
@@ -72,6 +78,10 @@ def _facts(fit: Fit) -> dict[str, object]:
 
 
 def _correlations(fit: Fit) -> Report:
+    if not isinstance(compact := compact_covariance(fit), np.ndarray):
+        pairs, scope = compact.arrow_correlations(), ", other than between experiments"
+        yield from strong_pairs(list(fit.estimates), *pairs, decimals=3, scope=scope)
+        return
     known = np.flatnonzero(np.isfinite(variances := np.diag(fit.covariance)) & (variances > 0))
     names = [list(fit.estimates)[index] for index in known]
     matrix = correlation_matrix(fit.covariance[np.ix_(known, known)])

@@ -124,7 +124,7 @@ def _first_step(
     svd = covariance.svd
     error = float(svd.standard_errors(gradient))
     if 0 < error < np.inf:
-        return _FIRST_STEP * error, svd.inverse_root.T @ (svd.inverse_root @ gradient)
+        return _FIRST_STEP * error, svd.covariance_times(gradient)
     # The error that each unknown would have if the others were known; zero if it has no effect.
     conditional = 1 / svd.scales
     conditional[[group[0] for group in covariance.confounded if len(group) == 1]] = 0
@@ -132,7 +132,7 @@ def _first_step(
     alone = float(np.linalg.norm(scaled))
     if error == 0 and alone > 0:  # The quantity is at a bound.
         return _FIRST_STEP * alone, np.zeros(gradient.size)
-    along_null_space = conditional * (svd.null_space.T @ (svd.null_space @ scaled))
+    along_null_space = conditional * svd.along_null_space(scaled)
     return max(alone, _BLIND_STEP * size) or _BLIND_STEP, along_null_space
 
 
