@@ -4,6 +4,7 @@ from ._analysis.design.verb import design
 from ._analysis.equilibria.verb import equilibria
 from ._analysis.information import fisher, gsf, propagate, sensitivities
 from ._analysis.recovery.verb import recovery_study
+from ._analysis.subsets import result as _ranking  # noqa: F401  (`load` must know its class)
 from ._analysis.subsets.verb import select_subsets
 from ._analysis.uncertainty import bootstrap, compare, predict, profile
 from ._analysis.validation import cross_validate, interactions
