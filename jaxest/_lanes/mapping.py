@@ -31,6 +31,8 @@ _MOST_LANES = 2**14
 
 def in_lanes(function: Callable[[], T]) -> T:
     """`function()`. It must return arrays, and what it closes over may be mapped by `vmap`."""
+    if jax.config.values["jax_disable_jit"]:  # The user wants to step through it.
+        return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     if traced.effects:
         return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(traced)())

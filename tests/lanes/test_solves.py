@@ -49,6 +49,20 @@ def test_vmap_of_sensitivities_runs_in_lanes_that_do_not_touch_each_other():
     np.testing.assert_array_equal(others[~fails], values[order][~fails])
 
 
+def test_vmap_of_simulate_lowers_to_the_flat_loop_for_cuda():
+    def last(k):
+        return jx.simulate(Chase(k), TIMES, solver=jx.Rodas5P())["x"][-1]
+
+    traced = jax.jit(jax.vmap(last)).trace(np.ones(5))
+    assert LANES_SCOPE in traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True)
+    assert LANES_SCOPE not in traced.lower().as_text(debug_info=True)
+
+
+def test_nothing_is_traced_without_jit():
+    with jax.disable_jit():
+        assert in_lanes(lambda: float(jnp.ones(2).sum())) == 2
+
+
 @pytest.mark.parametrize("shape", [(0, 2), (2, 3), (16, 9)])
 def test_nested_maps_share_one_axis_of_items(shape):
     def one(a, b):
