@@ -38,10 +38,15 @@ def compile_interruptibly(
     lowered: Lowered, options: dict[str, str | bool] | None = None
 ) -> Compiled:
     future = submit(lambda: lowered.compile(options))
-    if begin_other_work := _on_compiling.get():
-        wait([future], _HEAD_START_SECONDS)
-        begin_other_work()
+    wait([future], _HEAD_START_SECONDS)
+    begin_other_work()
     return result_of(future)
+
+
+def begin_other_work() -> None:
+    """Tell `while_compiling` that a batch is compiling, here or on a cluster."""
+    if begin := _on_compiling.get():
+        begin()
 
 
 def in_time(function: Callable[[], T], deadline: Deadline) -> T:
@@ -56,20 +61,20 @@ def in_time(function: Callable[[], T], deadline: Deadline) -> T:
 
 
 @contextlib.contextmanager
-def while_compiling(work: Callable[[], None]) -> Iterator[None]:
-    """Do optional work on another core, if the block compiles a batch.
+def while_compiling(*works: Callable[[], None]) -> Iterator[None]:
+    """Do optional work on another core: the next of `works` each time the block compiles a batch.
 
     It begins only then, because the tracing that comes before needs Python's lock for itself.
     """
     begun: list[Future[None]] = []
 
-    def quietly() -> None:
+    def quietly(work: Callable[[], None]) -> None:
         with contextlib.suppress(Exception):  # Whatever is wrong, the block or its sequel says so.
             work()
 
     def begin() -> None:
-        if not begun:
-            begun.append(submit(quietly))
+        if len(begun) < len(works):
+            begun.append(submit(functools.partial(quietly, works[len(begun)])))
 
     token = _on_compiling.set(begin)
     try:

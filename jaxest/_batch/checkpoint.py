@@ -31,9 +31,7 @@ class Checkpoint:
     def __init__(
         self, path: object, label: str, job: Job, results: list[np.ndarray], upgrade: Upgrade
     ) -> None:
-        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise InputError(f"checkpoint must be the path of a folder; got {path!r}.")
-        self._store = Store(Path(path).expanduser().absolute(), label)
+        self._store = store_of(path, label)
         self._job, self._results, self._upgrade = job, results, upgrade
         self._manifest = Manifest(label, job.size, _layout(job), Fingerprint.of(job))
         self._claimed = False
@@ -130,6 +128,12 @@ class Checkpoint:
                     f"change in the {' and the '.join(changed) or 'form of the results'}. Undo the "
                     "change to resume, or give another path to start afresh."
                 )
+
+
+def store_of(path: object, label: str) -> Store:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"checkpoint must be the path of a folder; got {path!r}.")
+    return Store(Path(path).expanduser().absolute(), label)
 
 
 def _layout(job: Job) -> list[dict[str, object]]:

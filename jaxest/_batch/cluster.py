@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker
 
 from .._errors import InputError
 from .._version import __version__
-from .background import POLL_SECONDS
+from .background import POLL_SECONDS, begin_other_work
 from .job import Deliver, Executor, Job
 from .shipping import pack
 from .tracing import size_in_bytes
@@ -52,6 +52,8 @@ class Cluster(Executor):
     def _run(self, job: Job, pending: np.ndarray, deliver: Deliver) -> None:
         chunks, sizes = _Chunks(self.client, job), _ChunkSizes(job, len(pending))
         workers, started = WorkerCount(self.client), False
+        if job.deadline.is_set:
+            begin_other_work()
         try:
             while len(pending) or chunks.running:
                 if job.deadline.has_passed:

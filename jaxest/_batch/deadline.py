@@ -41,4 +41,8 @@ class Deadline:
 
     def seconds_left(self) -> float:
         """Negative once it has passed."""
-        return self.began + self.max_time - time.monotonic()
+        left = self.began + self.max_time - time.monotonic()
+        return min(left, 0.0) if self.has_cut_short else left
+
+    def end_now(self) -> None:
+        self.max_time = min(self.max_time, time.monotonic() - self.began)

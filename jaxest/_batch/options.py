@@ -1,9 +1,10 @@
 """The one batch runner: where and how a verb runs its batches."""
 
+import contextlib
 import dataclasses
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -11,9 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._config import has_cpu
-from .._errors import InputError
+from .._errors import FitError, InputError
 from .automatic import BySize
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, store_of
 from .deadline import Deadline
 from .job import Executor, Job, count_items
 from .processes import refuse_repeat
@@ -68,7 +69,7 @@ class Batch:
 
     @property
     def is_out_of_time(self) -> bool:
-        return self.deadline.has_cut_short or self.deadline.has_passed
+        return self.deadline.has_passed
 
     def time_warning(self, undone: str) -> str:
         """What a report says when the time ran out. `undone` is in whole sentences."""
@@ -79,57 +80,84 @@ class Batch:
         )
         return f"The time ran out (max_time={self.deadline.max_time:g}). {undone} {remedy}"
 
-    @jax.disable_jit(False)  # A batch is one compiled program, and cannot run step by step.
+    def time_error(self, lacking: str) -> FitError:
+        """For a call whose time ran out before it had anything to return."""
+        return FitError(
+            f"The time ran out (max_time={self.deadline.max_time:g}) before {lacking}. The limit "
+            "includes compiling, which takes seconds for a small model and minutes for a large one. "
+            "Raise `max_time`."
+        )
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether an earlier call has begun this batch in the checkpoint."""
+        return self.checkpoint is not None and store_of(self.checkpoint, self.label).folder.exists()
+
     def run(self, task: Task, items: PyTree) -> PyTree:
         """Run `task` for each row of the pytree `items`, and stack the results as NumPy arrays."""
+        return self.run_some(task, items, np.ones(count_items(items), bool))
+
+    @jax.disable_jit(False)  # A batch is one compiled program, and cannot run step by step.
+    def run_some(
+        self,
+        task: Task,
+        items: PyTree,
+        wanted: np.ndarray,
+        pauses: Callable[[PyTree, np.ndarray], bool] | None = None,
+    ) -> PyTree:
+        """As `run`, for the items in the mask `wanted`. The task marks the others as unfinished.
+
+        `pauses` is shown the results so far, and a mask of the wanted items that have finished. It
+        can end this run as the deadline would, but leaves the call the rest of its time.
+        """
         executor = _checked_executor(self.executor)
-        with Progress(self.progress, self.label, count_items(items), executor._warming_up) as bar:
-            job = Job(task, items, deadline=self.deadline)
+        deadline = self.deadline if pauses is None else dataclasses.replace(self.deadline)
+        with Progress(self.progress, self.label, int(wanted.sum()), executor._warming_up) as bar:
+            job = Job(task, items, deadline=deadline)
             if not (self._begun or self.may_repeat):
                 refuse_repeat(job, self.label)
             self._begun.append(self.label)
             results, finished = job.empty_results(), np.zeros(job.size, bool)
+            stacked = job.traced.result_structure.unflatten(results)
+            with self._checkpoint(job, executor, results) as checkpoint:
+                if checkpoint:
+                    finished |= checkpoint.saved
+                    bar.restored = int(np.sum(finished & wanted))
 
-            def note(done: np.ndarray) -> None:
-                finished[done] = True
-                bar.add(len(done))
+                def note(done: np.ndarray) -> None:
+                    finished[done] = True
+                    bar.add(len(done))
+                    if checkpoint:
+                        checkpoint.add(done)
+                    if pauses and not deadline.has_passed and pauses(stacked, finished & wanted):
+                        deadline.end_now()
 
-            # A batch that follows an unfinished one has other items than it will on resuming.
-            if self.checkpoint is None or self.deadline.has_cut_short:
-                job.run(executor, np.arange(job.size), results, note)
-            else:
-                finished |= self._resume(job, executor, results, bar, note)
+                job.run(executor, np.flatnonzero(wanted & ~finished), results, note)
         if not finished.all():
-            self.deadline.has_cut_short = True
             job.complete(results, finished)
-        return job.traced.result_structure.unflatten(results)
+            is_paused = deadline.max_time < self.deadline.max_time
+            self.deadline.has_cut_short |= bool(np.any(wanted & ~finished)) and not is_paused
+        return stacked
 
-    def _resume(
-        self,
-        job: Job,
-        executor: Executor,
-        results: list[np.ndarray],
-        bar: Progress,
-        note: Callable[[np.ndarray], None],
-    ) -> np.ndarray:
-        """Run what the checkpoint lacks. Returns a mask of the items that it then holds."""
+    @contextlib.contextmanager
+    def _checkpoint(
+        self, job: Job, executor: Executor, results: list[np.ndarray]
+    ) -> Iterator[Checkpoint | None]:
+        """Restores `results`, and in the end saves what has been added."""
+        # A batch that follows an unfinished one has other items than it will on resuming.
+        if self.checkpoint is None or self.deadline.has_cut_short:
+            yield None
+            return
         upgrade = Upgrade(job, executor, not self._checkpointed, self.computed, self.corrected)
         checkpoint = Checkpoint(self.checkpoint, self.label, job, results, upgrade)
         checkpoint.restore()
         self._checkpointed.append(self.label)
-        bar.restored = int(checkpoint.saved.sum())
-
-        def record(done: np.ndarray) -> None:
-            note(done)
-            checkpoint.add(done)
-
         try:
-            job.run(executor, np.flatnonzero(~checkpoint.saved), results, record)
+            yield checkpoint
             checkpoint.finish()
         except BaseException as error:
             checkpoint.abandon(error)
             raise
-        return checkpoint.saved
 
 
 def _checked_executor(executor: "ExecutorLike | None") -> Executor:

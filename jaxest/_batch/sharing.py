@@ -100,7 +100,7 @@ class _Worker:
             room = min(runner.rows, self._budget.steps * runner.lanes) - len(self.begun)
             taken = queue.take(room, idle=self._state is None)
             positions = np.concatenate([self.begun, taken])
-            if queue.closed or not len(positions):
+            if queue.closed or self._job.deadline.has_passed or not len(positions):
                 break
             turn = self._call(self._shared, positions, queue.is_empty)
             with queue.delivering:

@@ -9,11 +9,13 @@ A model that jaxest translated from a file may likewise take another form. Its s
 kept if the task can confirm them.
 """
 
+import copy
 import dataclasses
 from collections.abc import Collection
 
 import numpy as np
 
+from .deadline import Deadline
 from .job import Executor, Job
 from .store import Manifest, Store
 
@@ -68,7 +70,9 @@ class Upgrade:
         if not sample.size:
             return True
         found = self.job.empty_results()
-        self.job.run(self.executor, sample, found)
+        unlimited = copy.copy(self.job)
+        unlimited.deadline = Deadline()
+        unlimited.run(self.executor, sample, found)
         # One array is enough: along a flat direction, fits agree in value but not in place.
         return any(
             _most_rows_agree(new[sample], old[sample])

@@ -2,6 +2,7 @@
 
 import collections
 import os
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._batch.background import while_compiling
 from .._config import own_settings
 from .._errors import FitError, InputError, SolveError
 from .._optimise.cost import Stop
-from .._problem.evaluate import evaluate
+from .._problem.evaluate import compile_stiff_evaluation, evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
 from .lagrangian import search
@@ -24,6 +25,9 @@ from .search import End, Start
 from .starts import Starts, starting_points, used_seed
 from .stops import stop_explanation, stop_label, stop_tally
 from .summary import summarise
+
+_MOST_PASSED_OVER = 8
+"""If more of the best starts cannot be evaluated accurately, the fault is the problem's."""
 
 
 @own_settings
@@ -86,17 +90,18 @@ def fit(
     batch = Batch(executor, checkpoint, progress, deadline=Deadline.after(max_time))
     method, fitted = prepare(objective_of(problem), method)
     points = starting_points(fitted, starts, seed)
-    with while_compiling(lambda: method.compile_conclusion(fitted)):
-        ends = search(method, fitted, Start(points), batch)
+    with while_compiling(*_preparations(fitted, method, batch)):
+        ends = search(
+            method.among_many() if len(points) > 1 else method, fitted, Start(points), batch
+        )
         require_some_result(ends, batch)
     if np.isnan(ends.objective).all() and Stop.CONSTRAINTS_NOT_MET in ends.stop:
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)[:1]
         Review(fitted, method, points[unmet[0]], batch).seek_constraints(ends, unmet)
+        require_some_result(ends, batch)
     if np.isnan(ends.objective).all():
         raise _all_failed(fitted, ends)
-    row = int(best_start(ends.objective, ends.stop))
-    review = Review(fitted, method, points[row], batch)
-    conclusion = _reviewed_conclusion(review, ends, row)
+    row, review, conclusion = _best_that_concludes(fitted, method, points, ends, batch)
     best = rows_of(ends, row)
     at_best = reached_best(fitted, ends, best, conclusion.evaluation)
     review.mark_others(ends, conclusion.evaluation, row, at_best)
@@ -104,6 +109,41 @@ def fit(
     context = FitContext(problem, method, fitted, best.x, conclusion.evaluation)
     conclusion = conclusion._replace(warnings=warnings)
     return summarise(context, ends, best, at_best, conclusion, used_seed(starts, seed), batch)
+
+
+def _preparations(fitted: Objective, method: Method, batch: Batch) -> Iterator[Callable[[], None]]:
+    """What to compile during the search, for the conclusion."""
+    yield lambda: method.compile_conclusion(fitted)
+    # A second batch is one of stiff starts. Their conclusion must not compile after the deadline.
+    may_be_stiff = fitted.dynamics.is_integrated and fitted.packed.settings.solver is None
+    if batch.deadline.is_set and may_be_stiff and isinstance(method, SingleShooting):
+        yield lambda: compile_stiff_evaluation(fitted.packed, fitted.nominal)
+
+
+def _best_that_concludes(
+    fitted: Objective, method: Method, points: np.ndarray, ends: End, batch: Batch
+) -> tuple[int, Review, Conclusion]:
+    """The best start that can be evaluated accurately. Better ones are marked as failed, in place."""
+    passed_over: list[str] = []
+    while True:
+        row = int(best_start(ends.objective, ends.stop))
+        own = batch.stage(f"choice {len(passed_over) + 1}") if passed_over else batch
+        review = Review(fitted, method, points[row], own)
+        if len(points) > 1:
+            review.finish_slow(ends, row)
+        conclusion = _reviewed_conclusion(review, ends, row)
+        failure = int(np.max(conclusion.evaluation.outcome.status))
+        if not (failure or np.isfinite(conclusion.evaluation.nll)):
+            failure = Stop.UNDEFINED_LIKELIHOOD
+        is_last = np.sum(~np.isnan(ends.objective)) == 1 or len(passed_over) == _MOST_PASSED_OVER
+        if not failure or is_last:
+            warnings = (*conclusion.warnings, *passed_over[:1])
+            return row, review, conclusion._replace(warnings=warnings)
+        passed_over.append(
+            f"Start {row} reached a lower objective, {ends.objective[row]:.8g}, but could not be "
+            f"evaluated accurately there, since {stop_explanation(failure)}"
+        )
+        ends.objective[row], ends.stop[row] = np.nan, failure
 
 
 def _reviewed_conclusion(review: Review, ends: End, row: int) -> Conclusion:
@@ -160,12 +200,8 @@ def unused_options(fitted: Objective, method: Method, starts: Starts, seed: int)
 
 def require_some_result(ends: End, batch: Batch) -> None:
     """Raise if the time ran out before any start had a value."""
-    if Stop.OUT_OF_TIME in ends.stop and np.isnan(ends.objective).all():
-        raise FitError(
-            f"The time ran out (max_time={batch.deadline.max_time:g}) before any start had a value "
-            f"({stop_tally(ends.stop)}). The limit includes compiling, which takes seconds for a "
-            "small model and minutes for a large one. Raise `max_time`."
-        )
+    if batch.deadline.has_cut_short and np.isnan(ends.objective).all():
+        raise batch.time_error(f"any start had a value ({stop_tally(ends.stop)})")
 
 
 def _all_failed(objective: Objective, ends: End) -> FitError:

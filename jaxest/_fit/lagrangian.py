@@ -54,12 +54,13 @@ def search(method: Method, objective: Objective, starts: Start, batch: Batch) ->
             stop = np.where(refines, ends.stop[rows], stop)
         settled, stuck = penalty.update(rows, nearest)
 
-        failed = np.isnan(found.objective)
+        failed, late = np.isnan(found.objective), found.stop == Stop.OUT_OF_TIME
         infeasible = ~nearest.found & ~failed
         # A search that has twice run out of iterations is not helped by a stiffer penalty.
         exhausted = found.stop == Stop.ITERATION_LIMIT
         exhausted &= ends is not None and ends.stop[rows] == Stop.ITERATION_LIMIT
-        over = np.where(infeasible, number >= _ROUNDS_TO_INFEASIBLE, settled | exhausted) | failed
+        over = np.where(infeasible, number >= _ROUNDS_TO_INFEASIBLE, settled | exhausted)
+        over |= failed | late
         stop = np.where(over | (number < _MOST_ROUNDS), stop, Stop.ITERATION_LIMIT)
         # With exact data and an estimated noise level, the free optimum is a pit that no weight
         # can pull a point out of. So a search that stays put starts again on the constraints.
@@ -67,13 +68,15 @@ def search(method: Method, objective: Objective, starts: Start, batch: Batch) ->
         found = found._replace(
             x=np.where(np.asarray(nearest.found)[:, None], nearest.x, found.x),
             objective=np.where(infeasible, np.nan, value),
-            stop=np.where(infeasible, Stop.CONSTRAINTS_NOT_MET, stop),
+            stop=np.where(infeasible & ~late, Stop.CONSTRAINTS_NOT_MET, stop),
             iterations=found.iterations + (0 if ends is None else ends.iterations[rows]),
         )
         if ends is None:
             ends = jax.tree.map(np.array, found)
         else:
-            put_rows(ends, rows, found)
+            kept = late & np.isnan(found.objective)  # These stay where the last round ended.
+            put_rows(ends, rows[~kept], rows_of(found, ~kept))
+            ends.stop[rows[kept]] = Stop.OUT_OF_TIME
         if not (rows := rows[~over]).size:
             break
     assert ends is not None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .._batch import Batch, ExecutorLike
+from .._batch import Batch, Deadline, ExecutorLike
 from .._config import own_settings
 from .._errors import InputError
 from .._optimise.cost import Stop
@@ -17,7 +17,7 @@ from .._problem.problem import Problem, objective_of
 from .._result import Result
 from .fit import checked_method, unused_options
 from .methods import Method
-from .refit import examine, refit
+from .refit import examine, refit, unfinished_warnings
 from .review import Review
 from .search import End
 from .starts import Starts, starting_points, used_seed
@@ -41,7 +41,7 @@ class Fits(Result):
         estimates: A table with a column for each parameter.
         outcomes: A table with the columns `nll`, `success`, `status` and `iterations`.
         settings: The model's name, the method, the solver's tolerance and the seed.
-        warnings: A sentence on each option that could not affect the search.
+        warnings: On options that could not affect the search, and on what there was no time for.
 
     Example:
         >>> import jaxest as jx
@@ -113,6 +113,7 @@ def fit_many(
     method: Method | None = None,
     starts: Starts = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -126,6 +127,8 @@ def fit_many(
         method: How to search, as for `fit`.
         starts: Where to start, as for `fit`. Every data set gets the same starts.
         seed: Decides the random starts.
+        max_time: The seconds after which the fits stop, as for `fit`. An unfinished fit has the
+            status "out of time", with its best estimates so far, or NaN.
         checkpoint: A folder in which finished fits are saved. The same call resumes from it.
         executor: Where to run, as for `fit`. The standard errors are computed there too, on first
             use; or on this machine, if a Dask client has been closed by then.
@@ -136,6 +139,7 @@ def fit_many(
 
     Raises:
         InputError: If `Problem` would refuse a data set. It is named before any is fitted.
+        FitError: If the time ran out before any fit had a value.
 
     Example:
         >>> import jaxest as jx
@@ -149,15 +153,18 @@ def fit_many(
         >>> fits.estimates["slope"].round(2).to_dict()
         {'low': 1.99, 'high': 3.01}
     """
+    deadline = Deadline.after(max_time)
     objective, method = objective_of(problem), checked_method(method)
     labels, datasets = _labelled(datasets)
-    batch, fitted = Batch(executor, checkpoint, progress, "fit_many"), []
+    batch, fitted = Batch(executor, checkpoint, progress, "fit_many", deadline=deadline), []
     for number, group in enumerate(groups(objective, method, datasets, labels)):
         points = starting_points(group.objective, starts, seed)
         stage = batch.stage(f"shape {number}") if number else batch
         ends = refit(group.objective, method, points, group.patches, stage)
         nll = Review(group.objective, method, points[0], stage).revise_many(ends, group.patches)
         fitted.append((group, ends, nll))
+    if deadline.has_cut_short and all(np.isnan(nll).all() for _, _, nll in fitted):
+        raise batch.time_error("any fit had a value")
     tables = _Tabulator(method, fitted, labels, executor)
     estimates, outcomes = tables.estimates_and_outcomes()
     settings = {
@@ -167,6 +174,8 @@ def fit_many(
         "seed": used_seed(starts, seed),
     }
     warnings = unused_options(fitted[0][0].objective, method, starts, seed)
+    stops = np.concatenate([ends.stop for _, ends, _ in fitted])
+    warnings += unfinished_warnings(stops, batch, 'have the status "out of time"')
     return Fits(estimates, outcomes, settings, [], tables.errors_and_noise, warnings)
 
 

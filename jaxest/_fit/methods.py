@@ -14,6 +14,7 @@ from .._dynamics.kinds import dynamics_of
 from .._errors import require_count
 from .._inference.baseline import nll_of_means
 from .._optimise.first_order import OptaxDescent
+from .._optimise.trust_region import TrustRegion
 from .._problem.evaluate import Evaluation, evaluate, with_settings
 from .._problem.objective import Objective
 from .._problem.patches import Patch
@@ -22,6 +23,8 @@ from .evaluations import evaluate_many, predict_many
 from .optimisers import NelderMead, OptimiserChoice, choose_optimiser
 from .search import End, Start, minimise
 from .single_shooting.choice import cost_for
+from .single_shooting.pace import PacedTrustRegion
+from .single_shooting.quasi_newton import QuasiNewtonCost
 
 
 class Conclusion(NamedTuple):
@@ -48,6 +51,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def conclude(self, objective: Objective, best: End) -> Conclusion:
         """Examine one row of what `search` returned."""
+
+    def among_many(self) -> "Method":
+        """The method for one of many starts, of which only the best needs to reach its end."""
+        return self
 
     def compile_conclusion(self, objective: Objective) -> None:
         """Compile what `conclude` will run. `fit` calls this while the search compiles."""
@@ -105,7 +112,8 @@ class SingleShooting(Method):
         optimizer: By default, a bounded trust-region Gauss-Newton method. `jx.NelderMead()` needs
             no derivatives. An optax optimiser suits models with thousands of parameters.
         max_iterations: The most iterations from one start. By default this is 2,000 for the trust
-            region, 50,000 for Nelder-Mead and 5,000 for optax.
+            region, 50,000 for Nelder-Mead and 5,000 for optax. If it is given, `fit` does not stop
+            any start as "too slow" for a mere lack of progress.
 
     Example:
         >>> import jaxest as jx
@@ -119,6 +127,8 @@ class SingleShooting(Method):
     """
 
     _name: ClassVar[str] = "single shooting"
+    _patience: ClassVar[float] = 1.0
+    """The share of its iterations that a dear start may spend without a gain."""
 
     optimizer: OptimiserChoice = None
     max_iterations: int | None = None
@@ -129,12 +139,23 @@ class SingleShooting(Method):
         choose_optimiser(self.optimizer, self.max_iterations)
 
     def search(self, objective: Objective, starts: Start, batch: Batch) -> End:
+        if batch.deadline.has_cut_short:  # Another problem would first have to be traced.
+            return End.not_begun(starts)
         packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)
         # optax needs only the gradient. Reverse mode gives that exactly where nothing is integrated.
         is_exact = packed.settings.derivatives == AUTOMATIC and not objective.dynamics.is_integrated
         if isinstance(optimiser, OptaxDescent) and is_exact:
             packed = with_settings(packed, derivatives=REVERSE)
-        return End(*minimise(cost_for(packed), packed, optimiser, starts, batch))
+        cost = cost_for(packed)
+        if isinstance(optimiser, TrustRegion) and objective.dynamics.is_integrated:
+            # A learnt curvature needs many iterations, however well the search is going.
+            share = 1.0 if cost is QuasiNewtonCost else self._patience
+            limit = optimiser.max_iterations
+            optimiser = PacedTrustRegion(limit, np.asarray(share * limit))
+        return End(*minimise(cost, packed, optimiser, starts, batch))
+
+    def among_many(self) -> Method:
+        return _BriefShooting() if self == SingleShooting() else self
 
     def conclude(self, objective: Objective, best: End) -> Conclusion:
         packed, optimiser = objective.packed, choose_optimiser(self.optimizer, self.max_iterations)
@@ -153,3 +174,7 @@ class SingleShooting(Method):
 
     def storable(self) -> Method:
         return dataclasses.replace(self, optimizer=None) if self.regularises else self
+
+
+class _BriefShooting(SingleShooting):
+    _patience = 0.1

@@ -38,7 +38,23 @@ def refit(
         ends = search(method, objective, Start(x, own), stage)
         chosen = best_start(ends.objective.reshape(-1, starts), ends.stop.reshape(-1, starts))
         best.append(rows_of(ends, np.arange(rows.size) * starts + chosen))
+        late = (ends.stop == Stop.OUT_OF_TIME).reshape(-1, starts).any(axis=1)
+        best[-1].stop[late] = Stop.OUT_OF_TIME  # Another start might have done better.
     return jax.tree.map(lambda *blocks: np.concatenate(blocks), *best)
+
+
+def without_unfinished(ends: End) -> End:
+    """With no value where the time ran out, for a summary that such points would distort."""
+    return ends._replace(objective=np.where(ends.stop == Stop.OUT_OF_TIME, np.nan, ends.objective))
+
+
+def unfinished_warnings(stops: np.ndarray, batch: Batch, consequence: str) -> tuple[str, ...]:
+    """What a report says of its fits, if the time ran out."""
+    if not batch.deadline.has_cut_short:
+        return ()
+    late = np.sum(stops == Stop.OUT_OF_TIME)
+    undone = f"{late:,} of {stops.size:,} fits are unfinished, and {consequence}."
+    return (batch.time_warning(undone if late else "Some poor fits were not started again."),)
 
 
 def best_start(objective: np.ndarray, stop: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from .._problem.priors import Priors
 from .evaluations import penalties
 from .methods import Method, SingleShooting
 from .optimisers import NelderMead
-from .refit import refit
+from .refit import refit, without_unfinished
 from .result import SAME_OPTIMUM
 from .search import End, put_rows
 from .starts import scattered_points
@@ -75,7 +75,7 @@ class Review:
 
     def deserves_restart(self, stop: int, verdict: Stop | None) -> bool:
         """Solves are costly, so an ODE is restarted only from a plateau, where nothing is learnt."""
-        if self.method != SingleShooting():
+        if self.method != SingleShooting() or stop == Stop.OUT_OF_TIME:
             return False
         if self.objective.dynamics.is_integrated:
             return verdict == Stop.PLATEAU
@@ -93,11 +93,23 @@ class Review:
         brief = SingleShooting(max_iterations=_RESTART_ITERATIONS)
         found = refit(objective, brief, np.tile(points, (rows.size, 1, 1)), patches, batch)
         ends.iterations[rows] += found.iterations
+        reached = found
         found = refit(objective, self.method, found.x[:, None], patches, batch.stage("finish"))
+        late = (found.stop == Stop.OUT_OF_TIME) & np.isnan(found.objective)
+        found.objective[late] = reached.objective[late]
         better = found.objective < np.nan_to_num(ends.objective[rows], nan=np.inf) - SAME_OPTIMUM
         ends.iterations[rows] += found.iterations
         put_rows(ends[:3], rows[better], rows_of(found[:3], better))
         return rows[better]
+
+    def finish_slow(self, ends: End, row: int) -> None:
+        """Let the best start go on with more patience, if it was stopped among the others."""
+        if ends.stop[row] == Stop.TOO_SLOW:
+            start = ends.x[row][None, None]
+            found = refit(self.objective, self.method, start, None, self.batch.stage("slow"))
+            ends.iterations[row] += found.iterations[0]
+            if not np.isnan(found.objective[0]):
+                put_rows(ends[:3], np.array([row]), found[:3])
 
     def seek_constraints(self, ends: End, rows: np.ndarray, patches: Patch | None = None) -> None:
         """The search for values that meet exact constraints is local too, so restart these rows."""
@@ -129,7 +141,7 @@ class Review:
         packed, quiet = self.objective.packed, Batch.minor(self.batch.executor)
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)
         self.seek_constraints(ends, unmet, rows_of(patches, unmet))
-        doubtful, nll = ~np.isnan(ends.objective), self._nll(ends, patches)
+        doubtful, nll = ~np.isnan(without_unfinished(ends).objective), self._nll(ends, patches)
         if packed.experiments.output.shape[-1] == 1:
             means = nll_of_means_by_patch(packed, patches, len(ends.x))
             unfinished = (ends.stop != Stop.CONVERGED) & self.deserves_restart(Stop.STALLED, None)

@@ -13,13 +13,12 @@ from .._arrays import rows_of
 from .._batch import Batch, Task
 from .._dynamics import calls
 from .._dynamics.kinds import dynamics_of
-from .._integrate.settings import Settings
-from .._integrate.stiff_retry import with_stiff_retry
 from .._optimise.cost import CostFunction, Stop
 from .._optimise.optimiser import CostT, Minimum, Optimiser
 from .._problem.evaluate import with_settings
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patched
+from .stiff_starts import run_explicit_first
 
 _MOST_SCALARS = 32
 """Up to this many states and tangents, scalar code is as fast as vector code."""
@@ -46,6 +45,13 @@ class End(NamedTuple):
     iterations: np.ndarray
     details: PyTree = None
     """What else the method needs in order to conclude."""
+
+    @classmethod
+    def not_begun(cls, starts: Start) -> "End":
+        """For starts that there was no time for."""
+        count = len(starts.x)
+        stop = np.full(count, int(Stop.OUT_OF_TIME))
+        return cls(np.array(starts.x), np.full(count, np.nan), stop, np.zeros(count, int))
 
 
 class _Descents(Task):
@@ -135,24 +141,11 @@ def minimise(
     batch: Batch,
 ) -> PyTree:
     """Minimise `cost(packed)` from each start. The optimiser's results are stacked on the host."""
-
-    def run(settings: Settings) -> PyTree:
-        own = with_settings(packed, **vars(settings))
-        return batch.run(_Descents(own, optimiser, cost), starts)
-
-    def rerun(ends: PyTree, stiff: np.ndarray) -> PyTree:
-        rows = np.flatnonzero(stiff)
-        ends.stop[rows] = Stop.OUT_OF_TIME  # Unless they are replaced.
-        if not batch.deadline.has_cut_short:  # This spares the tracing.
-            task = _Descents(packed, optimiser, cost)
-            found = batch.stage("stiff").run(task, rows_of(starts, rows))
-            # An unfinished start may not yet have come as far as the explicit solver did.
-            is_behind = np.isnan(found.objective) | (found.objective > ends.objective[rows])
-            kept = ~((found.stop == Stop.OUT_OF_TIME) & is_behind)
-            put_rows(ends, rows[kept], rows_of(found, kept))
-        return ends
-
-    return with_stiff_retry(packed.settings, run, lambda ends: ends.stop, rerun)
+    task = _Descents(packed, optimiser, cost)
+    if packed.settings.solver is not None:
+        return batch.run(task, starts)
+    explicit = _Descents(with_settings(packed, stiff_fallback=False), optimiser, cost)
+    return run_explicit_first(explicit, task, starts, batch)
 
 
 def put_rows(tree: PyTree, rows: np.ndarray, new: PyTree) -> None:

@@ -11,6 +11,10 @@ _EXPLANATIONS = {
     Stop.CONVERGED: "it converged.",
     Stop.ITERATION_LIMIT: "it ran out of iterations. Raise `max_iterations`, or start closer.",
     Stop.OUT_OF_TIME: "the time ran out. Raise `max_time`.",
+    Stop.TOO_SLOW: (
+        "it gained next to nothing in a great many solver steps. Narrow the bounds to where the "
+        "model is quick to solve, or raise `max_iterations`."
+    ),
     Stop.STALLED: (
         "no step lowered the objective, though its slope was not zero. The model may be "
         "discontinuous in a parameter, or fail to solve nearby."

@@ -30,6 +30,7 @@ class Stop(enum.IntEnum):
     PLATEAU = -6
     WORSE_THAN_THE_MEAN = -7
     OUT_OF_TIME = -8
+    TOO_SLOW = -9
 
 
 class CostFunction(eqx.Module):

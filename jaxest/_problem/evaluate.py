@@ -56,6 +56,12 @@ def evaluate(
     return jax.device_get(trying_explicit_first(_evaluate_once, tightened(packed), values, levels))
 
 
+def compile_stiff_evaluation(packed: PackedProblem, values: np.ndarray) -> None:
+    """Compile what `evaluate` falls back on."""
+    brief = with_settings(tightened(packed), max_steps=np.asarray(1))
+    _evaluate_once(brief, values, np.full(len(packed.likelihood.levels), np.nan))
+
+
 def fisher_root(packed: PackedProblem, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     """A square root of the data's Fisher information, by experiment, row, factor and column.
 

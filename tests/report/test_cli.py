@@ -71,6 +71,12 @@ def test_bad_input_is_one_line_and_status_two(tmp_path, capsys, name, text, mess
     assert not list(tmp_path.glob("*-results"))
 
 
+def test_a_time_limit_reaches_the_fit(tmp_path, capsys):
+    (tmp_path / "line.py").write_text(LINE)
+    assert main(["fit", str(tmp_path / "line.py"), "--max-time", "1e-9"]) == 1
+    assert "The time ran out (max_time=1e-09)" in capsys.readouterr().err
+
+
 def test_a_seed_without_random_starts_is_not_passed_over_in_silence(tmp_path, capsys):
     (tmp_path / "line.py").write_text(LINE)
     assert main(["fit", str(tmp_path / "line.py"), "--seed", "7"]) == 0

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._arrays import Numbers
-from ..._batch import ITEMS, Batch, ExecutorLike
+from ..._batch import ITEMS, Batch, Deadline, ExecutorLike
 from ..._config import own_settings
 from ..._errors import InputError, require_count, require_level
 from ..._fit.fit import prepare
 from ..._fit.methods import Method
-from ..._fit.refit import examine, refit
+from ..._fit.refit import examine, refit, unfinished_warnings, without_unfinished
 from ..._fit.result import Fit, context_of
 from ..._fit.starts import Starts, starting_points
 from ..._fit.stops import stop_labels
@@ -138,6 +138,7 @@ def recovery_study(
     method: Method | None = None,
     starts: "Starts" = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -164,6 +165,8 @@ def recovery_study(
         starts: As for `fit`. By default each fit starts from the truth, which shows what the data
             allow, and not how hard the search is.
         seed: The seed of the noise and of any random starts.
+        max_time: The seconds after which the fits stop, as for `fit`. Unfinished ones are left out.
+            The standard errors of the last finished ones are computed afterwards.
         checkpoint: A folder in which to save the progress, as for `fit`.
         executor: Where the fits run, as for `fit`.
         progress: Whether to show a progress bar, as for `fit`.
@@ -184,6 +187,7 @@ def recovery_study(
     """
     import pandas as pd
 
+    deadline = Deadline.after(max_time)
     require_level(level)
     count, rng = require_count("n", n, 2), np.random.default_rng(require_count("seed", seed, 0))
     if callable(noise) and sigma is not None:
@@ -207,15 +211,21 @@ def recovery_study(
     at_truth = [dict(zip(fitted.parameters, study.truth.tolist()))]
     points = starting_points(fitted, at_truth if starts is None else starts, seed)
 
-    tables, stops = np.full((4, count, len(names)), np.nan), np.zeros(count, dtype=int)
+    tables, stops = np.full((4, count, len(names)), np.nan), np.full(count, int(Stop.OUT_OF_TIME))
     corrected = sigma is None and noise is None and has_corrected_noise(given)
     computed = (ITEMS,) if corrected else (ITEMS, "data")
-    batch = Batch(executor, checkpoint, progress, "recovery study", computed, corrected)
+    batch = Batch(
+        executor, checkpoint, progress, "recovery study", computed, corrected, deadline=deadline
+    )
     for number, group in enumerate(_groups(study, method, fitted, count, rng)):
         own = batch.stage(f"part {number + 1}") if number else batch
         tables[:, group.members], stops[group.members] = _refit(
             group, method, points, own, quantities, level
         )
+        if deadline.has_cut_short:
+            break
+    if deadline.has_cut_short and Stop.CONVERGED not in stops:
+        raise batch.time_error("any fit had converged")
 
     def frame(values: np.ndarray) -> "pd.DataFrame":
         return pd.DataFrame(values, pd.RangeIndex(count, name="dataset"), pd.Index(names))
@@ -240,7 +250,11 @@ def recovery_study(
             "starts": "the truth" if starts is None else len(points),
             "seed": int(seed),
         },
-        warnings=(*study.warnings, *method.unused_options(fitted)),
+        warnings=(
+            *unfinished_warnings(stops, batch, "are left out"),
+            *study.warnings,
+            *method.unused_options(fitted),
+        ),
     )
 
 
@@ -279,7 +293,7 @@ def _refit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each fit's estimates, errors, lower and upper limits; and how it stopped."""
     objective, _, patches = group
-    ends = refit(objective, method, points, patches, batch)
+    ends = without_unfinished(refit(objective, method, points, patches, batch))
     examined = examine(objective, method, ends, patches, batch)
     covariances = {row: (packed.box, found.covariance) for row, packed, _, found in examined}
     usable, size = np.isin(np.arange(len(ends.x)), list(covariances)), ends.x.shape[1]

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..._batch import ITEMS, Batch, ExecutorLike
+from ..._batch import ITEMS, Batch, Deadline, ExecutorLike
 from ..._config import own_settings
 from ..._errors import FitError, InputError, listing, require_count, require_level, unknown_name
-from ..._fit.refit import refit
+from ..._fit.refit import refit, unfinished_warnings
 from ..._fit.result import Fit, context_of, search_point_of, values_of
 from ..._fit.starts import Starts, starting_points
-from ..._fit.stops import stop_labels
+from ..._fit.stops import stop_label, stop_labels
 from ..._fit.summary import natural_values
 from ..._optimise.cost import Stop
 from ..._problem.exact import penalty_terms
@@ -80,6 +80,7 @@ def bootstrap(
     level: float = 0.95,
     starts: Starts = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -98,6 +99,7 @@ def bootstrap(
         level: The confidence level.
         starts: Where each fit starts besides at the estimates, given as for `fit`.
         seed: Decides the data sets and any random starts.
+        max_time: The seconds after which the fits stop, as for `fit`. Unfinished ones are left out.
         checkpoint: A folder in which finished fits are kept, so that the call can be resumed.
         executor: Where the fits run, as for `fit`.
         progress: Whether to show a progress bar, as for `fit`.
@@ -120,6 +122,7 @@ def bootstrap(
         >>> [round(end, 1) for end in samples.intervals["b"]]
         [1.9, 2.1]
     """
+    deadline = Deadline.after(max_time)
     context, level = context_of(fit), require_level(level)
     n, seed = require_count("n", n, 2), require_count("seed", seed, 0)
     if not isinstance(kind, str) or kind not in _KINDS:
@@ -132,11 +135,13 @@ def bootstrap(
     with np.errstate(over="ignore"):
         simulated = _KINDS[kind](context, n, rng)
     patches = resampling.patches(fitted, simulated, fitted_values, rng)
-    batch = Batch(executor, checkpoint, progress, "bootstrap", computed=(ITEMS,))
+    batch = Batch(executor, checkpoint, progress, "bootstrap", (ITEMS,), deadline=deadline)
     ends = refit(fitted, refitting_method(fit), points, patches, batch)
 
     converged = ends.stop == Stop.CONVERGED
     failures = dict(collections.Counter(stop_labels(ends.stop[~converged])).most_common())
+    if converged.sum() < 2 and deadline.has_cut_short:
+        raise batch.time_error(f"two fits had converged ({_tally(failures)})")
     if converged.sum() < 2:
         raise FitError(f"The fits of the bootstrap did not converge ({_tally(failures)}).")
     values = np.where(converged[:, None], natural_values(fitted, ends.x), np.nan)
@@ -151,6 +156,8 @@ def bootstrap(
         else:
             errors[name], intervals[name] = _summary(column[~np.isnan(column)], level)
     undefined = [name for name, gap in zip(estimates, np.isnan(samples[converged]).T) if gap.any()]
+    others = dict(failures)
+    late = others.pop(stop_label(Stop.OUT_OF_TIME), 0)
     return Bootstrap(
         estimates=estimates,
         standard_errors=errors,
@@ -158,7 +165,8 @@ def bootstrap(
         level=level,
         failures=failures,
         warnings=(
-            *_sample_warnings(n, level, failures, undefined),
+            *unfinished_warnings(ends.stop, batch, "are left out"),
+            *_sample_warnings(n - late, level, others, undefined),
             *_fit_warnings(fit, intervals, undetermined),
         ),
         settings={"model": str(fit.settings["model"]), "kind": kind, "n": n, "seed": seed},

@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 
 from ..._arrays import Numbers
-from ..._batch import Batch, ExecutorLike
+from ..._batch import Batch, Deadline, ExecutorLike
 from ..._config import own_settings
 from ..._errors import InputError
 from ..._fit.fit import prepare
 from ..._fit.methods import Method
-from ..._fit.refit import refit
+from ..._fit.refit import refit, unfinished_warnings, without_unfinished
 from ..._fit.shooting import ContinuousShooting
 from ..._fit.starts import Starts, starting_points
 from ..._optimise.cost import Stop
@@ -39,6 +39,7 @@ def cross_validate(
     by: Literal["time", "value", "experiment"] = "time",
     starts: Starts = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -59,6 +60,8 @@ def cross_validate(
             whole experiments.
         starts: As for `fit`. Every fold is fitted from all of them.
         seed: Decides the folds and the random starts.
+        max_time: The seconds after which the fits stop, as for `fit`. An unfinished fold counts as
+            failed, so the choice is among the weights that had time for all of theirs.
         checkpoint: A folder in which finished fits are kept, so that the call can be resumed.
         executor: Where the fits run, as for `fit`.
         progress: Whether to show a progress bar, as for `fit`.
@@ -81,6 +84,7 @@ def cross_validate(
         >>> round(held_out.relative_error, 3)
         0.038
     """
+    deadline = Deadline.after(max_time)
     if method is None and equation_weights is not None:
         method = ContinuousShooting(polish=False)
     method, fitted = prepare(objective_of(problem), method)
@@ -89,15 +93,20 @@ def cross_validate(
     fold = assign_folds(fitted, folds, by, seed)
     patches = _patches(fitted, fold, varied)
     points = starting_points(fitted, starts, seed)
-    batch = Batch(executor, checkpoint, progress, "folds")
-    signals, converged = [], []
+    batch = Batch(executor, checkpoint, progress, "folds", deadline=deadline)
+    signals, stops = [], []
     for index, own in enumerate(methods):
         stage = batch.stage(f"equation weight {index + 1}") if len(methods) > 1 else batch
-        ends = refit(fitted, own, points, patches, stage)
+        ends = without_unfinished(refit(fitted, own, points, patches, stage))
         signals.append(own.predictions(fitted, ends, stage.stage("predictions")))
-        converged.append(ends.stop == Stop.CONVERGED)
+        stops.append(ends.stop)
     weights |= dict(varied.values())
-    return score_folds(fitted, fold, weights, np.array(signals), np.array(converged), by, method)
+    if deadline.has_cut_short and np.isnan(signals).all():
+        raise batch.time_error("any fold had been fitted")
+    converged = np.array(stops) == Stop.CONVERGED
+    result = score_folds(fitted, fold, weights, np.array(signals), converged, by, method)
+    late = unfinished_warnings(np.array(stops), batch, "count as failed folds")
+    return dataclasses.replace(result, warnings=(*late, *result.warnings))
 
 
 def _methods(

@@ -13,6 +13,7 @@ from ..._arrays import as_floats, rows_of
 from ..._batch import Batch
 from ..._dynamics.structure import structure_of
 from ..._errors import InputError, listing, require_count, unknown_name
+from ..._optimise.cost import Stop
 from ..._problem.evaluate import Evaluation
 from ..._problem.objective import Objective
 from ..._problem.patches import Patch, patched
@@ -87,7 +88,8 @@ class _MeshMethod(Method):
         if meshers.splines.timing is not None:
             cases = [(packed, None), *distinct_meshes(packed, starts, meshers.splines)[0]]
             meshers = meshers._replace(splines=meshers.splines.sized_for(cases))
-        return ShootingRun(packed, meshers, starts, batch, limit)
+        rows = np.arange(len(starts.x))
+        return ShootingRun(packed, meshers, starts, batch, limit, rows, np.zeros(rows.size, bool))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -168,6 +170,9 @@ class ContinuousShooting(_MeshMethod):
             polish.polish_splines(run, ends, single=single, multiple=multiple)
         if self.polish is True:
             polish.try_single_shooting(run, ends, is_doubtful(ends.details.splines))
+        ends.stop[run.unfinished] = Stop.OUT_OF_TIME
+        if np.isnan(ends.objective).all():  # With no time for any polish, the splines must do.
+            ends.objective[run.unfinished] = ends.details.splines.objective[run.unfinished]
         return ends
 
     @property
@@ -217,6 +222,7 @@ class MultipleShooting(_MeshMethod):
             polish.restart_from_splines(run, ends, is_doubtful(ends.details.segments))
         polish.polish_segments(run, ends)
         polish.try_single_shooting(run, ends, is_doubtful(ends.details.segments))
+        ends.stop[run.unfinished] = Stop.OUT_OF_TIME
         return ends
 
 

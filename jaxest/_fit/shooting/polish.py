@@ -68,7 +68,7 @@ def polish_splines(run: ShootingRun, ends: End, *, single: bool, multiple: bool)
     pending = ~np.isnan(paths.objective)
     ends.objective[:] = np.nan  # That of the splines does not compare with the real model's.
     ends.stop[pending] = Stop.STALLED
-    rows = np.flatnonzero(pending & ((paths.growth < SENSITIVE) | (not multiple)))
+    rows = run.rows_to_continue(pending & ((paths.growth < SENSITIVE) | (not multiple)))
     if single and rows.size:
         found = run.part(rows, "polish", paths.x).single_shooting()
         _adopt(ends, rows, found, np.ones(rows.size, dtype=bool), Finisher.SINGLE)
@@ -76,7 +76,7 @@ def polish_splines(run: ShootingRun, ends: End, *, single: bool, multiple: bool)
         slack = 3 + 0.05 * np.sum(run.packed.likelihood.present)
         near = found.objective < paths.likelihood[rows] + slack
         pending[rows] = ~((found.stop == Stop.CONVERGED) & near)
-    if multiple and (rows := np.flatnonzero(pending)).size:
+    if multiple and (rows := run.rows_to_continue(pending)).size:
         joined = _segments_from_splines(run.part(rows, "join", paths.x), paths.nodes[rows])
         put_rows(ends.details.segments, rows, joined)
         _adopt(ends, rows, joined, _improves(joined, ends, rows), Finisher.SEGMENTS)
@@ -88,7 +88,7 @@ def polish_segments(run: ShootingRun, ends: End) -> None:
     """Where one solve is as good as the segments, end with it: it is continuous to the last digit."""
     finisher, _, paths = ends.details
     sound = (finisher == Finisher.SEGMENTS) & (paths.growth < SENSITIVE) & ~np.isnan(ends.objective)
-    if (rows := np.flatnonzero(sound)).size:
+    if (rows := run.rows_to_continue(sound)).size:
         found = run.part(rows, "finish", ends.x).single_shooting()
         # Segments that have not converged may owe a lower objective to their jumps.
         comparable = (ends.stop[rows] == Stop.CONVERGED) | (found.stop != Stop.CONVERGED)
@@ -98,7 +98,7 @@ def polish_segments(run: ShootingRun, ends: End) -> None:
 
 def restart_from_splines(run: ShootingRun, ends: End, wanted: np.ndarray) -> None:
     """From a poor start, even a short segment may blow up. Splines cannot."""
-    if (rows := np.flatnonzero(wanted)).size:
+    if (rows := run.rows_to_continue(wanted)).size:
         run = run.part(rows, "splines")
         found = fit_splines(run)
         polish_splines(run, found, single=False, multiple=True)
@@ -110,7 +110,7 @@ def restart_from_splines(run: ShootingRun, ends: End, wanted: np.ndarray) -> Non
 
 def try_single_shooting(run: ShootingRun, ends: End, doubtful: np.ndarray) -> None:
     """The last resort, for a model that no mesh suits: it must not do worse than the plain method."""
-    if (rows := np.flatnonzero(doubtful | (ends.stop != Stop.CONVERGED))).size:
+    if (rows := run.rows_to_continue(doubtful | (ends.stop != Stop.CONVERGED))).size:
         found = run.part(rows, "single shooting").single_shooting(_LAST_RESORT_ITERATIONS)
         _adopt(ends, rows, found, _improves(found, ends, rows), Finisher.SINGLE_FROM_START)
 

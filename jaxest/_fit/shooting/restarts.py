@@ -68,7 +68,7 @@ def best_paths(run: ShootingRun, mesher: Mesher, only: WeightSchedule | None = N
     for x in _other_starts(run.packed, run.starts.x):
         retries.append((first, np.where(held, run.starts.x, x), _fits_badly))
     for number, (schedule, x, needs_retry) in enumerate(retries, 2):
-        if not (rows := np.flatnonzero(needs_retry(best))).size:
+        if not (rows := run.rows_to_continue(needs_retry(best))).size:
             continue
         other = dataclasses.replace(packed, schedule=schedule)
         found = run.part(rows, f"route {number}", x).descend(other, rows_of(patches, rows))

@@ -20,6 +20,11 @@ from .sizes import ROUNDING, rounding_error, step_scales, tangent_sizes, typical
 # An entry for each stage. Far from an optimum, a loose solve steers as well as a tight one. The
 # last stage is the problem itself, at its own tolerance.
 _SOLVER_RTOLS = np.array([1e-4, 1e-6, 0.0])
+_STEP_SHARES = np.array([1 / 8, 1 / 2, 1.0])
+"""Of `max_steps`. A point that needs more at a loose tolerance will hardly be solved at the last,
+so it is passed on to find that out at once, and not after many such solves."""
+_FEW_STEPS = 20_000
+"""So many are allowed at every stage."""
 SMOOTHINGS = np.array([1e-2, 1e-5, 1e-8])
 """The width over which kinks, such as that of Laplace noise, are rounded off."""
 FLOORS = np.array([1e-3, 1e-9, 0.0])
@@ -68,10 +73,16 @@ class SingleShootingCost(CostFunction, StagedCost[AccuracyStage]):
         return self.packed.settings.will_be_retried(status)
 
     def first_stage(self, x: Vector) -> AccuracyStage:
-        packed = self.packed
-        return AccuracyStage(
-            jnp.zeros((), int), typical_sizes(packed, x), packed.settings.max_steps
-        )
+        first = jnp.zeros((), int)
+        return AccuracyStage(first, typical_sizes(self.packed, x), self._most_steps(first))
+
+    def solver_rtol(self, stage: AccuracyStage) -> Array:
+        return jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.number])
+
+    def _most_steps(self, number: Array) -> Array:
+        limit = jnp.asarray(self.packed.settings.max_steps)
+        share = jnp.maximum(limit * jnp.asarray(_STEP_SHARES)[number], _FEW_STEPS)
+        return jnp.minimum(limit, share).astype(limit.dtype)
 
     def tolerance(self, stage: AccuracyStage) -> Array:
         is_integrated = dynamics_of(self.packed.layout).is_integrated
@@ -82,18 +93,19 @@ class SingleShootingCost(CostFunction, StagedCost[AccuracyStage]):
         last = len(TOLERANCES) - 1
         number = jnp.minimum(stage.number + 1, last)
         following = self.continued_stage(stage, here)._replace(
-            number=number, max_steps=self.packed.settings.max_steps
+            number=number, max_steps=self._most_steps(number)
         )
         return following, stage.number == last
 
     def continued_stage(self, stage: AccuracyStage, here: Expansion) -> AccuracyStage:
         """A trial that needs far more steps than the current point has strayed: cut it short."""
         enough = 1000 + 10 * here.details
-        return stage._replace(max_steps=jnp.minimum(enough, self.packed.settings.max_steps))
+        return stage._replace(max_steps=jnp.minimum(enough, self._most_steps(stage.number)))
 
     def may_recover(self, status: Array) -> Array:
-        """A tighter solve may not stray where the model is undefined, but it cannot be quicker."""
-        return (status != Status.STIFF) & (status != Status.TOO_MANY_STEPS)
+        """A tighter solve may not stray where the model is undefined, and may take more steps."""
+        ran_out = (status == Status.STIFF) | (status == Status.TOO_MANY_STEPS)
+        return ~self.is_fatal(status) & (~ran_out | (self.packed.settings.max_steps > _FEW_STEPS))
 
     @property
     def uses_qr(self) -> bool:
@@ -108,7 +120,7 @@ class SingleShootingCost(CostFunction, StagedCost[AccuracyStage]):
         return jnp.where(self.packed.box.is_log, jnp.clip(straight, *self.bounds()), point)
 
     def expand(self, x: Vector, stage: AccuracyStage) -> Expansion:
-        rtol = jnp.maximum(self.packed.settings.rtol, jnp.asarray(_SOLVER_RTOLS)[stage.number])
+        rtol = self.solver_rtol(stage)
         packed = with_settings(self.packed, rtol=rtol, max_steps=stage.max_steps)
         return self._expand(
             packed, x, stage, dynamics_of(packed.layout).relative_error(rtol, ROUNDING)

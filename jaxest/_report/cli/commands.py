@@ -25,6 +25,7 @@ _HELP = {
     "file": "a .py file that defines `problem` (and, if you like, `method`), or a PEtab .yaml file",
     "starts": "random starts (default: one, from the model's values)",
     "seed": "decides the random starts (default: 0)",
+    "max_time": "stop the search after this long, and report the best so far",
     "output": "where results go (default: a new folder, FILE-results)",
     "checkpoint": "save finished starts here, and resume from them",
     "scheduler": "run on a Dask scheduler: its address, or its scheduler file",
@@ -65,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     add("file", type=Path, help=_HELP["file"])
     add("--starts", type=int, metavar="N", help=_HELP["starts"])
     add("--seed", type=int, help=_HELP["seed"])
+    add("--max-time", type=float, metavar="SECONDS", help=_HELP["max_time"])
     add("-o", "--output", type=Path, metavar="FOLDER", help=_HELP["output"])
     add("--checkpoint", type=Path, metavar="PATH", help=_HELP["checkpoint"])
     add("--scheduler", metavar="ADDRESS", help=_HELP["scheduler"])
@@ -87,6 +89,7 @@ def _fit(options: argparse.Namespace) -> int:
             method=method,
             starts=options.starts,
             seed=options.seed or 0,
+            max_time=options.max_time,
             checkpoint=options.checkpoint,
             executor=executor,
         )

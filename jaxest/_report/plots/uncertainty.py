@@ -25,7 +25,8 @@ def plot_profile(result: Profile, parameters: Names = None) -> Figure:
         _set_scale(panel, curve)
         span = np.clip(result.intervals[name], curve.values[0], curve.values[-1])
         label = f"{percent(result.level)} interval"
-        panel.axvspan(*span, color=colour(0), alpha=0.12, linewidth=0, label=label)
+        if not np.isnan(span).any():
+            panel.axvspan(*span, color=colour(0), alpha=0.12, linewidth=0, label=label)
         panel.plot(result.estimates[name], 0, "o", color=colour(1), label="estimate")
         shape = result.shapes[name]
         panel.set_xlabel(plain(name) + ("" if shape == "two-sided" else f" ({shape})"))

@@ -10,6 +10,8 @@ from ..._fit.result import (
     residual_columns,
     start_columns,
 )
+from ..._fit.stops import stop_label
+from ..._optimise.cost import Stop
 from .correlations import strong_correlations, strong_pairs
 from .document import Alert, Heading, Report, Table, report_of
 from .wording import cell, counted, failures, rounded, span
@@ -72,8 +74,11 @@ def _facts(fit: Fit) -> dict[str, object]:
     if len(statuses) == 1:
         return facts | {"starts": "1 (pass `starts=` to look for a better optimum)"}
     facts["starts"] = f"{fit.starts_at_best:,} of {len(statuses):,} reached the best value"
-    if causes := failures(statuses):
+    late = statuses == stop_label(Stop.OUT_OF_TIME)
+    if causes := failures(statuses[~late]):
         facts["starts that failed"] = causes
+    if late.any():
+        facts["starts out of time"] = f"{late.sum():,}"
     return facts
 
 

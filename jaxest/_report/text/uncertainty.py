@@ -1,5 +1,7 @@
 """The reports of profiles, bootstraps, bands and comparisons."""
 
+import math
+
 import numpy as np
 
 from ..._analysis.uncertainty.bootstrap import Bootstrap
@@ -16,7 +18,7 @@ _TIMES_SHOWN = 5
 def describe_profile(result: Profile) -> Report:
     yield Heading(f"Likelihood profiles of {result.settings['model']}")
     rows = [
-        (name, value, span(*result.intervals[name]), result.shapes[name])
+        (name, value, _profile_span(*result.intervals[name]), result.shapes[name])
         for name, value in result.estimates.items()
     ]
     header = ("parameter", "estimate", f"{percent(result.level)} interval", "profile")
@@ -32,6 +34,13 @@ def describe_profile(result: Profile) -> Report:
     yield from map(Alert, result.warnings)
     if result.better_optimum is not None:
         yield Table((), list(result.better_optimum.items()), "The better optimum", most=200)
+
+
+def _profile_span(lower: float, upper: float) -> str:
+    """An unfinished profile may have one of its ends."""
+    if math.isnan(lower) == math.isnan(upper):
+        return span(lower, upper)
+    return f"? to {upper:.5g}" if math.isnan(lower) else f"{lower:.5g} to ?"
 
 
 @report_of(Bootstrap)

@@ -73,6 +73,7 @@ class Ending(enum.Enum):
     """The fits failed while it was still below."""
     FIXED = enum.auto()
     """Exact constraints allow the quantity no other value."""
+    OUT_OF_TIME = enum.auto()
 
 
 class ProfileSide(NamedTuple):
@@ -162,6 +163,10 @@ class EndpointSearch:
             if side is not None:
                 return side
         return self._side(Ending.FAILED, self.bound)
+
+    def unfinished(self) -> ProfileSide:
+        """What is known if the search must stop here."""
+        return self._side(Ending.OUT_OF_TIME, math.nan)
 
     def _step_out(self) -> Fitting[ProfileSide | None]:
         here = self.inside[-1]

@@ -61,7 +61,7 @@ class Profiler:
         self, fit: Fit, derived: Derived, threshold: float, batch: Batch, progress: Progress
     ):
         self._context, self._threshold, self._progress = context_of(fit), threshold, progress
-        self.objective = self._context.fitted
+        self.objective, self._batch = self._context.fitted, batch
         packed, self.objective_error = _accurate_enough(self.objective, self._context.evaluation)
         self.fitter = ConstrainedFitter(fit, packed, derived, batch)
         self._tolerance = max(SAME_OPTIMUM, 3 * self.objective_error)
@@ -88,13 +88,17 @@ class Profiler:
         return self.restarts >= _MOST_RESTARTS
 
     def run(self, quantities: Sequence[int], extra_starts: Sequence[np.ndarray]) -> None:
-        starts = [self.x, *extra_starts]
+        optimum = self._best_optimum([self.x, *extra_starts])
+        if optimum is None:
+            raise self._batch.time_error("any point of a profile had been fitted")
         while True:
-            self._move_to(self._best_optimum(starts))
+            self._move_to(optimum)
             try:
                 return self._profile(quantities, extra_starts)
             except _BetterOptimum as found:
-                starts, self.restarts = [found.point.x], self.restarts + 1
+                unrefined = found.point._replace(rise=self.baseline + found.point.rise)
+                optimum = self._best_optimum([found.point.x]) or unrefined
+                self.restarts += 1
 
     def low_points_beyond(self, key: SideKey) -> list[ProfilePoint]:
         """The known fits that are within the threshold, yet beyond this end; the nearest first."""
@@ -106,9 +110,11 @@ class Profiler:
         beyond = [point for point in placed if sign * (point.position - side.end) > 0]
         return sorted(beyond, key=lambda point: sign * point.position)
 
-    def _best_optimum(self, starts: Sequence[np.ndarray]) -> ProfilePoint:
-        """The end of the first start, unless that of another is clearly better."""
+    def _best_optimum(self, starts: Sequence[np.ndarray]) -> ProfilePoint | None:
+        """The end of the first start, unless another's is clearly better; `None` if out of time."""
         ends = self.fitter.fit([(UNCONSTRAINED, PointRequest(0.0, [x])) for x in starts], 0.0)
+        if self._batch.deadline.has_cut_short:
+            return None
         self._optima += ends
         best = min(ends, key=lambda end: end.rise)
         if math.isinf(best.rise):
@@ -176,10 +182,11 @@ class Profiler:
 
     def _search(self, origins: Mapping[SideKey, ProfilePoint]) -> dict[SideKey, ProfileSide]:
         """Run the searches in step, with one batch of fits for each round."""
-        searches = {
-            key: EndpointSearch(self.axes[key[0]], origin, key[1], self._threshold).run()
+        ends = {
+            key: EndpointSearch(self.axes[key[0]], origin, key[1], self._threshold)
             for key, origin in origins.items()
         }
+        searches = {key: end.run() for key, end in ends.items()}
         answers: Mapping[SideKey, ProfilePoint | None] = dict.fromkeys(searches)
         sides = {}
         while answers:
@@ -192,12 +199,15 @@ class Profiler:
                     sides[key] = stop.value
             self._progress.add(max(len(sides) - self._progress.computed, 0))
             answers = self._fit(requests)
-        return sides
+        return sides | {key: ends[key].unfinished() for key in ends if key not in sides}
 
     def _fit(self, requests: Mapping[SideKey, PointRequest]) -> dict[SideKey, ProfilePoint]:
+        """The point for each request, or none at all if the time runs out."""
         if not requests:
             return {}
         points = self.fitter.fit([(key[0], r) for key, r in requests.items()], self.baseline)
+        if self._batch.deadline.has_cut_short:  # An unfinished fit would lie above the profile.
+            return {}
         self._seen += points
         lowest = min(points, key=lambda point: point.rise)
         if lowest.rise < -self._tolerance and not self.stopped_restarting:

@@ -14,7 +14,7 @@ from .profiler import Profiler
 if TYPE_CHECKING:
     import pandas as pd
 
-Shape = Literal["two-sided", "one-sided", "flat"]
+Shape = Literal["two-sided", "one-sided", "flat", "unfinished"]
 _SHAPES: tuple[Shape, ...] = ("flat", "one-sided", "two-sided")
 _SIDES = {-1: "lower", 1: "upper"}
 
@@ -40,7 +40,8 @@ class Profile(Result):
         intervals: The lower and upper end for each quantity. An end that the data do not set is the
             quantity's bound, which may be infinite, or lies where another parameter meets a bound.
         shapes: At how many ends the data close each interval: "two-sided", "one-sided", or "flat"
-            for a quantity that is not identifiable.
+            for a quantity that is not identifiable. If the time ran out first, it is "unfinished",
+            and an end that was not found is NaN.
         level: The confidence level.
         threshold: The rise in the objective at which an interval ends.
         objective: The objective at the optimum, from which rises are counted.
@@ -101,6 +102,8 @@ class QuantityProfile:
         self.estimate = self._natural(profiler.fitter.position(quantity, profiler.x))
         self.interval = self._natural(self._sides[-1].end), self._natural(self._sides[1].end)
         self.shape: Shape = _SHAPES[sum(map(self._closed_by_data, _SIDES))]
+        if any(side.ending == Ending.OUT_OF_TIME for side in self._sides.values()):
+            self.shape = "unfinished"
 
     def curve(self) -> ProfileCurve:
         by_position = {point.position: point for point in self._points}

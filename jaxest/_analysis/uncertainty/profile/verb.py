@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Literal
 
-from ...._batch import ITEMS, Batch, ExecutorLike
+from ...._batch import ITEMS, Batch, Deadline, ExecutorLike
 from ...._batch.progress import Progress
 from ...._config import own_settings
-from ...._errors import InputError, require_level
+from ...._errors import InputError, listing, require_level
 from ...._fit.fit import unused_options
 from ...._fit.result import Fit, context_of, values_of
 from ...._fit.starts import Starts, starting_points, used_seed
@@ -31,6 +31,7 @@ def profile(
     threshold: Literal["chi2", "F"] = "chi2",
     starts: Starts = None,
     seed: int = 0,
+    max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: "ExecutorLike | None" = None,
     progress: bool | None = None,
@@ -53,6 +54,8 @@ def profile(
         starts: Further starts, given as for `fit`. They look for a better optimum, and for a
             better fit at each end.
         seed: Decides any random starts.
+        max_time: The seconds after which the fits stop, as for `fit`. An end that has not been
+            found by then is NaN, and its curve goes as far as the search came.
         checkpoint: A folder in which finished fits are kept, so that the call can be resumed.
         executor: Where the fits run, as for `fit`.
         progress: Whether to show a progress bar, as for `fit`.
@@ -72,6 +75,7 @@ def profile(
         >>> [round(end, 3) for end in profile.intervals["b"]], profile.shapes["b"]
         ([1.885, 2.075], 'two-sided')
     """
+    deadline = Deadline.after(max_time)
     context, level = context_of(fit), require_level(level)
     fitted, quantities = context.fitted, Derived(derived, context.objective, values_of(fit))
     names = (*fitted.parameters, *quantities.names)
@@ -79,7 +83,8 @@ def profile(
     if not chosen:
         raise InputError("There is nothing to profile. Name some `parameters`, or give `derived`.")
     extra_starts = [] if starts is None else list(starting_points(fitted, starts, seed))
-    batch = Batch(executor, checkpoint, False, "profile", computed=(ITEMS, "solver settings"))
+    computed = ITEMS, "solver settings"
+    batch = Batch(executor, checkpoint, False, "profile", computed, deadline=deadline)
     with Progress(progress, "profile", 2 * len(chosen), "compiling") as bar:
         limit = Threshold.of(threshold, level, context.inference.freedom)
         profiler = Profiler(fit, quantities, limit.rise, batch, bar)
@@ -96,7 +101,7 @@ def profile(
         threshold=limit.rise,
         objective=profiler.baseline,
         better_optimum=optimum if profiler.gain else None,
-        warnings=(*_warnings(profiler, profiles, limit), *unused),
+        warnings=(*_time_warnings(profiles, batch), *_warnings(profiler, profiles, limit), *unused),
         settings={
             "model": str(fit.settings["model"]),
             "threshold": limit.kind,
@@ -116,6 +121,13 @@ def _chosen(names: Sequence[str], wanted: str | Iterable[str] | None) -> list[in
             "go in `derived=`."
         )
     return chosen_names("estimated parameter", names if wanted is None else wanted, names)
+
+
+def _time_warnings(profiles: Sequence[QuantityProfile], batch: Batch) -> Iterator[str]:
+    if batch.deadline.has_cut_short:
+        late = [each.name for each in profiles if each.shape == "unfinished"]
+        undone = f"The profile of {listing(late)} lacks an end. " if late else ""
+        yield batch.time_warning(f"{undone}Not all ends were checked from other starts.")
 
 
 def _warnings(
