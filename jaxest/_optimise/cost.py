@@ -69,6 +69,8 @@ class Expansion(NamedTuple):
     """Zero, or a code as in `Stop`."""
     details: PyTree = None
     """What else the cost function wants to know about the current point."""
+    point: Vector | None = None
+    """Where it was taken, if the cost function moved some coordinates to better values itself."""
 
 
 class StagedCost(eqx.Module, Generic[StageT]):

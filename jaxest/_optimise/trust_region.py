@@ -132,9 +132,10 @@ def _judge_trial(
     # With large residuals, Gauss-Newton converges only linearly, and its steps line up with the
     # direction in which its curvature is most wrong. Near an optimum, one update corrects that.
     near = ~state.opens_stage & ((gain < 1) | there.curvature.is_learnt)
-    step, change = trial.point - state.x, there.gradient - here.gradient
+    point = trial.point if there.point is None else there.point
+    step, change = point - state.x, there.gradient - here.gradient
     there = there._replace(curvature=there.curvature.bfgs_update(step, change, near))
-    x, here = select(accepted, (trial.point, there), (state.x, here))
+    x, here = select(accepted, (point, there), (state.x, here))
     good = evaluated & (ratio > _GOOD_RATIO)
     resized = _next_radius(state.radius, trial.length, ratio, evaluated)
     return x, here, jnp.where(state.opens_stage, state.radius, resized), accepted, good

@@ -5,6 +5,7 @@ their number. Each uses a few *local* unknowns, and is differentiated along thos
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,10 +22,10 @@ from .._dynamics.kinds import dynamics_of
 from .._dynamics.outputs import as_increments
 from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
-from .._integrate.status import Outcome, Status
+from .._integrate.status import Outcome, Solution, Status
 from .._linalg.arrow import Arrow
 from .._model.layout import Arrays, Layout
-from .._simulate.outputs import Overrides, trajectory
+from .._simulate.outputs import Overrides, observe_along, solve_along
 from .._stored import stored_as
 from .equilibration import Equilibrations, Rest, Share, equilibrate
 from .likelihood import Likelihood, Signals
@@ -133,6 +134,12 @@ class PackedProblem(eqx.Module):
         """The signals and their Jacobian. `sizes` are typical changes, for error control."""
         return self._over_experiments(values, parameter_sizes(values) if sizes is None else sizes)
 
+    def linearise_outputs(self, values: Array, sizes: Array) -> Callable[[Array], Prediction]:
+        """`linearise` with no new solve, for other values of unknowns that do not reach the states."""
+        solve, shares = self._solver(values, sizes)
+        rows = self.experiments, self.likelihood.present, _map_rows(solve, self.experiments, shares)
+        return lambda values: _map_rows(partial(self._observed, values, sizes), *rows)
+
     def penalty(self, values: Array) -> Array | float:
         """What priors and penalties add to the negative log-likelihood."""
         return sum((term.value(values) for term in self.terms), 0.0)
@@ -205,14 +212,31 @@ class PackedProblem(eqx.Module):
 
     def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
         def one(experiment: Experiments, present: Array, share: Share | None) -> Prediction:
-            start = None if share is None or rests is None else share.of(rests)
-            return _checked(self._one(experiment, values, sizes, start), present)
+            return self._observed(values, sizes, experiment, present, solve(experiment, share))
 
-        rests = shares = None
-        if self.equilibrations is not None:
-            rests = _rests(values, self) if sizes is None else self.rests(values, sizes)
-            shares = self.equilibrations.shares
+        solve, shares = self._solver(values, sizes)
         return _map_rows(one, self.experiments, self.likelihood.present, shares)
+
+    def _solver(
+        self, values: Array, sizes: Array | None
+    ) -> tuple[Callable[[Experiments, Share | None], Solution], Share | None]:
+        """A function that solves one experiment, and each one's share of the pre-equilibrations."""
+
+        def solve(experiment: Experiments, share: Share | None) -> Solution:
+            system, directions, integrated = self._moving(experiment, values, sizes)
+            start = None if share is None or rests is None else share.of(rests)
+            if start is not None:
+                system, directions = start.continued(system, directions, experiment.unknowns.size)
+            columns, outcome = solve_along(
+                system, experiment.times, self.settings, directions, integrated
+            )
+            return Solution(columns, outcome if start is None else start.followed_by(outcome))
+
+        if self.equilibrations is None:
+            rests = None
+            return solve, None
+        rests = _rests(values, self) if sizes is None else self.rests(values, sizes)
+        return solve, self.equilibrations.shares
 
     def _moving(
         self, experiment: Experiments, values: Array, sizes: Array | None
@@ -224,27 +248,31 @@ class PackedProblem(eqx.Module):
         directions = experiment.assignment.directions(self.layout, self.local(experiment, sizes))
         return system, directions, self.integrated
 
-    def _one(
-        self, experiment: Experiments, values: Array, sizes: Array | None, start: Rest | None
+    def _observed(
+        self,
+        values: Array,
+        sizes: Array | None,
+        experiment: Experiments,
+        present: Array,
+        solution: Solution,
     ) -> Prediction:
         def overridden(own: Assignment, arrays: Arrays, local: Array) -> Arrays:
-            return own.apply(system.layout, arrays, local)
+            return own.apply(self.layout, arrays, local)
 
-        system, directions, integrated = self._moving(experiment, values, sizes)
-        if start is not None:
-            system, directions = start.continued(system, directions, experiment.unknowns.size)
+        system, directions, _ = self._moving(experiment, values, sizes)
         overrides = Overrides(overridden, experiment.overrides, self.local(experiment, values))
         if sizes is not None:
             sizes = self.local(experiment, sizes)
             overrides = overrides._replace(tangents=jnp.diag(sizes))
-        _, outputs, tangents, outcome = trajectory(
-            system, experiment.times, self.settings, directions, integrated, overrides
+        _, outputs, tangents, outcome = observe_along(
+            system, experiment.times, solution, directions, overrides
         )
         jacobian = None
         if tangents is not None and sizes is not None:
             jacobian = self.to_rows(experiment, tangents, 0.0) * (1 / sizes)[None, None, :]
-        outcome = outcome if start is None else start.followed_by(outcome)
-        return Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome)
+        return _checked(
+            Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome), present
+        )
 
 
 @eqx.filter_custom_jvp

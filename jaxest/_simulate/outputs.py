@@ -71,7 +71,19 @@ def trajectory(
 
     Only the first `integrated` directions reach the states; the rest act on `observe` alone.
     """
-    columns, outcome = solve_along(system, times, settings, directions, integrated)
+    solution = solve_along(system, times, settings, directions, integrated)
+    return observe_along(system, times, solution, directions, overrides)
+
+
+def observe_along(
+    system: ModelSystem,
+    times: Float[Array, " times"],
+    solution: Solution,
+    directions: Directions | None,
+    overrides: Overrides,
+) -> Trajectory:
+    """The second half of `trajectory`, given what `solve_along` found."""
+    columns, outcome = solution
 
     def observed(own: PyTree, t: Array, z: Array) -> tuple[Array, Array | None]:
         def observe(arrays: Arrays, values: Array | None, y: Array) -> Array:
@@ -80,7 +92,7 @@ def trajectory(
         if directions is None:
             return observe(system.arrays, overrides.values, z[0]), None
         count = len(jax.tree.leaves((directions, overrides.tangents))[0])
-        tangents = jnp.pad(z[1:], ((0, count - integrated), (0, 0)))
+        tangents = jnp.pad(z[1:], ((0, count + 1 - len(z)), (0, 0)))
         pairs = (overrides.values, overrides.tangents), (z[0], tangents)
         return differentiate_along(observe, system.arrays, directions, *pairs)
 

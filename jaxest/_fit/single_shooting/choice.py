@@ -5,6 +5,7 @@ import numpy as np
 from ..._dynamics.kinds import dynamics_of
 from ..._problem.packed import PackedProblem
 from .cost import SingleShootingCost, TimestampCost
+from .hierarchical import HierarchicalCost, has_inner_problem
 from .quasi_newton import QuasiNewtonCost
 
 _LARGE_OFFSET = 1e3
@@ -20,4 +21,6 @@ def cost_for(packed: PackedProblem) -> type[SingleShootingCost]:
     times = times[np.isfinite(times)]
     has_offset = times.size and np.abs(times).min() > _LARGE_OFFSET * np.ptp(times) > 0
     is_integrated = dynamics_of(packed.layout).is_integrated
-    return TimestampCost if has_offset and is_integrated else SingleShootingCost
+    if has_offset and is_integrated:
+        return TimestampCost
+    return HierarchicalCost if is_integrated and has_inner_problem(packed) else SingleShootingCost

@@ -13,7 +13,7 @@ from ..._linalg.products import Vector
 from ..._linalg.symmetric import SymmetricMatrix
 from ..._optimise.cost import CostFunction, Expansion, StagedCost, Stop
 from ..._problem.evaluate import predict_by_unknowns, with_settings
-from ..._problem.packed import PackedProblem
+from ..._problem.packed import PackedProblem, Prediction
 from .gauss_newton import floored, gauss_newton
 from .sizes import ROUNDING, rounding_error, step_scales, tangent_sizes, typical_sizes
 
@@ -132,6 +132,17 @@ class SingleShootingCost(CostFunction, StagedCost[AccuracyStage]):
         """With the stage's solver settings, which give the signals this relative `error`."""
         values = packed.box.to_natural(x)
         prediction = packed.linearise(values, tangent_sizes(packed, x, values, stage.typical))
+        return self._from_prediction(packed, x, stage, error, prediction)
+
+    def _from_prediction(
+        self,
+        packed: PackedProblem,
+        x: Vector,
+        stage: AccuracyStage,
+        error: Array | float,
+        prediction: Prediction,
+    ) -> Expansion:
+        values = packed.box.to_natural(x)
         prediction = floored(packed, prediction, jnp.asarray(FLOORS)[stage.number])
         smoothing = jnp.asarray(SMOOTHINGS)[stage.number]
         value, gradient, curvature, noise = gauss_newton(
