@@ -139,7 +139,8 @@ def with_amici(problem: str, method: str | None, count: int = 1) -> Job:
 
     def read(results):
         nll, gradient = solves.read(results)
-        return nll, None if gradient is None else gradient * slope
+        # A nominal value of zero has no logarithm. The check gives that entry no weight.
+        return nll, None if gradient is None else np.where(np.isfinite(slope), gradient * slope, 0)
 
     return Job(run, count, read)
 

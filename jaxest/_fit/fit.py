@@ -15,6 +15,7 @@ from .._optimise.cost import Stop
 from .._problem.evaluate import compile_stiff_evaluation, evaluate
 from .._problem.objective import Objective
 from .._problem.problem import Problem, objective_of
+from .global_search.rounds import describe_search, search_globally
 from .lagrangian import search
 from .methods import Conclusion, Method, SingleShooting
 from .optima import reached_best
@@ -22,7 +23,7 @@ from .refit import best_start
 from .result import Fit, FitContext
 from .review import Review, revised_stop
 from .search import End, Start
-from .starts import Starts, starting_points, used_seed
+from .starts import Starts, is_auto, starting_points, used_seed
 from .stops import stop_explanation, stop_label, stop_tally
 from .summary import summarise
 
@@ -58,7 +59,8 @@ def fit(
         starts: Where to start. If it is left out, there is one start at the model's values. A
             number draws that many starts from a Latin hypercube between the bounds, on each
             parameter's scale. A list of dicts or a DataFrame gives the points; what they leave
-            out takes the model's value.
+            out takes the model's value. `"auto"` searches between the bounds until more search is
+            unlikely to find a better optimum.
         seed: Decides the random starts.
         max_time: The seconds on the clock after which the search stops, compiling included. The
             best point so far is then evaluated and returned, and the unfinished starts have the
@@ -89,11 +91,14 @@ def fit(
     """
     batch = Batch(executor, checkpoint, progress, deadline=Deadline.after(max_time))
     method, fitted = prepare(objective_of(problem), method)
-    points = starting_points(fitted, starts, seed)
+    # An automatic search draws its own points. This checks the bounds before anything compiles.
+    points, is_random = starting_points(fitted, 1 if is_auto(starts) else starts, seed), None
     with while_compiling(*_preparations(fitted, method, batch)):
-        ends = search(
-            method.among_many() if len(points) > 1 else method, fitted, Start(points), batch
-        )
+        if is_auto(starts):
+            ends, points, is_random = search_globally(method, fitted, seed, batch)
+        else:
+            each = method.among_many() if len(points) > 1 else method
+            ends = search(each, fitted, Start(points), batch)
         require_some_result(ends, batch)
     if np.isnan(ends.objective).all() and Stop.CONSTRAINTS_NOT_MET in ends.stop:
         unmet = np.flatnonzero(ends.stop == Stop.CONSTRAINTS_NOT_MET)[:1]
@@ -108,7 +113,10 @@ def fit(
     warnings = conclusion.warnings + unused_options(fitted, method, starts, seed)
     context = FitContext(problem, method, fitted, best.x, conclusion.evaluation)
     conclusion = conclusion._replace(warnings=warnings)
-    return summarise(context, ends, best, at_best, conclusion, used_seed(starts, seed), batch)
+    settings: dict[str, int | str | None] = {"seed": used_seed(starts, seed)}
+    if is_random is not None:
+        settings["search"] = describe_search(ends, is_random, at_best)
+    return summarise(context, ends, best, at_best, conclusion, settings, batch)
 
 
 def _preparations(fitted: Objective, method: Method, batch: Batch) -> Iterator[Callable[[], None]]:

@@ -1,7 +1,7 @@
 """Starting points, on the search scale."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Starts: TypeAlias = (
-    "int | Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]] | pd.DataFrame | None"
+    "int | Literal['auto'] | Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]]"
+    " | pd.DataFrame | None"
 )
-"""What `starts=` takes: a number of random starts, or the points themselves."""
+"""What `starts=` takes: a number of random starts, or the points themselves. `fit` takes "auto"."""
 
 _SCATTER_DECADES = (1.0, 4.0)
 _SHARE_FLIPPED, _SHARE_KEPT = 0.2, 0.25
@@ -35,15 +36,21 @@ def starting_points(objective: Objective, starts: Starts, seed: int) -> np.ndarr
         return _given(objective, starts, "The start")
     if isinstance(starts, int | np.integer):
         return _drawn(objective, require_count("starts", starts), require_count("seed", seed, 0))
+    if is_auto(starts):
+        raise InputError('Only `fit` takes starts="auto". Give a number of random starts here.')
     raise InputError(
         'starts must be a number of random starts, or a list of dicts such as [{"k": 0.5}]; got '
         f"{starts!r}."
     )
 
 
+def is_auto(starts: Starts) -> bool:
+    return isinstance(starts, str) and starts == "auto"
+
+
 def used_seed(starts: Starts, seed: int) -> int | None:
     """The seed, if it decides anything."""
-    return int(seed) if isinstance(starts, int | np.integer) else None
+    return int(seed) if isinstance(starts, int | np.integer) or is_auto(starts) else None
 
 
 def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:

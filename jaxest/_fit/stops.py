@@ -15,6 +15,7 @@ _EXPLANATIONS = {
         "it gained next to nothing in a great many solver steps. Narrow the bounds to where the "
         "model is quick to solve, or raise `max_iterations`."
     ),
+    Stop.OUTRUN: "other starts were doing better, so the search went on with those.",
     Stop.STALLED: (
         "no step lowered the objective, though its slope was not zero. The model may be "
         "discontinuous in a parameter, or fail to solve nearby."

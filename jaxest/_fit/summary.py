@@ -40,7 +40,7 @@ def summarise(
     best: End,
     at_best: np.ndarray,
     conclusion: Conclusion,
-    seed: int | None,
+    search_settings: Mapping[str, int | str | None],
     batch: Batch,
 ) -> Fit:
     problem, fitted, evaluation = context.problem, context.fitted, context.evaluation
@@ -57,7 +57,7 @@ def summarise(
         "noise": "; ".join(distribution.name for distribution in packed.likelihood.distributions),
         "solver": solver_name(packed.layout, packed.settings),
         "rtol": float(packed.settings.rtol),
-        "seed": seed,
+        **search_settings,
         "time_name": problem.data.time_name,
     }
     residuals = _residual_table(fitted, evaluation)

@@ -31,6 +31,7 @@ class Stop(enum.IntEnum):
     WORSE_THAN_THE_MEAN = -7
     OUT_OF_TIME = -8
     TOO_SLOW = -9
+    OUTRUN = -10
 
 
 class CostFunction(eqx.Module):

@@ -23,7 +23,7 @@ _NOT_CONVERGED, _BAD_INPUT = 1, 2
 _INTERRUPTED = 130  # As shells report Ctrl-C: 128 plus the number of SIGINT.
 _HELP = {
     "file": "a .py file that defines `problem` (and, if you like, `method`), or a PEtab .yaml file",
-    "starts": "random starts (default: one, from the model's values)",
+    "starts": "random starts, or auto for as many as it takes (default: one, from the model's values)",
     "seed": "decides the random starts (default: 0)",
     "max_time": "stop the search after this long, and report the best so far",
     "output": "where results go (default: a new folder, FILE-results)",
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     fitting.set_defaults(run=_fit)
     add = fitting.add_argument
     add("file", type=Path, help=_HELP["file"])
-    add("--starts", type=int, metavar="N", help=_HELP["starts"])
+    add("--starts", type=_starts, metavar="N", help=_HELP["starts"])
     add("--seed", type=int, help=_HELP["seed"])
     add("--max-time", type=float, metavar="SECONDS", help=_HELP["max_time"])
     add("-o", "--output", type=Path, metavar="FOLDER", help=_HELP["output"])
@@ -75,6 +75,13 @@ def _parser() -> argparse.ArgumentParser:
     demo.set_defaults(run=_demo)
     demo.add_argument("folder", type=Path, nargs="?", default="jaxest-demo", help=_HELP["folder"])
     return parser
+
+
+def _starts(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
 
 
 def _fit(options: argparse.Namespace) -> int:

@@ -74,8 +74,10 @@ def _facts(fit: Fit) -> dict[str, object]:
     if len(statuses) == 1:
         return facts | {"starts": "1 (pass `starts=` to look for a better optimum)"}
     facts["starts"] = f"{fit.starts_at_best:,} of {len(statuses):,} reached the best value"
+    if "search" in fit.settings:
+        facts["search"] = fit.settings["search"]
     late = statuses == stop_label(Stop.OUT_OF_TIME)
-    if causes := failures(statuses[~late]):
+    if causes := failures(statuses[~late & (statuses != stop_label(Stop.OUTRUN))]):
         facts["starts that failed"] = causes
     if late.any():
         facts["starts out of time"] = f"{late.sum():,}"
