@@ -18,6 +18,8 @@ from .products import Vector, crossprod, map_rows, matvec
 from .symmetric import DenseMatrix, SymmetricMatrix
 
 _Arrays: TypeAlias = tuple[Array, ...]
+_LEAST_HALF = 96
+"""Products of fewer rows run too slowly to repay the work that halving saves."""
 
 
 class BandedMatrix(SymmetricMatrix):
@@ -113,7 +115,17 @@ def _cholesky(band: Array, border: Array, shift: Array) -> tuple[Array, _Cholesk
 
     zeros = jnp.zeros((ahead, ahead)), jnp.zeros((ahead, count)), jnp.zeros((count, count))
     (_, _, corner), factor = lax.scan(step, zeros, (band, border, shift))
-    return corner if inline else jnp.einsum("ksi,ksj->ij", factor.border, factor.border), factor
+    return corner if inline else _row_products(factor.border.reshape(-1, count).T), factor
+
+
+def _row_products(rows: Array) -> Array:
+    """rows rowsᵀ. XLA has no symmetric product, so a large one is halved and a quarter mirrored."""
+    half = len(rows) // 2
+    if half < _LEAST_HALF:
+        return rows @ rows.T
+    upper, lower = rows[:half], rows[half:]
+    mixed = upper @ lower.T
+    return jnp.block([[_row_products(upper), mixed], [mixed.T, _row_products(lower)]])
 
 
 def _forward_substitution(factor: _CholeskyRows, tail: Array) -> tuple[Array, Array]:

@@ -38,6 +38,19 @@ class _Update(NamedTuple):
     pairs: Sequence[tuple[int, int]]
 
 
+def colour_columns(count: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Columns of one colour share no row, so one product with the matrix reveals them all."""
+    rows_of = _grouped(count, columns, rows)
+    taken, colours = [0] * (rows.max(initial=0) + 1), np.zeros(count, int)  # For each row, as bits.
+    for column in sorted(range(count), key=lambda column: -len(rows_of[column])):
+        used = functools.reduce(int.__or__, (taken[row] for row in rows_of[column]), 0)
+        free = ~used & (used + 1)
+        colours[column] = free.bit_length() - 1
+        for row in rows_of[column]:
+            taken[row] |= free
+    return colours
+
+
 class Pattern:
     """Where a square matrix may be nonzero. That includes its diagonal, whose entries come first."""
 
@@ -56,16 +69,7 @@ class Pattern:
 
     @functools.cached_property
     def colours(self) -> np.ndarray:
-        """Columns of one colour share no row, so one product with the matrix reveals them all."""
-        rows_of = _grouped(self.size, self.columns, self.rows)
-        taken, colours = [0] * self.size, np.zeros(self.size, int)  # For each row, as bits.
-        for column in sorted(range(self.size), key=lambda column: -len(rows_of[column])):
-            used = functools.reduce(int.__or__, (taken[row] for row in rows_of[column]))
-            free = ~used & (used + 1)
-            colours[column] = free.bit_length() - 1
-            for row in rows_of[column]:
-                taken[row] |= free
-        return colours
+        return colour_columns(self.size, self.rows, self.columns)
 
     @functools.cached_property
     def elimination(self) -> list[tuple[int, list[int], list[int]]]:

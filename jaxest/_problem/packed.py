@@ -52,18 +52,24 @@ class Assignment(eqx.Module):
             arrays = layout.replace(arrays, self.slots, self.constants)
         if not self.linked:
             return arrays
-        sources, constants = self._of_linked(self.sources), self._of_linked(self.constants)
-        values = jnp.where(sources >= 0, local[sources], constants)
-        return layout.replace(arrays, self.linked_slots, values)
+        return layout.replace(arrays, self.linked_slots, self.linked_values(local))
+
+    def linked_values(self, local: Array) -> Array:
+        sources = self.linked_sources
+        return jnp.where(sources >= 0, local[sources], self._of_linked(self.constants))
 
     def directions(self, layout: Layout, sizes: Array) -> tuple[Array | None, ...]:
         """How the model's fields move when each local unknown moves by its size."""
-        chosen = self._of_linked(self.sources)[None, :] == jnp.arange(sizes.size)[:, None]
+        chosen = self.linked_sources[None, :] == jnp.arange(sizes.size)[:, None]
         return slot_directions(layout, self.linked_slots, chosen * sizes[:, None])
 
     @property
     def linked_slots(self) -> tuple[int, ...]:
         return tuple(self.slots[position] for position in self.linked)
+
+    @property
+    def linked_sources(self) -> Array:
+        return self._of_linked(self.sources)
 
     def _of_linked(self, array: Array) -> Array:
         return array if len(self.linked) == len(self.slots) else array[np.array(self.linked, int)]

@@ -59,7 +59,9 @@ def evaluate_on_mesh(
 @eqx.filter_jit
 def _evaluate(packed: MeshedProblem, values: Array, nodes: Array) -> _MeshEvaluation:
     sizes, likelihood = packed.summary.state_sizes(nodes), packed.likelihood
-    linearised = linearise_mesh(packed, values, nodes[:, 1:], parameter_sizes(values), sizes)
+    linearised = linearise_mesh(
+        packed, values, nodes[:, 1:], parameter_sizes(values), sizes, compact=False
+    )
     signals = jnp.where(likelihood.present[..., None], linearised.signals.value, 1)
     # The floors only keep the likelihood defined here, so they lie far below the data.
     signals = packed.summary._replace(floors=1e-6 * packed.summary.floors).above_floors(signals)

@@ -74,7 +74,7 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         rtol = jnp.maximum(packed.settings.rtol, jnp.where(stage.uses_likelihood, 0, _LOOSE_RTOL))
         sizes = tangent_sizes(packed, head, values, typical)
         solving = dataclasses.replace(packed, settings=packed.settings.replace(rtol=rtol))
-        found = linearise_mesh(solving, values, later, sizes, stage.sizes)
+        found = linearise_mesh(solving, values, later, sizes, stage.sizes, compact=True)
         smoothing = jnp.where(stage.multiplier_updates > 0, 1e-5, 1e-2)
         data_cost, data, misfit = self._data_cost(found.signals, stage, smoothing)
 
@@ -137,17 +137,18 @@ class PenaltyCost(StagedCost[PenaltyStage]):
         misfit = 0.5 * jnp.sum(weights * residuals**2)
         gradient = jnp.where(exact, gradient, weights * residuals)
         curvature = jnp.where(exact, curvature, weights[..., None] * is_mean[:, :, None, :])
-        window = self._window(found)
-        jacobian = jacobian if self.packed.signals_use_unknowns else jacobian[..., :window]
-        rows = JacobianRows(found.first, jacobian, curvature, gradient, window)
+        rows = JacobianRows(found.first, jacobian, curvature, gradient, self._window(found))
         return jnp.where(exact, value, misfit), rows, misfit
 
     def _squares(self, found: Windowed, weights: Array) -> JacobianRows:
         gradient = weights * found.value
-        return JacobianRows(found.first, found.jacobian, weights, gradient, self._window(found))
+        return JacobianRows(
+            found.first, found.jacobian, weights, gradient, self._window(found), found.columns
+        )
 
     def _window(self, found: Windowed) -> int:
-        return found.jacobian.shape[-1] - self.packed.experiments.unknowns.shape[1]
+        unknowns = self.packed.experiments.unknowns if found.columns is None else found.columns
+        return found.jacobian.shape[-1] - unknowns.shape[-1]
 
     def _assembled(
         self, normal: NormalEquations, head: Vector, stage: PenaltyStage, smoothing: Array

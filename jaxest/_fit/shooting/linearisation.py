@@ -37,36 +37,53 @@ class MeshLinearisation(NamedTuple):
 
 
 def linearise_mesh(
-    packed: MeshedProblem, values: Array, later: Array, sizes: Array, state_sizes: Array
+    packed: MeshedProblem,
+    values: Array,
+    later: Array,
+    sizes: Array,
+    state_sizes: Array,
+    *,
+    compact: bool,
 ) -> MeshLinearisation:
-    """`later` holds all nodes but the first. The sizes serve the solver's error control."""
+    """`later` holds all nodes but the first. The sizes serve the solver's error control.
+
+    With `compact`, Jacobians leave out columns that are known to be zero.
+    """
 
     def one(experiment: Experiments, mesh: Mesh, later: Array) -> MeshLinearisation:
         def initial(values: Array) -> tuple[Array, ...]:
             return (calls.initial_state(local.system(values).model),) * 2
 
-        local = LocalProblem(packed, experiment, packed.local(experiment, values))
+        local = LocalProblem(packed, experiment, packed.local(experiment, values), compact)
         jacobian, first = jax.jacfwd(initial, has_aux=True)(local.values)
         nodes = jnp.concatenate([first[None], later])
         all_sizes = jnp.concatenate([packed.local(experiment, sizes), state_sizes])
         states, earlier, defects, by_state, status = mesh.evaluate(local, all_sizes, nodes)
         terms = [term for term in packed.terms if isinstance(term, StateTerm)]
         constraints = [_constraint(local, term, states) for term in terms]
-        signals = _signals(local, states, earlier)
+        signals = _signals(local, states, earlier, compact and not packed.signals_use_unknowns)
         return MeshLinearisation(nodes, jacobian, signals, defects, constraints, by_state, status)
 
     return map_rows(one, packed.experiments, packed.mesh, later)
 
 
-def _signals(local: LocalProblem, states: Windowed, earlier: Windowed | None) -> Windowed:
+def _signals(
+    local: LocalProblem, states: Windowed, earlier: Windowed | None, nodes_only: bool
+) -> Windowed:
     def observe(y: Array, values: Array, overrides: Assignment, t: Array) -> Array:
         return packed.outputs_at(local.system(values).arrays, values, overrides, t, y)
 
-    packed, experiment, values = local
+    def outputs_at(states: Windowed, extras: PyTree) -> Windowed:
+        if not nodes_only:
+            return _chain_rule(observe, states, values, extras)
+        states = states._replace(jacobian=states.jacobian[..., : -values.size])
+        return _chain_rule(lambda y, _, *own: observe(y, values, *own), states, values[:0], extras)
+
+    packed, experiment, values, _ = local
     extras = experiment.overrides, experiment.times
-    outputs = _chain_rule(observe, states, values, extras)
+    outputs = outputs_at(states, extras)
     if earlier is not None:
-        before = _chain_rule(observe, earlier, values, rows_of(extras, experiment.previous))
+        before = outputs_at(earlier, rows_of(extras, experiment.previous))
         counted = increment_mask(packed.layout)
         outputs = outputs._replace(
             value=outputs.value - jnp.where(counted[None, :], before.value, 0),
@@ -77,6 +94,7 @@ def _signals(local: LocalProblem, states: Windowed, earlier: Windowed | None) ->
         outputs.first[experiment.point],
         jnp.where(named, outputs.value[cell], 1),
         jnp.where(named[..., None], outputs.jacobian[cell], 0),
+        jnp.zeros((named.shape[1], 0), int) if nodes_only else None,
     )
 
 
@@ -100,4 +118,5 @@ def _chain_rule(
         direct = jnp.pad(by_local, ((0, 0), (jacobian.shape[1] - values.size, 0)))
         return value, crossprod(by_state.T, jacobian) + direct
 
-    return Windowed(states.first, *lax.map(lambda own: at(*own), (*states[1:], extras)))
+    each = states.value, states.jacobian, extras
+    return Windowed(states.first, *lax.map(lambda own: at(*own), each))

@@ -28,6 +28,8 @@ class LocalProblem(NamedTuple):
     packed: PackedProblem
     experiment: Experiments
     values: Array
+    compact: bool = False
+    """Whether Jacobians may be compressed. See `Windowed.columns`."""
 
     def system(self, values: Array) -> ModelSystem:
         return self.packed.system(self.experiment, values)
@@ -40,6 +42,8 @@ class Windowed(NamedTuple):
     """The node at which each window begins."""
     value: Float[Array, "groups size"]
     jacobian: Float[Array, "groups size columns"]
+    columns: Int[Array, "size colours"] | None = None
+    """If given, each row has columns for these local unknowns alone. Those for -1 are void."""
 
 
 class MeshValues(NamedTuple):

@@ -1,5 +1,6 @@
 """One experiment's normal equations, from rows that each touch a few neighbouring nodes."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,12 @@ class JacobianRows(eqx.Module):
     gradient: Float[Array, "groups rows"]
     window: int = eqx.field(static=True)
     """How many of the columns are states."""
+    columns: Int[Array, "rows colours"] | None = None
+    """As in `Windowed`. The curvature must then be diagonal."""
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.columns is not None and self.columns.size > 0
 
     @property
     def by_nodes(self) -> Array:
@@ -57,7 +64,7 @@ def normal_equations(
     shapes = (len(wide), count), (count, count), len(wide), count
     sums = NormalEquations(wide, *map(jnp.zeros, shapes))
     for rows in parts:
-        sums = _added(sums, rows, states)
+        sums = (_added_compact if rows.is_compressed else _added)(sums, rows, states)
     band = sums.band[:, (width - 1) * states :].reshape(nodes, states, -1)
     border = sums.border.reshape(nodes, states, count)
     by_nodes = sums.by_nodes.reshape(nodes, states)
@@ -102,12 +109,35 @@ def _added(sums: NormalEquations, rows: JacobianRows, states: int) -> NormalEqua
             by_locals=sums.by_locals + gradient_by(group.by_locals),
         ), None
 
-    sums = lax.scan(add, sums, rows)[0]
+    sums = lax.scan(add, sums, dataclasses.replace(rows, columns=None))[0]
     if inline or rows.by_locals is None:
         return sums
     # With many unknowns, one large product beats a small one for each group.
     right = jax.vmap(weighted)(rows.curvature, rows.by_locals)
     return sums._replace(corner=sums.corner + jnp.einsum("gri,grj->ij", rows.by_locals, right))
+
+
+def _added_compact(sums: NormalEquations, rows: JacobianRows, states: int) -> NormalEquations:
+    """Each row's colours are summed over the groups, and only then spread over the unknowns."""
+    by_nodes, by_colours, count = rows.by_nodes, rows.by_locals, len(sums.corner)
+    assert rows.columns is not None and by_colours is not None
+    of_nodes = JacobianRows(rows.first, by_nodes, rows.curvature, rows.gradient, rows.window)
+    sums, right = _added(sums, of_nodes, states), rows.curvature[..., None] * by_colours
+
+    def add(border: Array, group: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        first, by_nodes, right = group
+        return _add_at(border, by_nodes.T[:, :, None] * right[None], first * states, 0, 0), None
+
+    zeros = jnp.zeros((len(sums.border), *rows.columns.shape))
+    border = lax.scan(add, zeros, (rows.first, by_nodes, right))[0]
+    corner = jnp.einsum("gri,grj->rij", by_colours, right)
+    gradient = jnp.sum(rows.gradient[..., None] * by_colours, axis=0)
+    columns = jnp.where(rows.columns >= 0, rows.columns, count)  # What lies outside is dropped.
+    return sums._replace(
+        border=sums.border.at[:, columns].add(border, mode="drop"),
+        corner=sums.corner.at[columns[:, :, None], columns[:, None, :]].add(corner, mode="drop"),
+        by_locals=sums.by_locals.at[columns].add(gradient, mode="drop"),
+    )
 
 
 def _add_at(array: Array, block: Array, *start: Leaf | int) -> Array:

@@ -114,7 +114,7 @@ class Segments(Mesh):
 
     def _solve(self, local: LocalProblem, sizes: Array, nodes: Nodes) -> Solution:
         """Each segment, with tangents along its first state and along the integrated unknowns."""
-        packed, experiment, values = local
+        packed, experiment, values, _ = local
         count, integrated, unknowns = nodes.shape[1], packed.integrated, values.size
         arrays = local.system(values).arrays
         moves = experiment.assignment.directions(packed.layout, sizes[:unknowns])

@@ -23,6 +23,7 @@ from ..._dynamics.system import ModelSystem
 from ..._linalg.dense import inverse_root
 from ..._linalg.products import crossprod
 from . import knots as placing
+from .colouring import colouring_of
 from .mesh import Leaf, LocalProblem, Mesh, MeshValues, Nodes, Windowed, value_and_jacobians
 from .timetable import resolution
 
@@ -98,17 +99,23 @@ class Splines(Mesh):
 
     def evaluate(self, local: LocalProblem, sizes: Array, nodes: Nodes) -> MeshValues:
         identity = jnp.eye(nodes.shape[1])
+        colouring = colouring_of(local) if local.compact and self.doses is None else None
+        if colouring is None:
+            system_at, point_of_derivative, columns = local.system, local.values, None
+        else:
+            system_at, columns = colouring.system, colouring.columns
+            point_of_derivative = jnp.zeros(columns.shape[1])
 
         def defect(point: PyTree) -> tuple[Array, Array, Array]:
             t, first, values, slopes, is_bolus = point
 
             def slope(y: Array, unknowns: Array) -> Array:
-                system = local.system(unknowns)
+                system = system_at(unknowns)
                 field = system.visible(system.slope(t, system.at_state(y)[:, 0], None))
                 return field if is_bolus is None else jnp.where(is_bolus, 0, field)
 
             y = _combine(nodes, first, values)
-            wanted, by_state, by_local = value_and_jacobians(slope, y, local.values)
+            wanted, by_state, by_local = value_and_jacobians(slope, y, point_of_derivative)
             by_nodes = [slopes[at] * identity - values[at] * by_state for at in range(4)]
             jacobian = jnp.concatenate([*by_nodes, -by_local], axis=1)
             return _combine(nodes, first, slopes) - wanted, jacobian, by_state
@@ -127,7 +134,7 @@ class Splines(Mesh):
             inflows, by_local = _inflows(self.doses, local)
             value -= inflows
             jacobian -= jnp.pad(by_local, ((0, 0), (0, 0), (self.window * len(identity), 0)))
-        defects = Windowed(self.defect_nodes, self._mixed(value), self._mixed(jacobian))
+        defects = Windowed(self.defect_nodes, self._mixed(value), self._mixed(jacobian), columns)
         earlier = None if self.at_earlier is None else at(self.at_earlier)
         return MeshValues(at(self.at_points), earlier, defects, by_state, jnp.zeros((), int))
 
