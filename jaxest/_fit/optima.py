@@ -5,6 +5,7 @@ import numpy as np
 from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation, fisher_root
 from .._problem.objective import Objective
+from .._problem.packed import reduce_by_unknown
 from .result import SAME_OPTIMUM
 from .search import End
 from .single_shooting.sizes import ROUNDING
@@ -40,5 +41,5 @@ def reached_best(objective: Objective, ends: End, best: End, evaluation: Evaluat
         changes = np.asarray(np.linalg.qr(root, mode="r")) @ moves.T[unknowns]
         near = np.linalg.norm(changes, axis=(0, 1)) <= limit
     # Of an unknown without effect here, the predictions cannot tell how far is far.
-    near &= ~np.any(moves[:, packed.reduced(np.maximum, by_local) == 0], axis=1)
+    near &= ~np.any(moves[:, reduce_by_unknown(packed, np.maximum, by_local) == 0], axis=1)
     return by_value | (near & (ends.stop == Stop.CONVERGED))

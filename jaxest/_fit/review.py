@@ -18,7 +18,7 @@ from .._optimise.cost import Stop
 from .._problem.evaluate import Evaluation, evaluate, fisher_root
 from .._problem.exact import exact_terms, penalty_terms
 from .._problem.objective import Objective
-from .._problem.packed import PackedProblem
+from .._problem.packed import PackedProblem, reduce_by_unknown
 from .._problem.patches import Patch, patched
 from .._problem.priors import Priors
 from .evaluations import penalties
@@ -201,7 +201,9 @@ class Review:
         linear = np.maximum(np.abs(x), np.where(self.origin != 0, np.abs(self.origin), 1))
         sizes = np.where(packed.box.is_log, packed.box.to_natural(x), linear)
         with np.errstate(all="ignore"):
-            effects = packed.reduced(np.maximum, fisher_root(packed, evaluation)[0]) * sizes
+            effects = (
+                reduce_by_unknown(packed, np.maximum, fisher_root(packed, evaluation)[0]) * sizes
+            )
         return effects < _NO_EFFECT * np.abs(evaluation.standardised).max()
 
     def _has_effect_elsewhere(self, packed: PackedProblem, idle: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ from .._problem.exact import (
     natural_sizes,
 )
 from .._problem.objective import Objective
-from .._problem.packed import PackedProblem
+from .._problem.packed import PackedProblem, reduce_by_unknown, to_all_unknowns
 
 ROUNDING = 1e-14
 """The relative error of a value that no solver approximates."""
@@ -55,7 +55,7 @@ class Information(NamedTuple):
     @property
     def root(self) -> np.ndarray:
         """With a column for each unknown, less what goes into estimating the noise levels."""
-        root = _projected_out(self.of_levels, self.packed.to_all_unknowns(self.by_local))
+        root = _projected_out(self.of_levels, to_all_unknowns(self.packed, self.by_local))
         return root / self.noise_factors[..., None, None]
 
     def with_noise_times(self, factors: np.ndarray) -> "Information":
@@ -69,7 +69,7 @@ class Information(NamedTuple):
     def svd(self, chosen: np.ndarray) -> TruncatedSVD | ArrowSVD:
         """For the unknowns that a mask picks. The others are known, and have no share in it."""
         arrow, priors = self.packed.arrow, self.priors
-        if arrow is None or self.normals is not None or np.ndim(priors) == 2:  # pyright: ignore[reportArgumentType]
+        if arrow is None or self.normals is not None or (priors is not None and priors.ndim == 2):
             return self._dense_svd(chosen)
         count, rows, factors = self.by_local.shape[:3]
         by_local, of_levels = (
@@ -96,6 +96,8 @@ class Information(NamedTuple):
         rows = rows[rows.any(axis=1)]
         normals = None if self.normals is None else self.normals[:, chosen]
         svd = constrained_svd(rows[:, chosen], self.resolution, self.floors[chosen], normals)
+        if chosen.all():
+            return svd
         embedding = np.eye(chosen.size)[chosen]
         scales = np.fmax(np.linalg.norm(rows, axis=0), self.floors)
         return svd._replace(
@@ -125,12 +127,12 @@ def data_information(
     local = np.asarray(packed.experiments.unknowns)[:, None, None, :]
     changes = np.where(packed.box.is_log, values, np.maximum(np.abs(values), 1))
     is_real = ~(np.abs(root) * changes[local] <= ROUNDING * np.abs(means[..., None]))
-    has_effect = packed.reduced(np.maximum, is_real * 1.0) > 0
+    has_effect = reduce_by_unknown(packed, np.maximum, is_real * 1.0) > 0
     root = np.where(has_effect[local] & (local >= 0), root, 0)
     # An estimate may be near zero by chance. Its start then tells what a real change would be.
     starts = np.abs([unknown.value for unknown in objective.unknowns])
     sizes = np.fmax(np.abs(values), np.where(starts > 0, starts, 1))
-    floors = np.sqrt(packed.reduced(np.add, _touched(root, means))) / (MARGIN * sizes)
+    floors = np.sqrt(reduce_by_unknown(packed, np.add, _touched(root, means))) / (MARGIN * sizes)
     # An unknown with no effect has no scale from the data, so it is measured by its size.
     floors = np.where(has_effect, floors, 1 / sizes)
     normals = _normals(objective, values)

@@ -102,7 +102,7 @@ class ArrowMatrix(SymmetricMatrix):
     def shifted(self, shift: Vector) -> Self:
         """Plus diag(shift)."""
         own, shared = self.arrow.split(jnp.sqrt(shift), padding=1)
-        added = own[:, :, None] * jnp.eye(*self.blocks.shape[1:])[None]
+        added = own[:, :, None] * jnp.eye(self.arrow.width, self.blocks.shape[2])[None]
         found = self.of_rows(self.arrow, jnp.hstack([self.blocks, added]), self.is_exact)
         corner = triangular_root(jnp.vstack([jnp.diag(shared), self.corner, found.corner]))
         return type(self)(self.arrow, found.blocks, corner, self.is_exact)

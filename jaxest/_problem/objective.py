@@ -25,7 +25,7 @@ from .evaluate import Evaluation
 from .experiment import Experiment
 from .known_noise import Sigma, describe_noise, noise_of, read_noise, replace_noise
 from .measurements import Measurements
-from .packed import PackedProblem, Prediction
+from .packed import PackedProblem, Prediction, to_all_unknowns
 from .predictors import predictor_columns
 from .priors import Term
 from .unknowns import Link, Unknown
@@ -115,7 +115,7 @@ class Objective:
 
     def gradients(self, found: Evaluation | Prediction) -> np.ndarray:
         """A row for each measurement: the gradient of its prediction by all the unknowns."""
-        return self.packed.to_all_unknowns(np.asarray(found.jacobian)[:, :, 0])[self.cells]
+        return to_all_unknowns(self.packed, np.asarray(found.jacobian)[:, :, 0])[self.cells]
 
     def to_grid(self, values: np.ndarray, padding: float | bool) -> np.ndarray:
         """Spread a last axis of measurements over the packed axes of experiments and rows."""

@@ -174,21 +174,6 @@ class PackedProblem(eqx.Module):
         named = jnp.expand_dims(experiment.output >= 0, tuple(range(2, picked.ndim)))
         return jnp.where(named, picked, constant)
 
-    def to_all_unknowns(self, by_local: np.ndarray) -> np.ndarray:
-        """On the host: widen an array by experiment, ..., and local unknown to all the unknowns."""
-        wide = np.zeros((*by_local.shape[:-1], self.box.is_log.size))
-        for experiment, unknowns in enumerate(np.asarray(self.experiments.unknowns)):
-            used = unknowns >= 0
-            wide[experiment][..., unknowns[used]] = by_local[experiment][..., used]
-        return wide
-
-    def reduced(self, operation: np.ufunc, by_local: np.ndarray) -> np.ndarray:
-        """On the host: for each unknown, the sum or maximum of such an array's sizes."""
-        found = np.zeros(self.box.is_log.size + 1)  # The last entry takes the padding.
-        each = operation.reduce(np.abs(by_local), tuple(range(1, by_local.ndim - 1)), initial=0)
-        operation.at(found, np.asarray(self.experiments.unknowns), each)
-        return found[:-1]
-
     def assemble(self, gradients: Array, curvatures: Array) -> tuple[Array, Array]:
         """Sum each experiment's gradient and curvature, by local unknown, over all unknowns."""
         if self.all_shared:
@@ -279,6 +264,32 @@ class PackedProblem(eqx.Module):
         return _checked(
             Prediction(self.to_rows(experiment, outputs, 1.0), jacobian, outcome), present
         )
+
+
+# These two are no methods, since binding one of a module costs more than a small problem's work.
+
+
+def to_all_unknowns(packed: PackedProblem, by_local: np.ndarray) -> np.ndarray:
+    """On the host: widen an array by experiment, ..., and local unknown to all the unknowns."""
+    if packed.all_shared:
+        return by_local.astype(float)
+    wide = np.zeros((*by_local.shape[:-1], packed.box.is_log.size))
+    for experiment, unknowns in enumerate(np.asarray(packed.experiments.unknowns)):
+        used = unknowns >= 0
+        wide[experiment][..., unknowns[used]] = by_local[experiment][..., used]
+    return wide
+
+
+def reduce_by_unknown(
+    packed: PackedProblem, operation: np.ufunc, by_local: np.ndarray
+) -> np.ndarray:
+    """On the host: for each unknown, the sum or maximum of such an array's sizes."""
+    if packed.all_shared:
+        return operation.reduce(np.abs(by_local), tuple(range(by_local.ndim - 1)), initial=0)
+    found = np.zeros(packed.box.is_log.size + 1)  # The last entry takes the padding.
+    each = operation.reduce(np.abs(by_local), tuple(range(1, by_local.ndim - 1)), initial=0)
+    operation.at(found, np.asarray(packed.experiments.unknowns), each)
+    return found[:-1]
 
 
 @eqx.filter_custom_jvp

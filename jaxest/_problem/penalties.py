@@ -35,7 +35,7 @@ class SparsityTerm(Term):
         return jnp.sum(self.counts * huber(values, jnp.asarray(self.threshold))) * self.weight
 
     def curvature(self, values: Array, smoothing: Array | float) -> Array:
-        return self.weight * self.counts / jnp.maximum(jnp.abs(values), self.threshold)
+        return jnp.divide(self.weight * self.counts, jnp.maximum(jnp.abs(values), self.threshold))
 
     def step_curvature(self, values: Array, gradient: Array, cost: Cost) -> Array:
         """Given the whole gradient, only the curvature that keeps a step from crossing zero.

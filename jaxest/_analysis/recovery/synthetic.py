@@ -15,6 +15,7 @@ from ..._problem.evaluate import evaluate
 from ..._problem.known_noise import Sigma
 from ..._problem.objective import Objective
 from ..._problem.overrides import unknown_vectors
+from ..._problem.packed import to_all_unknowns
 from ..._problem.problem import Problem
 from ..._problem.synthetic import planned_problem, simulate_values
 from ..._problem.unknowns import Estimate
@@ -121,7 +122,7 @@ def _corrected_estimates(source: ProblemSource) -> np.ndarray:
     packed, values = objective.packed, source.values.copy()
     free = noise_unknowns(packed, evaluation) & ~np.isin(objective.parameters, source.fit.at_bounds)
     # This is one Gauss-Newton step, which is exact if the levels are linear in those unknowns.
-    slopes = packed.to_all_unknowns(np.asarray(evaluation.jacobian)[:, :, 1])[objective.cells]
+    slopes = to_all_unknowns(packed, np.asarray(evaluation.jacobian)[:, :, 1])[objective.cells]
     rises = (np.asarray(evaluation.signals)[..., 1] * (freedom.noise_factors - 1))[objective.cells]
     values[free] += np.linalg.lstsq(slopes[:, free], rises)[0]
     return np.clip(values, *np.transpose(list(objective.bounds.values())))

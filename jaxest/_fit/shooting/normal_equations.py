@@ -124,7 +124,7 @@ def _added_compact(sums: NormalEquations, rows: JacobianRows, states: int) -> No
     of_nodes = JacobianRows(rows.first, by_nodes, rows.curvature, rows.gradient, rows.window)
     sums, right = _added(sums, of_nodes, states), rows.curvature[..., None] * by_colours
 
-    def add(border: Array, group: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def add(border: Array, group: tuple[Leaf, Array, Array]) -> tuple[Array, None]:
         first, by_nodes, right = group
         return _add_at(border, by_nodes.T[:, :, None] * right[None], first * states, 0, 0), None
 
