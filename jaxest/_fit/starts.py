@@ -14,10 +14,8 @@ from .._problem.unknowns import Box
 if TYPE_CHECKING:
     import pandas as pd
 
-Starts: TypeAlias = (
-    "int | Literal['auto'] | Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]]"
-    " | pd.DataFrame | None"
-)
+_Point: TypeAlias = Mapping[str, Numbers]
+Starts: TypeAlias = "int | Literal['auto'] | _Point | Sequence[_Point] | pd.DataFrame | None"
 """What `starts=` takes: a number of random starts, or the points themselves. `fit` takes "auto"."""
 
 _SCATTER_DECADES = (1.0, 4.0)

@@ -304,8 +304,8 @@ def _rests_jvp(
     """Along the unknowns alone, since the derivative by some other number may never come to rest."""
     (values, packed), (tangent, of_packed) = primals, tangents
     count, settings = packed.integrated, packed.settings.replace(steady=True)
-    moves_others = tangent is None or jax.tree.leaves(of_packed)
-    if moves_others or not count or settings.uses_adjoint(packed.layout, count, 1):
+    is_adjoint = settings.uses_adjoint(packed.layout, count, 1)
+    if tangent is None or jax.tree.leaves(of_packed) or not count or is_adjoint:
         return eqx.filter_jvp(lambda values, packed: packed.rests(values), primals, tangents)
     assert packed.equilibrations is not None
     sizes = parameter_sizes(values)

@@ -7,8 +7,8 @@ from ..._problem.unknowns import Box
 _PARENTS = 8
 _DISTINCT = 0.1
 """Optima that differ by less in their objective are taken for one."""
-_SPREADS = (0.02, 0.2)
-"""The range of a nudge's standard deviation, as a share of the distance between the bounds."""
+_LEAST_SPREAD = 0.02
+"""A nudge's standard deviation is one to ten times this share of the distance between the bounds."""
 
 
 def distinct_optima(objective: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def offspring(
     )
     few = random.integers(1, max(2, size // 3), (count, 1), endpoint=True)
     redrawn = np.where(random.random((count, size)).argsort(axis=1) < few, fresh, own)
-    spreads = np.exp(random.uniform(*np.log(_SPREADS), (count, 1))) * np.ptp(fresh, axis=0)
+    spreads = _LEAST_SPREAD * 10 ** random.random((count, 1)) * np.ptp(fresh, axis=0)
     nudged = own + spreads * random.normal(size=(count, size))
     mixed = own + random.uniform(-0.25, 1.25, (count, size)) * (other - own)
     kind = (np.arange(count) % 3)[:, None]

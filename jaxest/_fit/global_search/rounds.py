@@ -27,14 +27,14 @@ _MOST_STARTS = 2**14
 """Ends the search of an objective that has no lower limit."""
 
 
-class Search(NamedTuple):
+class Searched(NamedTuple):
     ends: End
     points: np.ndarray
     """Where each start began."""
     is_random: np.ndarray
 
 
-def search_globally(method: Method, objective: Objective, seed: int, batch: Batch) -> Search:
+def search_globally(method: Method, objective: Objective, seed: int, batch: Batch) -> Searched:
     random, rounds = np.random.default_rng(require_count("seed", seed, 0)), []
 
     def drawn() -> np.ndarray:
@@ -48,7 +48,7 @@ def search_globally(method: Method, objective: Objective, seed: int, batch: Batc
             children = offspring(found.ends.x[optima], drawn(), objective.packed.box, random)
             points = np.where(is_random[:, None], points, children)
         ends = race(method, objective, points, batch.stage(f"round {number}"))
-        rounds.append(Search(ends, points, is_random))
+        rounds.append(Searched(ends, points, is_random))
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *rounds)
         if batch.deadline.has_cut_short or _has_settled(found.ends):
             break

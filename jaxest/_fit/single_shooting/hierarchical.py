@@ -85,11 +85,14 @@ class HierarchicalCost(SingleShootingCost):
             done = ~is_worthwhile | (best.status != 0) | (failures > 1)
             return _Passes(best, slopes, is_inner, trial, passes.count + 1, failures, done)
 
-        blank, zero = jax.tree.map(jnp.zeros_like, expanded.eval_shape(x)), jnp.zeros((), int)
+        (blank, slopes), zero = (
+            jax.tree.map(jnp.zeros_like, expanded.eval_shape(x)),
+            jnp.zeros((), int),
+        )
         passes = lax.while_loop(
             lambda passes: ~passes.done & (passes.count < _MOST_PASSES),
             advance,
-            _Passes(*blank, ~any_of(leading), x, zero, zero, jnp.array(False)),
+            _Passes(blank, slopes, ~any_of(leading), x, zero, zero, jnp.array(False)),
         )
         is_solved = passes.is_inner & passes.done & (passes.failures == 0)
         return passes.best._replace(scale=passes.best.scale * jnp.where(is_solved, _FREEDOM, 1))
