@@ -24,18 +24,20 @@ _SHARE_FLIPPED, _SHARE_KEPT = 0.2, 0.25
 
 def starting_points(objective: Objective, starts: Starts, seed: int) -> np.ndarray:
     """One row for each start that the `starts` argument of a verb asks for."""
+    if is_auto(starts):
+        raise InputError('Only `fit` takes starts="auto". Give a number of random starts here.')
     if starts is None:
         return _given(objective, [{}], "The model's value")
     if hasattr(starts, "columns") and (to_dict := getattr(starts, "to_dict", None)):
         starts = to_dict("records")
     if isinstance(starts, Mapping):
         starts = [starts]
-    if isinstance(starts, Sequence) and starts and all(isinstance(s, Mapping) for s in starts):
-        return _given(objective, starts, "The start")
+    if isinstance(starts, Sequence) and starts:
+        points = [point for point in starts if isinstance(point, Mapping)]
+        if len(points) == len(starts):
+            return _given(objective, points, "The start")
     if isinstance(starts, int | np.integer):
         return _drawn(objective, require_count("starts", starts), require_count("seed", seed, 0))
-    if is_auto(starts):
-        raise InputError('Only `fit` takes starts="auto". Give a number of random starts here.')
     raise InputError(
         'starts must be a number of random starts, or a list of dicts such as [{"k": 0.5}]; got '
         f"{starts!r}."
