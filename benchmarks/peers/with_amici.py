@@ -114,8 +114,6 @@ def petab_problem(yaml: Path, *, cache: Path = CACHE):
         petab.v1.flatten_timepoint_specific_output_overrides(tables)  # AMICI insists.
     importer = PetabImporter(tables, output_folder=str(cache / yaml.stem), model_name=yaml.stem)
     objective = importer.create_objective_creator().create_objective(verbose=False)
-    # Its default of 1e-16 is slower, and gives up on some problems.
-    objective.amici_solver.set_absolute_tolerance(1e-12)
     if not (record := _build_record(yaml, cache)).exists():
         record.write_text(str(cpu_seconds()))
     return importer.create_problem(objective)

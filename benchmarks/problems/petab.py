@@ -93,13 +93,15 @@ def derivative_with_jaxest(problem: str, count: int = 1) -> Job:
     )
 
 
-def _pypesto_problem(problem: str, *, rebuild: bool = False):
+def _pypesto_problem(problem: str, *, rebuild: bool = False, for_gradient: bool = True):
     """The problem, its nominal point, and that point's slope with respect to the linear values."""
     from ..peers import with_amici as peer
 
     table = estimated(problem)
     built = peer.petab_problem(yaml_of(problem), cache=Path(mkdtemp()) if rebuild else peer.CACHE)
-    built.objective.amici_solver.set_relative_tolerance(TIGHT_RTOL.get(problem, 1e-8))
+    rtol = TIGHT_RTOL.get(problem, 1e-8) if for_gradient else 1e-8
+    built.objective.amici_solver.set_relative_tolerance(rtol)
+    built.objective.amici_solver.set_absolute_tolerance(1e-4 * rtol)
     if problem in TIGHT_REST:
         built.objective.amici_solver.set_steady_state_tolerance_factor(TIGHT_REST[problem])
     assert [built.x_names[index] for index in built.x_free_indices] == table.ids
@@ -127,9 +129,7 @@ def with_amici(problem: str, method: str | None, count: int = 1) -> Job:
     """AMICI's solves alone, with no work in Python. `method` is "forward", "adjoint" or `None`."""
     from ..peers.with_amici import BareSolves
 
-    built, point, slope = _pypesto_problem(problem)
-    if method is None:
-        built.objective.amici_solver.set_relative_tolerance(1e-8)
+    built, point, slope = _pypesto_problem(problem, for_gradient=method is not None)
     solves = BareSolves(built, point, method)
 
     def run():

@@ -73,7 +73,7 @@ def test_finds_a_root_planted_in_a_sparse_system_in_any_units(seed, count, decad
         system.append({row: c / np.prod(units**row) for row, c in terms.items()})
     paths = solve(*system)
     assert PathStatus.FAILED not in statuses(paths)
-    assert np.nanmin(abs(paths.x / units - root).max(axis=1)) < 1e-8
+    assert np.min(abs(paths.x[paths.at_root] / units - root).max(axis=1)) < 1e-8
 
 
 def test_lanes_with_the_same_shape_each_get_all_their_roots():
