@@ -156,7 +156,8 @@ def check_derivative(problem: str, name: str, answers) -> Verdict:
     if answers[name] is None:
         return Verdict(True, "built")
     nll, gradient = answers[name]
-    peers = {k: v for k, v in answers.items() if v and not k.startswith("jaxest")}
+    solved = {k: v for k, v in answers.items() if v and np.isfinite(v[0])}
+    peers = {k: v for k, v in solved.items() if not k.startswith("jaxest")}
     known = published_nll(problem) or next((value for value, _ in peers.values()), nll)
     right, note = bool(abs(nll - known) < max(2e-3, 1e-7 * abs(known))), f"nll {nll:.5f}"
     if gradient is None:
