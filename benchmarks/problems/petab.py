@@ -169,6 +169,9 @@ def check_derivative(problem: str, name: str, answers) -> Verdict:
         return Verdict(right, note if name in peers else f"{note}; gradient unchecked")
     # The nominal point is near an optimum, where large terms cancel; hence the floor of 1.
     size = np.abs(estimated(problem).nominal)
+    # AMICI gives exactly zero for an initial value of Lang's, where finite differences do not.
+    if lacking := np.sum((theirs == 0) & (np.abs(gradient * size) > 1)):
+        size, note = size * (theirs != 0), f"{note}; entries that AMICI lacks: {lacking}"
     gap = np.abs((gradient - theirs) * size).max() / max(1, np.abs(theirs * size).max())
     return Verdict(right and bool(gap < 1e-2), f"{note}; gradient within {gap:.0e} of {other}")
 
