@@ -35,7 +35,9 @@ class Ratio:
 
     @property
     def met(self) -> bool | None:
-        return None if self.value is None or self.target is None else self.value >= self.target
+        return (
+            None if self.value is None or self.target is None else bool(self.value >= self.target)
+        )
 
 
 @dataclass(frozen=True)
