@@ -66,6 +66,16 @@ def test_published_gradient(reference_data, name):
         assert abs(gradient @ direction - (up - down) / 2e-5) < 3e-5 * np.linalg.norm(gradient)
 
 
+def test_a_condition_whose_derivative_never_rests_does_not_spoil_the_gradient(reference_data):
+    """In Raimundez's pre-equilibration, that is the derivative by the inhibitor's level of zero."""
+    problem, name = published(reference_data, "Raimundez_PCB2020"), "kdeg_membran__MKN1"
+    nll, slopes = jax.jit(jax.value_and_grad(problem.nll))(problem.values)
+    # Both figures are AMICI's, with its tolerances at rest tightened.
+    assert nll == pytest.approx(550.0366, abs=1e-3)
+    assert slopes[name] * problem.values[name] == pytest.approx(-55.625, rel=1e-3)
+    assert np.isfinite(list(slopes.values())).all()
+
+
 def test_boehm_is_fitted_from_random_starts(reference_data):
     fit = jx.fit(published(reference_data, "Boehm_JProteomeRes2014"), starts=100)
     assert fit.nll == pytest.approx(138.222, abs=1e-3)
