@@ -18,7 +18,7 @@ from .._problem.objective import Objective
 from .._problem.packed import PackedProblem
 from .._problem.patches import Patch, patch, patched
 from .methods import Method
-from .search import End, Start, put_rows
+from .search import End, Start, update_ends
 
 _FIRST_WEIGHT = 1e3
 """For each measured value. A violation by 3% of its size then costs as much as the noise does."""
@@ -74,9 +74,7 @@ def search(method: Method, objective: Objective, starts: Start, batch: Batch) ->
         if ends is None:
             ends = jax.tree.map(np.array, found)
         else:
-            kept = late & np.isnan(found.objective)  # These stay where the last round ended.
-            put_rows(ends, rows[~kept], rows_of(found, ~kept))
-            ends.stop[rows[kept]] = Stop.OUT_OF_TIME
+            update_ends(ends, rows, found)
         if not (rows := rows[~over]).size:
             break
     assert ends is not None

@@ -152,3 +152,10 @@ def put_rows(tree: PyTree, rows: np.ndarray, new: PyTree) -> None:
     """Overwrite these rows of every leaf, in place."""
     for leaf, values in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
         leaf[rows] = values
+
+
+def update_ends(ends: End, rows: np.ndarray, found: End) -> None:
+    """Put in where a further search ended. A start that it had no time for stays where it was."""
+    is_lost = (found.stop == Stop.OUT_OF_TIME) & np.isnan(found.objective)
+    put_rows(ends, rows[~is_lost], rows_of(found, ~is_lost))
+    ends.stop[rows[is_lost]] = Stop.OUT_OF_TIME

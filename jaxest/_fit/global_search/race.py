@@ -3,14 +3,13 @@
 import jax
 import numpy as np
 
-from ..._arrays import rows_of
 from ..._batch import Batch
 from ..._optimise.cost import Stop
 from ..._problem.exact import exact_terms
 from ..._problem.objective import Objective
 from ..lagrangian import search
 from ..methods import Method, SingleShooting
-from ..search import End, Start, put_rows
+from ..search import End, Start, update_ends
 
 _HEATS = ((15, 1 / 2), (35, 1 / 4), (100, 1 / 16))
 """The iterations of each heat, and the share of all starts that may go on from it."""
@@ -56,7 +55,4 @@ def go_on(
     if not rows.size:
         return
     found = method.search(objective, Start(ends.x[rows]), batch.stage(name))
-    found = found._replace(iterations=found.iterations + ends.iterations[rows])
-    is_lost = np.isnan(found.objective) & (found.stop == Stop.OUT_OF_TIME)
-    put_rows(ends, rows[~is_lost], rows_of(found, ~is_lost))
-    ends.stop[rows[is_lost]] = Stop.OUT_OF_TIME
+    update_ends(ends, rows, found._replace(iterations=found.iterations + ends.iterations[rows]))
