@@ -12,10 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from .._arrays import Tree, rows_of
+from .._arrays import rows_of
 from .._derivatives.directions import parameter_sizes, slot_directions
 from .._dynamics.equations import outputs_of
 from .._dynamics.kinds import dynamics_of
@@ -24,6 +23,7 @@ from .._dynamics.system import Directions, ModelSystem
 from .._integrate.settings import Settings
 from .._integrate.status import Outcome, Solution, Status
 from .._linalg.arrow import Arrow
+from .._linalg.products import map_rows
 from .._model.layout import Arrays, Layout
 from .._simulate.outputs import Overrides, observe_along, solve_along
 from .._stored import stored_as
@@ -143,8 +143,8 @@ class PackedProblem(eqx.Module):
     def linearise_outputs(self, values: Array, sizes: Array) -> Callable[[Array], Prediction]:
         """`linearise` with no new solve, for other values of unknowns that do not reach the states."""
         solve, shares = self._solver(values, sizes)
-        rows = self.experiments, self.likelihood.present, _map_rows(solve, self.experiments, shares)
-        return lambda values: _map_rows(partial(self._observed, values, sizes), *rows)
+        rows = self.experiments, self.likelihood.present, map_rows(solve, self.experiments, shares)
+        return lambda values: map_rows(partial(self._observed, values, sizes), *rows)
 
     def penalty(self, values: Array) -> Array | float:
         """What priors and penalties add to the negative log-likelihood."""
@@ -199,14 +199,14 @@ class PackedProblem(eqx.Module):
             return equilibrate(system, self.settings, directions, integrated)
 
         assert self.equilibrations is not None
-        return _map_rows(rest, rows_of(self.experiments, self.equilibrations.experiments))
+        return map_rows(rest, rows_of(self.experiments, self.equilibrations.experiments))
 
     def _over_experiments(self, values: Array, sizes: Array | None) -> Prediction:
         def one(experiment: Experiments, present: Array, share: Share | None) -> Prediction:
             return self._observed(values, sizes, experiment, present, solve(experiment, share))
 
         solve, shares = self._solver(values, sizes)
-        return _map_rows(one, self.experiments, self.likelihood.present, shares)
+        return map_rows(one, self.experiments, self.likelihood.present, shares)
 
     def _solver(
         self, values: Array, sizes: Array | None
@@ -313,13 +313,6 @@ def _rests_jvp(
     unknowns = packed.experiments.unknowns[packed.equilibrations.experiments, :count]
     change = jnp.sum(columns[:, 1:] * (tangent / sizes)[unknowns, None], axis=1, keepdims=True)
     return Rest(columns[:, :1], outcome), Rest(change, jax.tree.map(lambda _: None, outcome))
-
-
-def _map_rows(function: Callable[..., Tree], *trees: PyTree) -> Tree:
-    """Call `function` for each row of the trees, in a loop unless there is only one."""
-    if len(jax.tree.leaves(trees)[0]) > 1:
-        return lax.map(lambda rows: function(*rows), trees)
-    return jax.tree.map(lambda leaf: leaf[None], function(*rows_of(trees, 0)))
 
 
 def _checked(prediction: Prediction, present: Array) -> Prediction:
