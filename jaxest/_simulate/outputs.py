@@ -65,14 +65,13 @@ def trajectory(
     settings: Settings,
     directions: Directions | None = None,
     integrated: int = 0,
-    overrides: Overrides = _NO_OVERRIDES,
 ) -> Trajectory:
     """Solve and observe. Increments are still cumulative here: see `as_increments`.
 
     Only the first `integrated` directions reach the states; the rest act on `observe` alone.
     """
     solution = solve_along(system, times, settings, directions, integrated)
-    return observe_along(system, times, solution, directions, overrides)
+    return observe_along(system, times, solution, directions, _NO_OVERRIDES)
 
 
 def observe_along(
